@@ -1,0 +1,108 @@
+"""Every difference between the PyMC 5 stack (ArviZ 0.x) and the PyMC 6 stack (ArviZ 1.x)."""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import xarray as xr
+
+from pmjive._linker import NumPyLinker
+from pmjive._typing import Array, Tensor
+
+with warnings.catch_warnings():
+    # ArviZ 0.23 announces its successor on the first import of each day.
+    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    import arviz as az
+    import pymc as pm
+    import pytensor
+    from pytensor.compile.mode import Mode
+    from pytensor.graph.op import Op
+    from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+
+PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+
+#: Evaluates a graph node by node with NumPy. A full rewrite would cost more than most fits take.
+INTERPRETED = Mode(
+    linker=NumPyLinker(),
+    optimizer=RewriteDatabaseQuery(include=["minimum_compile", "merge"]),
+)
+
+# PyTensor's flags are global, and Dask calls us from several threads.
+_CONFIGURATION = threading.RLock()
+
+
+@contextmanager
+def interpreted() -> Iterator[None]:
+    """Keep PyTensor away from the C compiler and numba, also in functions that PyMC builds."""
+    with _CONFIGURATION, pytensor.config.change_flags(mode=INTERPRETED, cxx=""):
+        yield
+
+
+def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Array]]:
+    """Turn a graph into a function without compiling it. Inputs must have the exact dtypes.
+
+    The function keeps no state, so threads can share it.
+    """
+    with interpreted():
+        function = pytensor.function(list(inputs), list(outputs), on_unused_input="ignore")
+    bare: Callable[..., list[Array]] = function.vm.jit_fn
+    return bare
+
+
+class DifferentiableOp(Op):
+    """An Op that defines `pullback`, which PyTensor 2 knows as `L_op`."""
+
+    if not PYMC_6:
+
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+            return self.pullback(inputs, outputs, cotangents)
+
+
+def find_map(
+    model: Any,
+    start: Mapping[str, Array],
+    callback: Callable[..., None],
+    options: Mapping[str, Any],
+) -> tuple[dict[str, Array], Array]:
+    """Run `pm.find_MAP` with L-BFGS-B, quietly. Returns the variables and the gradient at its end.
+
+    The caller judges convergence, since the two stacks report it differently or not at all.
+    """
+    names = [variable.name for variable in model.free_RVs + model.deterministics]
+    common = {"model": model, "progressbar": False, "callback": callback}
+    if not PYMC_6:
+        # SciPy checks `maxfun` between iterations; PyMC's own limit would discard the result.
+        point, raw = pm.find_MAP(
+            start=start, maxeval=2 * options["maxfun"], options=options, return_raw=True, **common
+        )
+        if raw is None:  # PyMC swallowed it
+            raise KeyboardInterrupt
+        return {name: point[name] for name in names}, raw.jac
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The optimizer did not converge", UserWarning)
+        result = pm.find_MAP(
+            initvals=start,
+            jitter=False,
+            random_seed=0,
+            return_inferencedata=True,
+            **common,
+            **options,
+        )
+    if "jac" not in result["optimizer_result"]:  # PyMC turns an exception into a result
+        raise RuntimeError(f"find_MAP failed: {result['optimizer_result']['message'].item()}")
+    point = {name: result["posterior"][name].values[0, 0] for name in names}
+    return point, result["optimizer_result"]["jac"].values
+
+
+def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
+    """Wrap datasets in the container that the installed ArviZ accepts."""
+    return xr.DataTree.from_dict(dict(groups)) if PYMC_6 else az.InferenceData(**groups)
+
+
+def group_of(data: Any, name: str) -> xr.Dataset | None:
+    """Read one group of an `InferenceData` or a `DataTree`, or None where it is absent."""
+    if isinstance(data, xr.DataTree):
+        return data[name].to_dataset() if name in data.children else None
+    return getattr(data, name, None)

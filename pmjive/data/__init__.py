@@ -1,0 +1,1 @@
+"""From labelled input to validated arrays, preprocessing and sufficient statistics."""

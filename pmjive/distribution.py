@@ -1,0 +1,76 @@
+"""The marginal likelihood as observed PyMC distributions, with the scores integrated out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pmjive._typing import Tensor
+from pmjive.data.rows import Rows
+from pmjive.data.statistics import Statistics
+from pmjive.likelihood import (
+    Layout,
+    Totals,
+    condition,
+    subject_terms,
+    total_log_likelihood,
+    with_mean,
+)
+
+
+def observe_subjects(
+    name: str, mean: Tensor, loadings: Tensor, noise: Tensor, rows: Rows, dims: Sequence[str]
+) -> Tensor:
+    """Observe subjects, with one log density each and random draws of whole rows.
+
+    The density of a row is that of its observed cells; whatever the others hold is ignored.
+    """
+    layout = Layout.of(rows)
+
+    def log_density(value: Tensor, coefficients: Tensor, noise: Tensor) -> Tensor:
+        if not rows.complete:
+            value = pt.where(rows.observed[rows.pattern], value, 0.0)
+        return subject_terms(condition(coefficients, noise, value, layout), noise, value, layout)[0]
+
+    def draw(coefficients: Tensor, noise: Tensor, size: Tensor) -> Tensor:
+        centre, rank = coefficients[:, 0], coefficients.shape[1] - 1
+        scores = pm.Normal.dist(size=(*tuple(size), rank))
+        return pm.Normal.dist(centre + scores @ coefficients[:, 1:].T, pt.sqrt(noise))
+
+    return pm.CustomDist(
+        name,
+        with_mean(mean, loadings),
+        noise,
+        dist=draw,
+        logp=log_density,
+        signature="(p,r),(p)->(p)",
+        class_name="LowRankNormal",
+        observed=rows.values,
+        dims=tuple(dims),
+    )
+
+
+def observe_statistics(
+    name: str, mean: Tensor, loadings: Tensor, noise: Tensor, statistics: Statistics
+) -> Tensor:
+    """Observe the sufficient statistics: the same total density, at a cost free of the data's size.
+
+    The parameters are those of `statistics.columns`. Solvers use this form.
+    """
+    layout, totals = Layout.of(statistics.rows), Totals.of(statistics)
+
+    def log_density(value: Tensor, coefficients: Tensor, noise: Tensor, weight: Tensor) -> Tensor:
+        given = condition(coefficients, noise, value, layout._replace(weight=weight))
+        return total_log_likelihood(given, noise, totals) + np.float64(statistics.offset)
+
+    return pm.CustomDist(
+        name,
+        with_mean(mean, loadings),
+        noise,
+        layout.weight,
+        logp=log_density,
+        signature="(p,r),(p),(m)->(m,p)",
+        class_name="LowRankNormalStatistics",
+        observed=statistics.rows.values,
+    )
