@@ -1,0 +1,1 @@
+"""Starts, the EM, `find_MAP` and NUTS: arrays in, arrays out."""

@@ -1,0 +1,169 @@
+"""The EM's iteration: plain, or parameter-expanded with SQUAREM extrapolation."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pmjive._typing import Array
+from pmjive.data.statistics import Statistics
+from pmjive.likelihood import Layout, Totals
+from pmjive.parameters import Parameters
+from pmjive.solvers.em_step import Masks, noise_step_function, pack, step_function, unpack
+from pmjive.solvers.run import Report, Run, resolution, silent
+from pmjive.structure import Structure
+
+#: Maps a batch of states to their log-likelihoods and the states one EM step on.
+Step = Callable[[Array], tuple[Array, Array]]
+
+# An extrapolation can fail twice running far from the top, so one small gain proves nothing.
+_WINDOW = 3
+
+_SMALL_NOISE = 0.2
+_STALLED_RATE = 0.02
+
+
+class Iterate(NamedTuple):
+    """A batch of points on their way up."""
+
+    state: Array
+    log_likelihood: Array  # of `state`
+    following: Array  # one EM step from `state`
+    reach: Array  # the longest extrapolation to try
+
+
+def make_step(statistics: Statistics, structure: Structure, *, expand: bool) -> Step:
+    rows = statistics.rows
+    layout = Layout.of(rows, statistics.columns.block)
+    totals = Totals.of(statistics)
+    masks = Masks.of(structure, statistics.columns, layout.feature_class)
+    function = step_function(expand)
+
+    def step(state: Array) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):  # a wild extrapolation is judged by its likelihood
+            log_likelihood, following = function(state, rows.values, *layout, *totals, *masks)
+        return log_likelihood + statistics.offset, following
+
+    return step
+
+
+def init(step: Step, state: Array) -> Iterate:
+    log_likelihood, following = step(state)
+    return Iterate(state, log_likelihood, following, np.full(len(state), 2.0))
+
+
+def plain(step: Step, current: Iterate, floor: Array) -> Iterate:
+    return Iterate(current.following, *step(current.following), current.reach)
+
+
+def squarem(step: Step, current: Iterate, floor: Array) -> Iterate:
+    """Extrapolate from two steps (Varadhan and Roland, 2008), unless that ends lower than one."""
+    safe = plain(step, current, floor)
+    start, first, second = map(_with_sd, (current.state, safe.state, safe.following))
+    change = first - start
+    bend = second - first - change
+    ratio = np.einsum("sij,sij->s", change, change) / np.maximum(
+        np.einsum("sij,sij->s", bend, bend), np.finfo(float).tiny ** 0.5
+    )
+    length = np.clip(np.sqrt(ratio), 1, current.reach)
+    factor = length[:, None, None]
+    leap = start + 2 * factor * change + factor**2 * bend
+    leap[..., -1] = np.maximum(leap[..., -1] ** 2, floor)
+
+    landed = step(leap)[1]
+    bold = Iterate(landed, *step(landed), current.reach * np.where(length < current.reach, 1, 4))
+    safe = safe._replace(reach=np.maximum(length / 4, 2.0))
+    return _choose(bold.log_likelihood >= safe.log_likelihood, bold, safe)
+
+
+def free_noise(step: Step, current: Iterate, statistics: Statistics) -> Iterate:
+    """Move by Fisher scoring the diagonal variances that the EM has stalled on, if that gains."""
+    rows, columns, noise = statistics.rows, statistics.columns, current.state[..., -1]
+    small = ~np.array(columns.isotropic)[columns.block] & (noise < _SMALL_NOISE)
+    if not small.any():
+        return current
+    arrays = (rows.values, *Layout.of(rows), rows.sizes.astype(float))
+    change, rate = np.concatenate(
+        [noise_step_function()(state[None], *arrays) for state in current.state], axis=1
+    )
+    stalled = small & (rate < _STALLED_RATE)
+    if not stalled.any():
+        return current
+    state = current.state.copy()
+    moved = np.maximum(noise + change, np.maximum(noise / 30, columns.floor))
+    state[..., -1] = np.where(stalled, moved, noise)
+    landed = step(state)[1]
+    bold = Iterate(landed, *step(landed), current.reach)
+    return _choose(bold.log_likelihood >= current.log_likelihood, bold, current)
+
+
+def solve(
+    statistics: Statistics,
+    structure: Structure,
+    starts: Parameters,
+    *,
+    tol: float,
+    max_iter: int | Array,
+    accelerate: bool = True,
+    report: Report = silent,
+) -> list[Run]:
+    """Run a batch of starts, each until it converges or has used its `max_iter` iterations."""
+    step = make_step(statistics, structure, expand=accelerate)
+    advance = squarem if accelerate else plain
+    floor = statistics.columns.floor
+    budget = np.broadcast_to(max_iter, len(starts))
+    state = pack(starts)
+    state[..., -1] = np.maximum(state[..., -1], floor)
+    current = init(step, state)
+    traces = [[value] for value in current.log_likelihood.tolist()]
+    active = np.arange(len(starts))
+    runs: dict[int, Run] = {}
+    while True:
+        limits = np.maximum(tol, resolution(statistics, current.state[..., -1]))
+        going = np.ones(len(active), dtype=bool)
+        for i, start in enumerate(active):
+            trace = traces[start]
+            converged = _remaining_gain(trace, accelerate) < limits[i]
+            if converged or len(trace) > budget[start] or not np.isfinite(trace[-1]):
+                runs[start] = Run(unpack(current.state[i].copy()), np.array(trace), bool(converged))
+                going[i] = False
+        if not going.any():
+            return [runs[start] for start in range(len(starts))]
+        if not going.all():
+            active, current = active[going], Iterate(*(field[going] for field in current))
+        current = advance(step, current, floor)
+        if accelerate and len(traces[active[0]]) % _WINDOW == 0:
+            current = free_noise(step, current, statistics)
+        for start, value in zip(active, current.log_likelihood.tolist(), strict=True):
+            traces[start].append(value)
+        report(float(current.log_likelihood.max()))
+
+
+def _remaining_gain(trace: list[float], accelerated: bool) -> float:
+    """Estimate how much higher the observed-data log-likelihood can go."""
+    if len(trace) <= _WINDOW:
+        return np.inf
+    recent = trace[-1] - trace[-1 - _WINDOW]
+    last, before = trace[-1] - trace[-2], trace[-2] - trace[-3]
+    if accelerated or last <= 0:
+        return abs(recent)
+    # Plain EM gains by a near-constant ratio, which may be close to 1: sum the series (Aitken).
+    return max(recent, last**2 / (before - last)) if last < before else np.inf
+
+
+def _with_sd(state: Array) -> Array:
+    """The noise as a standard deviation: the loadings' unit, and positive again when squared."""
+    state = state.copy()
+    state[..., -1] = np.sqrt(state[..., -1])
+    return state
+
+
+def _choose(condition: Array, yes: Iterate, no: Iterate) -> Iterate:
+    if condition.all():
+        return yes
+    return Iterate(
+        *(
+            np.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+            for a, b in zip(yes, no, strict=True)
+        )
+    )
