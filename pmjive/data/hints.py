@@ -1,0 +1,169 @@
+"""Guesses at what went wrong with a table, for error messages and warnings."""
+
+import numbers
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmjive._typing import Array
+from pmjive.messages import count, listing, quote
+
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+(\.\d{3})*,\d+([eE][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
+_DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
+_IDENTIFIER = re.compile(
+    r"(.*[\W_])?id|[a-z]{0,3}id|(subject|sample|participant|patient|case|row)(id|no|number)?"
+    r"|index|unnamed: 0"
+)
+_SUMMARY_ROWS = {"total", "totals", "sum", "mean", "average", "grand total"}
+_MISSING_CODES = (-99999, -9999, -999, -99, 999, 9999, 99999)
+
+
+def unsplit(frame: pd.DataFrame) -> str | None:
+    """The fix for a file that was read with the wrong separator, if this looks like one."""
+    if frame.shape[1] > 2:
+        return None
+    header = "".join(str(name) for name in [*frame.index.names, *frame.columns])
+    if header.lower().startswith("sep="):
+        return "Its first line declares the separator: read the file with skiprows=1 and that sep."
+    for separator in ";\t|":
+        if separator in header:
+            return f"Its header contains {separator!r}: read the file with sep={separator!r}."
+    return None
+
+
+def why_not_numbers(frame: pd.DataFrame, columns: list[Any]) -> str:
+    """Say what the first of these non-numeric columns looks like, and what to do."""
+    if fix := unsplit(frame):
+        return fix
+    unnamed = sum(str(name).startswith("Unnamed:") for name in columns)
+    if 2 * unnamed >= frame.shape[1] and not _parses(frame[columns].iloc[0].dropna()).all():
+        return "A title row seems to have been read as the header: use skiprows= or header=."
+    column = frame[columns[0]].dropna()
+    text = column.astype(str).str.strip()
+    if column.dtype.kind == "c":
+        return "They are complex: give the real and imaginary parts as separate features."
+    if column.dtype.kind in "mM" or text.str.fullmatch(_DATE).all():
+        return "They look like dates: drop them, or turn them into numbers such as an age."
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return "They are categories: drop them, or move them to covariates=."
+    if fix := misread_numbers(column):
+        odd = ~_parses(frame[columns].iloc[0].dropna())
+        if len(odd) > 1 and odd.all() and _parses(frame[columns[0]].iloc[1:].dropna()).all():
+            return (
+                f"Their first row holds text such as {quote(column.iloc[0])}: a title row seems to "
+                "have been read as the header, or a row of units as data. Use skiprows= or header=."
+            )
+        return fix
+    if column.is_unique:
+        return (
+            f"{quote(columns[0])} looks like the subjects' labels: use "
+            f"set_index({quote(columns[0])}), or index_col= when reading."
+        )
+    return (
+        f"They hold text such as {quote(column.iloc[0])}: drop them, or move them to covariates=."
+    )
+
+
+def misread_numbers(column: pd.Series) -> str | None:
+    """The fix for a text column that was meant to hold numbers, if it looks like one."""
+    text = column.dropna().astype(str)
+    odd = text[~_parses(text)]
+    if odd.empty:
+        return "They are numbers stored as text: convert them with pandas.to_numeric."
+    stripped = odd.str.strip()
+    thousands, commas = (stripped.str.fullmatch(each) for each in (_THOUSANDS, _DECIMAL_COMMA))
+    if (commas & ~thousands).any() and (commas | thousands).mean() > 0.5:
+        example = quote(stripped[commas & ~thousands].iloc[0])
+        return f"{example} looks like a decimal comma: read the file with decimal=','."
+    if thousands.mean() > 0.5:
+        return (
+            f"{quote(stripped[thousands].iloc[0])} has a thousands separator or a decimal comma: "
+            "read the file with thousands=',' or decimal=','."
+        )
+    markers = list(odd.unique())
+    if len(odd) < len(text) and len(markers) <= 3:
+        return (
+            f"{listing(markers)} at subject {quote(odd.index[0])} looks like a missing-value "
+            f"marker: read the file with na_values={markers!r}."
+        )
+    if stripped.str.fullmatch(r"[^\w]{0,3}\d[\d.,\s']*[^\w]{0,3}").mean() > 0.5:
+        return f"{quote(odd.iloc[0])} is a number with symbols in it: remove them and convert."
+    return None
+
+
+def suspicious(values: Array, subjects: pd.Index | None, features: pd.Index) -> Iterator[str]:
+    """Describe whatever in a numeric block is probably not a measurement."""
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    whole = np.flatnonzero((low == np.round(low)) & (high == np.round(high)) & (low < high))
+    spread = whole[high[whole] - low[whole] >= len(values) - 1]
+    if found := [features[j] for j in spread if _identifies(features[j], values[:, j])]:
+        yield (
+            f"has {count(len(found), 'column')} that may be an identifier: {listing(found)}. If "
+            "so, make it the index with set_index, or blocks are not joined by it."
+        )
+    for code in _MISSING_CODES:
+        extreme = np.flatnonzero(((low == code) | (high == code)) & (low < high))
+        if found := [features[j] for j in extreme if _stands_apart(values[:, j], code)]:
+            yield (
+                f"holds {code}, far from the other values, in {listing(found)}. If it marks a "
+                "missing value, replace it with NaN."
+            )
+    if features.dtype == object:
+        names = set(features)
+        repeats = [x for x in features if isinstance(x, str) and x[-2:] == ".1" and x[:-2] in names]
+        if repeats:
+            yield (
+                f"has {listing(repeats)}, which is how pandas renames a repeated column. Drop or "
+                "rename the repeat."
+            )
+    if subjects is not None and str(subjects[-1]).strip().lower() in _SUMMARY_ROWS:
+        yield f"ends in the row {quote(subjects[-1])}. If that is not a subject, drop it."
+
+
+def near_misses(first: pd.Index, second: pd.Index) -> tuple[int, str]:
+    """Count the labels that fail to match for a trivial reason, and describe the first."""
+    only_first, only_second = first[~first.isin(second)], second[~second.isin(first)]
+    if only_first.empty or only_second.empty:
+        return 0, ""
+    known = {_plain(label): label for label in only_second}
+    pairs = [(label, known[plain]) for label in only_first if (plain := _plain(label)) in known]
+    if not pairs:
+        return 0, ""
+    a, b = pairs[0]
+    if not (isinstance(a, str) and isinstance(b, str)):
+        reason, fix = "type", "give both indexes one type, as with index.astype(str)"
+    elif a.lower() == b.lower():
+        reason, fix = "case", "use index.str.lower() on both"
+    elif a.split() == b.split():
+        reason, fix = "spaces", "use index.str.strip() on both"
+    else:
+        reason, fix = "case, spaces or leading zeros", "write them the same way"
+    return len(pairs), f"{quote(a)} and {quote(b)} differ only in {reason}; {fix}."
+
+
+def _plain(label: Any) -> str:
+    if isinstance(label, numbers.Real) and float(label).is_integer():
+        label = int(label)  # type: ignore[call-overload]
+    text = "".join(str(label).split()).casefold().removesuffix("00:00:00")
+    return text.removesuffix(".0").lstrip("0")
+
+
+def _parses(values: pd.Series) -> pd.Series:
+    return pd.to_numeric(values.astype(str).str.strip(), errors="coerce").notna()
+
+
+def _identifies(name: Any, values: Array) -> bool:
+    ordered = np.sort(values)
+    if len(values) < 8 or not ((ordered == np.round(ordered)).all() and np.diff(ordered).all()):
+        return False
+    counts_up = ordered[-1] - ordered[0] == len(values) - 1 or bool((ordered == values).all())
+    return counts_up or bool(_IDENTIFIER.fullmatch(str(name).strip().lower()))
+
+
+def _stands_apart(values: Array, code: int) -> bool:
+    others = values[(values != code) & ~np.isnan(values)]
+    return bool(np.abs(others - code).min() > 2 * np.ptp(others))

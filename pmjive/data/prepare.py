@@ -1,0 +1,216 @@
+"""The validation boundary: from what users give to what solvers take."""
+
+import logging
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmjive._typing import Array, BlockName
+from pmjive.data import hints
+from pmjive.data.cohort import Chunk, Cohort
+from pmjive.data.covariates import Covariate, covariate_rows, design_matrix, learn_encoding
+from pmjive.data.joining import check_connected, union_of_subjects, warn_of_near_misses
+from pmjive.data.preprocessing import Preprocessing, Regression, regress
+from pmjive.data.rows import Rows, Summary
+from pmjive.data.statistics import Statistics
+from pmjive.data.tables import COPIED_CELLS, Table, named_blocks, read_table
+from pmjive.messages import DataWarning, check_flag, count, listing, quote, warn
+from pmjive.structure import Structure, isotropic_blocks
+
+_log = logging.getLogger("pmjive")
+
+# Isotropic noise is called into question beyond this ratio of standard deviations in a block.
+_SCALE_RATIO = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    cohort: Cohort
+    preprocessing: Preprocessing
+    statistics: Statistics
+    availability: Array  # (subject, block): the share of the block's features that are observed
+
+    @property
+    def names(self) -> tuple[BlockName, ...]:
+        return self.preprocessing.names
+
+    @property
+    def isotropic(self) -> tuple[bool, ...]:
+        return self.statistics.columns.isotropic
+
+    def values(self) -> Array:
+        """Every subject's preprocessed features, NaN where missing."""
+        return self.preprocessing.forward(*self.cohort.whole()[:2])
+
+    @property
+    def n_terms(self) -> int:
+        """How many subjects' worth of variation the means and the covariates use up."""
+        design = self.cohort.design
+        return 1 if design.shape[1] == 1 else int(np.linalg.matrix_rank(design))
+
+    def check_fits(self, structure: Structure) -> None:
+        sizes = self.statistics.block_sizes.tolist()
+        structure.check_fits(self.preprocessing.n_features, sizes, self.n_terms)
+
+
+def model_blocks(blocks: Any) -> dict[BlockName, Any]:
+    named = named_blocks(blocks)
+    if len(named) < 2:
+        raise ValueError(
+            f"ProJIVE needs two or more blocks; got {len(named)}. For one block, use PCA or factor "
+            "analysis."
+        )
+    return named
+
+
+def prepare(named: dict[BlockName, Any], *, noise: Any, scale: Any, covariates: Any) -> Prepared:
+    """Validate, join and summarise the blocks, in one pass over their values."""
+    isotropic, scale = isotropic_blocks(noise, list(named)), check_flag("scale", scale)
+    tables = [read_table(name, block) for name, block in named.items()]
+    cohort, encoding = _join(tables, covariates)
+
+    n_features = cohort.shape[1]
+    rows_at_once = max(cohort.chunk_rows, 4 * n_features)
+    summary, present = cohort.total(partial(_summarise, cohort.slices), _add, rows_at_once)
+    with np.errstate(over="ignore", invalid="ignore"):
+        rows = summary.rows()
+    del summary
+    found = regress(lambda function: function(rows))
+    preprocessing = _preprocessing(cohort, tables, encoding, scale, found)
+    rows = preprocessing.forward_rows(rows).compressed()
+    statistics = Statistics.of(rows, preprocessing.n_features, isotropic)
+
+    possible = [np.count_nonzero(found.counts[part]) for part in cohort.slices]
+    availability = np.concatenate(present) / possible
+    _report_subjects(cohort, tables, availability)
+    if not scale:
+        _warn_of_scales(preprocessing, found.sd[preprocessing.kept], isotropic)
+    return Prepared(cohort, preprocessing, statistics, availability)
+
+
+def _join(tables: list[Table], covariates: Any) -> tuple[Cohort, tuple[Covariate, ...]]:
+    features = [
+        pd.RangeIndex(table.matrix.shape[1]) if table.features is None else table.features
+        for table in tables
+    ]
+    check_connected(tables)
+    subjects = union_of_subjects(tables)
+    warn_of_near_misses(tables)
+    for table, labels in zip(tables, features, strict=True):
+        if isinstance(table.matrix, np.ndarray) and table.matrix.size <= COPIED_CELLS:
+            for finding in hints.suspicious(table.matrix, table.subjects, labels):
+                warn(f"{table.title} {finding}", DataWarning)
+    encoding: tuple[Covariate, ...] = ()
+    design = np.ones((len(subjects), 1))
+    if covariates is not None:
+        labelled = any(table.subjects is not None for table in tables)
+        frame = covariate_rows(covariates, subjects, labelled)
+        encoding = learn_encoding(frame)
+        design = design_matrix(encoding, frame)
+    return Cohort.of(tables, subjects, features, design), encoding
+
+
+def _summarise(slices: list[slice], chunk: Chunk) -> tuple[Summary, list[Array]]:
+    with np.errstate(over="ignore", invalid="ignore"):
+        rows = Rows.of_subjects(chunk.values, chunk.design)
+        by_pattern = np.column_stack([rows.observed[:, part].sum(axis=1) for part in slices])
+        return Summary.of(rows), [by_pattern[rows.pattern].astype(np.int32)]
+
+
+def _add(a: tuple[Summary, list[Array]], b: tuple[Summary, list[Array]]) -> Any:
+    return a[0] + b[0], a[1] + b[1]
+
+
+def _preprocessing(
+    cohort: Cohort,
+    tables: list[Table],
+    encoding: tuple[Covariate, ...],
+    scale: bool,
+    found: Regression,
+) -> Preprocessing:
+    kept, empty = found.sd > 0, found.counts == 0
+    for table, labels, part in zip(tables, cohort.features, cohort.slices, strict=True):
+        if not np.isfinite(found.sd[part]).all():
+            raise ValueError(
+                f"{table.title} has values too large to square, in "
+                f"{listing(labels[~np.isfinite(found.sd[part])])}; divide them by a constant."
+            )
+        reasons = {
+            "empty": empty[part],
+            "constant": (~kept & ~empty & ~found.varies)[part],
+            "fully explained by the covariates": (~kept & found.varies)[part],
+        }
+        described = "; ".join(
+            f"{listing(labels[flags])} ({reason})"
+            for reason, flags in reasons.items()
+            if flags.any()
+        )
+        if not kept[part].any():
+            raise ValueError(
+                f"{table.title} has no feature that varies between subjects: {described}. Leave "
+                "the block out."
+            )
+        if described:
+            warn(
+                f"{table.title} has {count(int((~kept[part]).sum()), 'feature')} set aside, absent "
+                f"from the loadings but present in predictions: {described}.",
+                DataWarning,
+            )
+    return Preprocessing(
+        names=cohort.names,
+        all_features=cohort.features,
+        named=tuple(table.features is not None for table in tables),
+        encoding=encoding,
+        scaled=scale,
+        coefficients=np.where(empty, np.nan, found.coefficients),
+        scale=np.where(kept & scale, found.sd, 1.0),
+        kept=kept,
+    )
+
+
+def _report_subjects(cohort: Cohort, tables: list[Table], availability: Array) -> None:
+    nothing = ~availability.any(axis=1)
+    if nothing.any():
+        warn(
+            f"Set aside {count(int(nothing.sum()), 'subject')} with no data in any block: "
+            f"{listing(cohort.subjects[nothing])}. Their scores and predictions are the prior's.",
+            DataWarning,
+        )
+    if availability.all():
+        return
+    with_data = []
+    for table, position, shares in zip(tables, cohort.positions, availability.T, strict=True):
+        blank = (shares == 0) & ~nothing & (True if position is None else position >= 0)
+        if blank.any() and table.subjects is not None:  # an array has no other way to lack one
+            warn(
+                f"{table.title} has {count(int(blank.sum()), 'empty row')}, set aside: "
+                f"{listing(cohort.subjects[blank])}. The fit uses their other blocks.",
+                DataWarning,
+            )
+        if (absent := cohort.subjects[shares == 0]).size:
+            _log.info(
+                "%s is absent for %s: %s.",
+                table.title,
+                count(len(absent), "subject"),
+                listing(absent),
+            )
+        with_data.append(Table(table.name, None, cohort.subjects[shares > 0], None))
+    check_connected(with_data)
+
+
+def _warn_of_scales(preprocessing: Preprocessing, sd: Array, isotropic: tuple[bool, ...]) -> None:
+    for k, part in enumerate(preprocessing.slices):
+        spread, labels = sd[part], preprocessing.features[k]
+        # Among thousands of features a few are always nearly constant.
+        small = np.argsort(spread)[len(spread) // 10]
+        if isotropic[k] and spread.max() > _SCALE_RATIO * spread[small]:
+            warn(
+                f"Block {quote(preprocessing.names[k])} has features of very different scales: the "
+                f"standard deviation is {spread.max():.3g} for {quote(labels[spread.argmax()])} and "
+                f"{spread[small]:.3g} for {quote(labels[small])}. Isotropic noise will fit only the "
+                "largest; use scale=True or noise='diagonal'.",
+                DataWarning,
+            )
