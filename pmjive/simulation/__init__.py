@@ -1,0 +1,1 @@
+"""Synthetic data with a known truth, and the paper's simulation study."""
