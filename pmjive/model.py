@@ -1,0 +1,214 @@
+"""`ProJIVE`, the front of the library."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+import pymc as pm
+
+from pmjive import graph
+from pmjive._typing import BlockName, Seed
+from pmjive.data.prepare import model_blocks, prepare
+from pmjive.display import Displayed, Summary
+from pmjive.messages import (
+    ConvergenceWarning,
+    NoiseFloorWarning,
+    check_choice,
+    check_flag,
+    check_integer,
+    check_positive,
+    count,
+    generator,
+    warn,
+)
+from pmjive.parameters import Parameters
+from pmjive.priors import FLAT, Priors, checked
+from pmjive.progress import progress
+from pmjive.results.fit import Fit, at_floor, make_fit, not_converged
+from pmjive.results.records import FitRecord
+from pmjive.results.state import parameters_for
+from pmjive.solvers import search
+from pmjive.solvers.starts import NAMED
+from pmjive.structure import Structure
+
+
+class ProJIVE(Displayed):
+    """Probabilistic joint and individual variation explained.
+
+    For subject i and block k, ``x_ik = W_Jk z_i + W_Ik b_ik + e_ik``: `z` are the joint and `b`
+    the individual scores, both standard normal; `W` are loadings; `e` is independent Gaussian
+    noise. Partially shared components add a term to just some of the blocks.
+
+    Parameters
+    ----------
+    blocks : dict, list or MuData
+        Two or more blocks with subjects in rows: DataFrames, NumPy, SciPy sparse or Dask arrays,
+        DataArrays or AnnData. Labelled blocks are joined by subject label. NaN is missing.
+    joint_rank : int
+        The number of components that all blocks share; may be 0.
+    individual_ranks : int or dict
+        The number of each block's own components; may be 0.
+    partial_ranks : dict, optional
+        Components shared by just some blocks, as in ``{("a", "b"): 1}``.
+    noise : {"isotropic", "diagonal"} or dict
+        One noise variance for a block, or one for each feature.
+    scale : bool, default False
+        Scale each feature to unit variance (``ddof=1``). Features are always centred.
+    covariates : DataFrame, optional
+        Numeric and categorical columns to regress out of every feature, before scaling.
+
+    Examples
+    --------
+    >>> import pmjive as pj
+    >>> data = pj.simulate(200, {"a": 8, "b": 12}, joint_rank=1, individual_ranks=2)
+    >>> fit = pj.ProJIVE(data.blocks, joint_rank=1, individual_ranks=2).fit()
+    >>> fit.loadings["a"].sizes["component"], fit.converged
+    (3, True)
+    """
+
+    def __init__(
+        self,
+        blocks: Any,
+        *,
+        joint_rank: int,
+        individual_ranks: int | Mapping[Any, int] | Sequence[int],
+        partial_ranks: Mapping[Any, int] | None = None,
+        noise: str | Mapping[Any, str] = "isotropic",
+        scale: bool = False,
+        covariates: pd.DataFrame | None = None,
+    ) -> None:
+        named = model_blocks(blocks)
+        self._structure = Structure.from_arguments(
+            list(named), joint_rank, individual_ranks, partial_ranks
+        )
+        self._prepared = prepare(named, noise=noise, scale=scale, covariates=covariates)
+        self._prepared.check_fits(self._structure)
+
+    @property
+    def blocks(self) -> tuple[BlockName, ...]:
+        """The blocks' names."""
+        return self._structure.names
+
+    def fit(
+        self,
+        method: str = "map",
+        *,
+        init: str | Fit | None = None,
+        n_starts: int | None = None,
+        tol: float = 1e-7,
+        max_iter: int = 10_000,
+        accelerate: bool = True,
+        priors: Priors | None = None,
+        random_seed: Seed = None,
+        progressbar: bool | None = None,
+    ) -> Fit:
+        """Find the maximum-likelihood fit, or with `priors` a penalised one.
+
+        Parameters
+        ----------
+        method : {"map", "em"}
+            `pm.find_MAP` on the marginal model, or the EM. Both reach the same maximum.
+        init : {"ajive", "cholesky", "random"} or Fit, optional
+            One of the paper's starts, or an earlier fit with the same features and ranks. By
+            default the EM screens starts of several kinds and `method` finishes the best.
+        n_starts : int, optional
+            How many default or random starts to try. By default more are added while they
+            disagree.
+        tol : float
+            Stop when the log-likelihood can gain no more than about this much.
+        max_iter : int
+            The most iterations for any one start.
+        accelerate : bool, default True
+            False makes the EM the paper's plain iteration.
+        priors : Priors, optional
+            Maximise the posterior density instead; needs ``method="map"``.
+        random_seed : int or Generator, optional
+            For the random starts. Without one the fit is still deterministic.
+        progressbar : bool, optional
+            By default a bar appears, in a terminal or notebook, once a fit has taken two seconds.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the fit has not converged; it is still returned, with ``converged=False``.
+        NoiseFloorWarning
+            If a noise variance fell to its floor.
+        """
+        check_choice("method", method, search.METHODS)
+        options = search.Options(
+            method=method,
+            tol=check_positive("tol", tol),
+            max_iter=check_integer("max_iter", max_iter, 1),
+            accelerate=check_flag("accelerate", accelerate),
+            n_starts=None if n_starts is None else check_integer("n_starts", n_starts, 1),
+        )
+        if method == "map" and not accelerate:
+            raise ValueError("accelerate=False selects the plain EM; use it with method='em'.")
+        start = self._start(init, options.n_starts)
+        rng = generator(random_seed)
+        statistics = self._prepared.statistics
+        with progress("Fitting", progressbar) as report:
+            found = search.maximise(statistics, self._structure, start, options, rng, report)
+        record = FitRecord(
+            method,
+            found.log_likelihood,
+            found.converged,
+            found.kinds,
+            found.traces,
+            found.winner,
+            found.at_floor,
+        )
+        fit = make_fit(self._prepared, self._structure, found.parameters, record)
+        if message := not_converged(fit):
+            warn(message, ConvergenceWarning)
+        if message := at_floor(fit):
+            warn(message, NoiseFloorWarning)
+        return fit
+
+    def to_pymc(self, *, latent: bool = False, priors: Priors | None = None) -> pm.Model:
+        """A plain PyMC model of the preprocessed data.
+
+        Parameters
+        ----------
+        latent : bool, default False
+            False integrates the scores out, and observes one density for each subject. True gives
+            the generative form, with the scores as variables; it has no maximum under flat priors,
+            so sample it and do not optimise it.
+        priors : Priors, optional
+            Flat by default.
+        """
+        with pm.Model(model=None) as model:
+            declared = graph.declare(self._prepared, self._structure, checked(priors, FLAT))
+            if check_flag("latent", latent):
+                graph.observe_latent(declared)
+            else:
+                graph.observe_marginal(declared)
+        return model
+
+    def _start(self, init: Any, n_starts: int | None) -> str | Parameters | None:
+        if (n_starts or 1) > 1 and init not in (None, "random"):
+            raise ValueError(
+                "n_starts needs the default init or init='random'; the rest are fixed."
+            )
+        if not isinstance(init, Fit):
+            if init is not None:
+                check_choice("init, unless an earlier fit,", init, NAMED)
+            return init  # type: ignore[no-any-return]
+        return parameters_for(init._state, self._structure, self._prepared.preprocessing)
+
+    def _summary(self) -> Summary:
+        structure, prepared = self._structure, self._prepared
+        table = [["block", "subjects", "features", "components", "noise model"]]
+        for k, name in enumerate(structure.names):
+            table.append(
+                [
+                    str(name),
+                    f"{prepared.statistics.block_sizes[k]:,}",
+                    f"{prepared.preprocessing.n_features[k]:,}",
+                    str(structure.mask[k].sum()),
+                    "isotropic" if prepared.isotropic[k] else "diagonal",
+                ]
+            )
+        ranks = ", ".join(f"{group.label} {group.rank}" for group in structure.groups) or "none"
+        facts = [f"{count(prepared.statistics.n_subjects, 'subject')}; ranks: {ranks}"]
+        return Summary("ProJIVE model, ready to fit() or sample()", facts, table)

@@ -1,0 +1,279 @@
+"""What a fit and a posterior both offer."""
+
+import os
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmjive._typing import BlockName
+from pmjive.data.cohort import Cohort
+from pmjive.data.new_subjects import new_cohort
+from pmjive.display import Displayed, Summary
+from pmjive.labels import by_block, labelled, loadings_by_block, with_components
+from pmjive.messages import check_flag, check_fraction, listing
+from pmjive.results import prediction, storage
+from pmjive.results.state import State
+from pmjive.structure import Structure, block_position
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Displayed):
+    """A result never changes: each of its arrays is handed out as a copy."""
+
+    _state: State
+    _record: Any
+
+    @property
+    def blocks(self) -> tuple[BlockName, ...]:
+        """The blocks' names."""
+        return self._state.structure.names
+
+    @property
+    def joint_rank(self) -> int:
+        """The number of components that all blocks share."""
+        return self._state.structure.joint_rank
+
+    @property
+    def individual_ranks(self) -> dict[BlockName, int]:
+        """The number of each block's own components."""
+        return self._state.structure.individual_ranks
+
+    @property
+    def partial_ranks(self) -> dict[tuple[BlockName, ...], int]:
+        """The number of components shared by just some blocks."""
+        return self._state.structure.partial_ranks
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects with any data."""
+        return self._state.n_subjects
+
+    @property
+    def loadings(self) -> dict[BlockName, xr.DataArray]:
+        """By block, (feature, component), the components that load on it; preprocessed scale."""
+        state = self._state
+        return loadings_by_block(state.parameters.loadings, state.structure, state.preprocessing)
+
+    @property
+    def noise_variance(self) -> dict[BlockName, xr.DataArray]:
+        """By block, (feature), under either noise model; preprocessed scale."""
+        return self._by_feature(self._state.parameters.noise, "noise_variance")
+
+    @property
+    def mean(self) -> dict[BlockName, xr.DataArray]:
+        """By block, (feature), the preprocessed features' mean; zero unless cells are missing."""
+        return self._by_feature(self._state.parameters.mean, "mean")
+
+    @property
+    def scores(self) -> xr.DataArray:
+        """A fit's conditional means or a posterior's draws, (subject, component)."""
+        return self._by_subject("scores")
+
+    @property
+    def scores_sd(self) -> xr.DataArray:
+        """The scores' standard deviation given the data and parameters, (subject, component)."""
+        return self._by_subject("scores_sd")
+
+    @property
+    def variance_explained(self) -> xr.DataArray:
+        """Share of each block's model-implied variance, (block, component); noise is the rest."""
+        state = self._state
+        shares = state.parameters.variance_shares(state.preprocessing.slices)
+        return with_components(shares, state.structure, "variance_explained", block=self.blocks)
+
+    @property
+    def availability(self) -> xr.DataArray:
+        """The share of each block's features that a subject has, (subject, block)."""
+        subjects = self._state.need_subjects("availability")
+        return labelled(
+            subjects.availability, "availability", subject=subjects.labels, block=self.blocks
+        )
+
+    @property
+    def preprocessing(self) -> dict[BlockName, xr.Dataset]:
+        """By block, the terms of ``(x - intercept - covariates @ coefficients) / scale``.
+
+        Each Dataset covers all of the block's features; `kept` is False for those set aside.
+        """
+        steps = self._state.preprocessing
+        origin = np.array([each.centre for each in steps.encoding for _ in each.terms])
+
+        def make(k: int) -> xr.Dataset:
+            part, labels = steps.all_slices[k], steps.all_features[k]
+            level, slopes = steps.coefficients[0, part], steps.coefficients[1:, part]
+            return xr.Dataset(
+                {
+                    "intercept": labelled(level - origin @ slopes, feature=labels),
+                    "coefficients": labelled(slopes, term=steps.terms, feature=labels),
+                    "scale": labelled(steps.scale[part], feature=labels),
+                    "kept": labelled(steps.kept[part], feature=labels),
+                }
+            )
+
+        return by_block(self._state.structure, make)
+
+    def active_ranks(self, *, threshold: float = 0.002) -> dict[str, Any]:
+        """Count components by the blocks in which they are switched on, as after the ARD prior.
+
+        Parameters
+        ----------
+        threshold : float
+            A component is on in a block where it explains more than this share of the variance
+            (for a posterior, at the median).
+
+        Returns
+        -------
+        dict
+            The three rank arguments, for ``ProJIVE(blocks, **ranks)``.
+        """
+        shares = self._state.parameters.flat().variance_shares(self._state.preprocessing.slices)
+        active = np.median(shares, axis=0) > check_fraction("threshold", threshold)
+        patterns = [tuple(np.flatnonzero(column).tolist()) for column in active.T if column.any()]
+        found = Structure.from_ranks(self.blocks, {each: patterns.count(each) for each in patterns})
+        return found.arguments
+
+    def transform(self, blocks: Any, *, covariates: pd.DataFrame | None = None) -> xr.Dataset:
+        """Score new subjects from any subset of the blocks.
+
+        Parameters
+        ----------
+        blocks : dict
+            As for `ProJIVE`, in the user's units. Cells may be missing; columns match by name.
+        covariates : DataFrame, optional
+            These subjects' covariates, if the model had any.
+
+        Returns
+        -------
+        Dataset
+            `estimate` and `sd`, (subject, component). A posterior's average over its draws, so its
+            `sd` includes the uncertainty of the parameters.
+        """
+        state, cohort = self._state, self._new(blocks, covariates, "transform")
+        mean, sd, _ = prediction.score_subjects(state.parameters, state.preprocessing, cohort)
+        return xr.Dataset(
+            {
+                name: with_components(values, state.structure, subject=cohort.subjects)
+                for name, values in (("estimate", mean), ("sd", sd))
+            }
+        )
+
+    def predict(
+        self, blocks: Any, target: BlockName, *, covariates: pd.DataFrame | None = None
+    ) -> xr.Dataset:
+        """Predict one block from the others, in the user's units.
+
+        Parameters
+        ----------
+        blocks, covariates
+            As for `transform`. If `blocks` holds the target, that entry is not read.
+        target : str or int
+            The block to predict.
+
+        Returns
+        -------
+        Dataset
+            `estimate` and `sd`, (subject, feature). `sd` includes the noise, so it describes a new
+            measurement. A constant feature has `sd` 0, and one never observed is NaN.
+        """
+        state, k = self._state, block_position(target, self.blocks, "target")
+        cohort = self._new(blocks, covariates, "predict", target=k)
+        mean, sd = prediction.predict_block(state.parameters, state.preprocessing, cohort, k)
+        axes = {"subject": cohort.subjects, "feature": state.preprocessing.all_features[k]}
+        return xr.Dataset(
+            {"estimate": labelled(mean, None, **axes), "sd": labelled(sd, None, **axes)}
+        )
+
+    def subject_log_likelihood(
+        self, blocks: Any = None, *, covariates: pd.DataFrame | None = None
+    ) -> xr.DataArray:
+        """Each subject's log density of its observed cells, on the preprocessed scale.
+
+        Takes new subjects as `transform` does, or by default the fitted ones. For a posterior it
+        is the logarithm of the density averaged over the draws.
+        """
+        state, what = self._state, "subject_log_likelihood"
+        if blocks is not None:
+            cohort = self._new(blocks, covariates, what)
+            labels = cohort.subjects
+            values = prediction.score_subjects(state.parameters, state.preprocessing, cohort)[2]
+        else:
+            self._need_gaussian(what)
+            subjects = state.need_subjects(what)
+            labels, values = subjects.labels, subjects.log_likelihood
+            if values.ndim > 1:
+                draws = values.reshape(-1, len(labels))
+                values = np.logaddexp.reduce(draws) - np.log(len(draws))
+        return labelled(values, "log_likelihood", subject=labels)
+
+    def impute(self) -> dict[BlockName, pd.DataFrame]:
+        """Each block for every subject, with missing cells at their conditional mean.
+
+        In the user's units. Observed cells are unchanged; a feature never observed stays NaN.
+        """
+        self._need_gaussian("impute")
+        state, cohort = self._state, self._state.need_cohort("impute")
+        values = prediction.fill_holes(state.parameters, state.preprocessing, cohort)
+        return by_block(
+            state.structure,
+            lambda k: pd.DataFrame(
+                values[:, cohort.slices[k]],
+                _restored(cohort.subjects),
+                _restored(cohort.features[k]),
+            ),
+        )
+
+    def save(self, path: str | os.PathLike[str], *, include_subjects: bool = True) -> None:
+        """Write one netCDF file, which `pmjive.load` and plain xarray open.
+
+        An existing file is replaced only once the new one is whole.
+
+        Parameters
+        ----------
+        path : str or Path
+        include_subjects : bool, default True
+            The file holds the subjects' labels, **measurements**, covariates and scores. Pass
+            False to leave all of these out; `transform` and `predict` still work.
+        """
+        check_flag("include_subjects", include_subjects)
+        storage.write(path, self._state, self._record, include_subjects)
+
+    @abstractmethod
+    def summary(self) -> Summary:
+        """What is printed for this result, as text or, in a notebook, as HTML."""
+
+    def _summary(self) -> Summary:
+        return self.summary()
+
+    def _by_subject(self, name: str) -> xr.DataArray:
+        subjects = self._state.need_subjects(name)
+        values = getattr(subjects, name)
+        return with_components(values, self._state.structure, name, subject=subjects.labels)
+
+    def _by_feature(self, values: Any, name: str) -> dict[BlockName, xr.DataArray]:
+        steps = self._state.preprocessing
+        return by_block(
+            self._state.structure,
+            lambda k: labelled(values[..., steps.slices[k]], name, feature=steps.features[k]),
+        )
+
+    def _new(self, blocks: Any, covariates: Any, what: str, target: int | None = None) -> Cohort:
+        cohort = new_cohort(blocks, covariates, self._state.preprocessing, target)
+        used = [k for k, matrix in enumerate(cohort.matrices) if matrix is not None or k == target]
+        self._need_gaussian(what, used)
+        return cohort
+
+    def _need_gaussian(self, what: str, used: list[int] | None = None) -> None:
+        if custom := [self.blocks[k] for k in self._state.custom if used is None or k in used]:
+            raise ValueError(
+                f"{what} assumes Gaussian noise, but you gave {listing(custom)} a likelihood of "
+                "your own. Leave that block out, or use PyMC's predictive sampling on your model."
+            )
+
+
+def _restored(labels: pd.Index) -> pd.Index:
+    """A copy of the labels as pandas itself would hold them."""
+    return pd.Index(labels.tolist(), name=labels.name) if labels.dtype == object else labels.copy()

@@ -1,0 +1,81 @@
+"""A result as ArviZ groups, under the names of the PyMC model's variables."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pmjive.graph import coordinates, stacked_features
+from pmjive.labels import labelled, labelled_along
+from pmjive.names import OBSERVATIONS, SUBJECT, Names
+from pmjive.results.state import State
+
+
+def arviz_groups(state: State) -> dict[str, xr.Dataset]:
+    """The groups that need no sampler. A fit appears as one chain of one draw."""
+    if state.parameters.noise.ndim == 1:
+        state = _as_one_draw(state)
+    groups = {"posterior": _variables(state)}
+    if state.subjects is not None and not state.custom:
+        density = np.asarray(state.subjects.log_likelihood)
+        groups["log_likelihood"] = labelled(
+            density, OBSERVATIONS, subject=state.subjects.labels
+        ).to_dataset()
+    if state.cohort is not None and not state.cohort.lazy and not state.custom:
+        groups["observed_data"] = observations(state, state.values("to_arviz"))
+    return groups
+
+
+def observations(state: State, values: Any) -> xr.Dataset:
+    """Label the preprocessed features of all subjects, observed or replicated."""
+    subjects, features = (
+        state.need_subjects("to_arviz").labels,
+        stacked_features(state.preprocessing),
+    )
+    return labelled(values, OBSERVATIONS, subject=subjects, feature=features).to_dataset()
+
+
+def _variables(state: State) -> xr.Dataset:
+    structure, parameters, slices = state.structure, state.parameters, state.preprocessing.slices
+    names = Names(structure)
+    coords = coordinates(structure, state.preprocessing)
+    found: dict[str, tuple[Any, ...]] = {}
+    for (group, k), name in names.loadings.items():
+        values = parameters.loadings[..., slices[k], group.columns]
+        found[name] = values, names.feature(k), names.component(group)
+    for k, part in enumerate(slices):
+        if k not in state.custom:
+            noise = parameters.noise[..., part]
+            tied = state.isotropic[k]
+            found[names.noise(k)] = (noise[..., 0],) if tied else (noise, names.feature(k))
+            if not state.complete:
+                found[names.mean(k)] = parameters.mean[..., part], names.feature(k)
+    # By group and block, since a share that is always zero would have no R-hat.
+    shares = parameters.variance_shares(slices)
+    for (group, k), name in names.loadings.items():
+        if not np.isnan(shares[..., k, :]).any():
+            label = name.replace("loadings", "variance_explained", 1)
+            found[label] = shares[..., k, group.columns], names.component(group)
+    if state.subjects is not None:
+        coords[SUBJECT] = state.subjects.labels
+        scores = np.asarray(state.subjects.scores)
+        for group in structure.groups:
+            found[names.scores(group)] = scores[..., group.columns], SUBJECT, names.component(group)
+    return xr.Dataset(
+        {
+            name: labelled_along(values, {dim: coords[dim] for dim in dims})
+            for name, (values, *dims) in found.items()
+        }
+    )
+
+
+def _as_one_draw(state: State) -> State:
+    subjects = state.subjects
+    if subjects is not None:
+        subjects = replace(
+            subjects,
+            scores=subjects.scores[None, None],
+            log_likelihood=subjects.log_likelihood[None, None],
+        )
+    return replace(state, parameters=state.parameters[None, None], subjects=subjects)

@@ -1,0 +1,234 @@
+"""The result of a maximum-likelihood or penalised fit."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pmjive import orientation
+from pmjive._compat import inference_data
+from pmjive._typing import Array, BlockName
+from pmjive.data.prepare import Prepared
+from pmjive.display import Summary
+from pmjive.labels import labelled
+from pmjive.messages import check_choice, count, listing, quote
+from pmjive.parameters import Parameters
+from pmjive.results import describe, export, identifiability, prediction
+from pmjive.results.base import Result
+from pmjive.results.records import FitRecord
+from pmjive.results.state import State, Subjects
+from pmjive.structure import Group, Structure, block_position
+
+_ROTATIONS = {"varimax": orientation.varimax, "ica": orientation.ica}
+_SOLVERS = {"map": "find_MAP", "em": "EM"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Result):
+    """A fitted ProJIVE model, from `ProJIVE.fit` or `pmjive.load`. It never changes."""
+
+    _record: FitRecord
+
+    @property
+    def log_likelihood(self) -> float:
+        """Of the returned parameters, for the observed cells on the preprocessed scale."""
+        return self._record.log_likelihood
+
+    @property
+    def log_prior(self) -> float | None:
+        """The log prior density at a penalised fit; None for maximum likelihood."""
+        return self._record.log_prior
+
+    @property
+    def n_parameters(self) -> int:
+        """Loadings, less each group's rotation, and noise variances; means are not counted."""
+        state = self._state
+        return state.structure.n_parameters(state.preprocessing.n_features, state.isotropic)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion; lower is better."""
+        return 2 * self.n_parameters - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, with n the number of subjects; lower is better."""
+        return float(np.log(self.n_subjects)) * self.n_parameters - 2 * self.log_likelihood
+
+    @property
+    def converged(self) -> bool:
+        """Whether the winning start met the tolerance."""
+        return self._record.converged
+
+    @property
+    def n_iter(self) -> int:
+        """The iterations of the winning start."""
+        return len(self._record.traces[self._record.winner]) - 1
+
+    @property
+    def trace(self) -> xr.DataArray:
+        """The winning start's log-likelihood by iteration, plus the log prior if penalised."""
+        values = self._record.traces[self._record.winner]
+        return labelled(values, "trace", iteration=np.arange(len(values)))
+
+    @property
+    def starts(self) -> xr.Dataset:
+        """Each start's `init`, final `log_likelihood`, `n_iter` and `trace`, and which is `best`.
+
+        Only the leading starts are run to the end; the others show where screening left them.
+        """
+        record = self._record
+        lengths = np.array([len(trace) for trace in record.traces])
+        traces = np.full((len(lengths), lengths.max()), np.nan)
+        for row, trace in zip(traces, record.traces, strict=True):
+            row[: len(trace)] = trace
+        number = np.arange(len(lengths))
+        return xr.Dataset(
+            {
+                "init": ("start", np.array(record.kinds, dtype=object)),
+                "log_likelihood": ("start", traces[number, lengths - 1]),
+                "n_iter": ("start", lengths - 1),
+                "best": ("start", number == record.winner),
+                "trace": (("start", "iteration"), traces),
+            },
+            {"start": number, "iteration": np.arange(lengths.max())},
+        )
+
+    @property
+    def noise_at_floor(self) -> dict[BlockName, list[Any]]:
+        """The features whose noise variance fell to its floor, for the blocks that have any."""
+        steps = self._state.preprocessing
+        found = {
+            name: labels[self._record.at_floor[part]].tolist()
+            for name, labels, part in zip(steps.names, steps.features, steps.slices, strict=True)
+        }
+        return {name: labels for name, labels in found.items() if labels}
+
+    @property
+    def identifiability(self) -> identifiability.Identifiability:
+        """Whether the data determine the split between groups, and which components collapsed."""
+        return identifiability.assess(self._state)
+
+    def decompose(self, block: BlockName) -> xr.Dataset:
+        """Split a block into its parts, on the preprocessed scale.
+
+        Returns
+        -------
+        Dataset
+            (subject, feature): ``data = joint + partial + individual + residual``, where `data`
+            has its fitted mean removed. `data` and `residual` are NaN where a cell is missing.
+        """
+        state, k = self._state, block_position(block, self.blocks, "block")
+        part, subjects = state.preprocessing.slices[k], state.need_subjects("decompose")
+        data = state.values("decompose")[:, part] - state.parameters.mean[part]
+        scores, loadings = np.asarray(subjects.scores), state.parameters.loadings[part]
+        parts = {kind: np.zeros(data.shape) for kind in ("joint", "partial", "individual")}
+        for group in state.structure.groups_of(k):
+            parts[group.kind] += scores[:, group.columns] @ loadings[:, group.columns].T
+        arrays = {"data": data, **parts, "residual": data - sum(parts.values())}
+        axes = {"subject": subjects.labels, "feature": state.preprocessing.features[k]}
+        return xr.Dataset({name: labelled(x, None, **axes) for name, x in arrays.items()})
+
+    def rotate(self, method: str) -> "Fit":
+        """Rotate each group's components to be easier to read.
+
+        The scores and their standard deviations follow; the likelihood and predictions stay.
+
+        Parameters
+        ----------
+        method : {"varimax", "ica"}
+            Applied to the group's loadings, stacked over its blocks. Both are orthogonal.
+        """
+        check_choice("method", method, _ROTATIONS)
+        if self.log_prior is not None:
+            raise ValueError(
+                "A penalised fit is oriented by its prior, and rotating it would undo that. Rotate "
+                "a maximum-likelihood fit."
+            )
+        state = self._state
+
+        def rotation(group: Group) -> Array:
+            rows = np.isin(state.preprocessing.block, group.blocks)
+            loadings = state.parameters.loadings[rows, group.columns]
+            turn = orientation.canonical(loadings, orientation.Symmetry())
+            turn = turn @ _ROTATIONS[method](loadings @ turn)
+            return turn @ orientation.canonical(loadings @ turn, orientation.Symmetry(rotate=False))
+
+        turned = state.parameters.rotated(orientation.by_group(state.structure, rotation))
+        state = replace(state, parameters=turned)
+        if state.subjects is not None:
+            state = _scored(state, state.subjects.availability, "rotate")
+        return Fit(state, replace(self._record, rotation=method))
+
+    def to_arviz(self) -> Any:
+        """The fit as one chain of one draw: `InferenceData` on ArviZ 0.x, `DataTree` on 1.x.
+
+        Variables have the names that they have in `ProJIVE.to_pymc`.
+        """
+        return inference_data(export.arviz_groups(self._state))
+
+    def summary(self) -> Summary:
+        """What is printed for this fit, as text or, in a notebook, as HTML."""
+        record, state = self._record, self._state
+        kind = "maximum likelihood" if record.log_prior is None else "penalised"
+        facts = [
+            describe.data(state),
+            f"log-likelihood {self.log_likelihood:,.2f}, AIC {self.aic:,.1f}, BIC {self.bic:,.1f}, "
+            f"{count(self.n_parameters, 'parameter')}",
+            f"{'converged' if self.converged else 'NOT converged'} in "
+            f"{count(self.n_iter, 'iteration')}"
+            + (f", best of {len(record.kinds)} starts" if len(record.kinds) > 1 else "")
+            + (f"; {record.rotation} rotation" if record.rotation else ""),
+        ]
+        warnings = [text for text in (not_converged(self), at_floor(self)) if text]
+        if record.log_prior is None:  # a prior may switch components off on purpose
+            warnings += self.identifiability.warnings
+        title = f"ProJIVE fit ({kind}, {_SOLVERS[record.method]})"
+        return Summary(title, facts, describe.block_table(state), describe.gaps(state), warnings)
+
+
+def make_fit(
+    prepared: Prepared,
+    structure: Structure,
+    parameters: Parameters,
+    record: FitRecord,
+    symmetries: dict[Group, orientation.Symmetry] | None = None,
+) -> Fit:
+    """Orient the parameters, score the subjects and label everything."""
+
+    def rotation(group: Group) -> Array:
+        symmetry = orientation.Symmetry() if symmetries is None else symmetries[group]
+        return orientation.canonical(parameters.loadings[:, group.columns], symmetry)
+
+    oriented = parameters.rotated(orientation.by_group(structure, rotation))
+    return Fit(
+        _scored(State.of(prepared, structure, oriented), prepared.availability, "fit"), record
+    )
+
+
+def not_converged(fit: Fit) -> str | None:
+    if fit.converged:
+        return None
+    return (
+        f"The fit stopped after {count(fit.n_iter, 'iteration')} without converging, so it may be "
+        "short of the maximum. Raise max_iter, continue it with init=fit, or lower the ranks."
+    )
+
+
+def at_floor(fit: Fit) -> str | None:
+    if not fit.noise_at_floor:
+        return None
+    where = "; ".join(
+        f"{listing(labels)} in block {quote(name)}" for name, labels in fit.noise_at_floor.items()
+    )
+    return (
+        f"The noise variance fell to its floor for {where}. The components reproduce these "
+        "features exactly: drop redundant features, lower the ranks, or pass priors=Priors()."
+    )
+
+
+def _scored(state: State, availability: Array, what: str) -> State:
+    cohort = state.need_cohort(what)
+    scored = prediction.score_subjects(state.parameters, state.preprocessing, cohort)
+    return replace(state, subjects=Subjects(cohort.subjects, availability, *scored))

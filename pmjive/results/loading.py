@@ -1,0 +1,20 @@
+"""Open a saved result."""
+
+import os
+
+from pmjive.results import storage
+from pmjive.results.fit import Fit
+from pmjive.results.records import FitRecord
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read the fit or posterior that `save` wrote. Nothing in the file is executed.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is not a pmjive result, or comes from a newer pmjive.
+    """
+    state, record = storage.read(path)
+    assert isinstance(record, FitRecord)
+    return Fit(state, record)
