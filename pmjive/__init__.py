@@ -1,8 +1,5 @@
 """Probabilistic joint and individual variation explained (ProJIVE), in PyMC."""
 
-import importlib
-from typing import Any
-
 from pmjive import _compat  # noqa: F401 (first, since it imports ArviZ without its notice)
 from pmjive._version import __version__
 from pmjive.messages import ConvergenceWarning, DataWarning, NoiseFloorWarning
@@ -10,6 +7,7 @@ from pmjive.model import ProJIVE
 from pmjive.priors import Priors
 from pmjive.results.fit import Fit
 from pmjive.results.loading import load
+from pmjive.results.posterior import Posterior
 from pmjive.simulation.distance import chordal_distance
 from pmjive.simulation.generate import Simulation, simulate, simulate_feng
 
@@ -18,6 +16,7 @@ __all__ = [
     "DataWarning",
     "Fit",
     "NoiseFloorWarning",
+    "Posterior",
     "Priors",
     "ProJIVE",
     "Simulation",

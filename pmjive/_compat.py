@@ -18,6 +18,8 @@ with warnings.catch_warnings():
     import pymc as pm
     import pytensor
     from pytensor.compile.mode import Mode
+    from pytensor.compile.sharedvalue import SharedVariable
+    from pytensor.graph import graph_inputs, graph_replace
     from pytensor.graph.op import Op
     from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
@@ -40,15 +42,39 @@ def interpreted() -> Iterator[None]:
         yield
 
 
-def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Array]]:
+def interpret(
+    inputs: Sequence[Tensor], outputs: Sequence[Tensor], *, simplify: bool = False
+) -> Callable[..., list[Array]]:
     """Turn a graph into a function without compiling it. Inputs must have the exact dtypes.
 
-    The function keeps no state, so threads can share it.
+    The function keeps no state, so threads can share it. `simplify` spends about a second on
+    rewrites that can halve the time of a call.
     """
+    mode = INTERPRETED.including("canonicalize", "ShapeOpt") if simplify else INTERPRETED
     with interpreted():
-        function = pytensor.function(list(inputs), list(outputs), on_unused_input="ignore")
+        function = pytensor.function(
+            list(inputs), frozen(outputs), mode=mode, on_unused_input="ignore"
+        )
     bare: Callable[..., list[Array]] = function.vm.jit_fn
     return bare
+
+
+def compiled(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Array]]:
+    """Compile a graph with numba, which takes a minute or more."""
+    with _CONFIGURATION, warnings.catch_warnings():
+        # PyTensor 2 looks for a BLAS to link C code with, which numba does not need.
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS", UserWarning)
+        function: Callable[..., list[Array]] = pytensor.function(
+            list(inputs), frozen(outputs), mode="NUMBA", trust_input=True
+        )
+    return function
+
+
+def frozen(outputs: Sequence[Tensor]) -> list[Tensor]:
+    """The same graph with each shared variable, such as a dimension's length, as a constant."""
+    shared = [x for x in graph_inputs(outputs) if isinstance(x, SharedVariable)]
+    constants = {x: x.type.make_constant(x.get_value()) for x in shared}
+    return list(graph_replace(outputs, constants) if shared else outputs)
 
 
 class DifferentiableOp(Op):
@@ -101,8 +127,9 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     return xr.DataTree.from_dict(dict(groups)) if PYMC_6 else az.InferenceData(**groups)
 
 
-def group_of(data: Any, name: str) -> xr.Dataset | None:
-    """Read one group of an `InferenceData` or a `DataTree`, or None where it is absent."""
+def group_of(data: Any, name: str) -> xr.Dataset:
+    """Read one group of an `InferenceData` or a `DataTree`; empty where it is absent."""
     if isinstance(data, xr.DataTree):
-        return data[name].to_dataset() if name in data.children else None
-    return getattr(data, name, None)
+        return data.children[name].to_dataset() if name in data.children else xr.Dataset()
+    group = getattr(data, name, None)
+    return group if isinstance(group, xr.Dataset) else xr.Dataset()

@@ -2,36 +2,33 @@
 
 Compiling to C or numba takes longer than almost any fit. PyTensor's own Python linker compiles
 nothing, but spends several times longer checking each node than NumPy spends on a small array.
-This one skips the checks for the handful of operations that make up our graphs, and leaves every
-other operation to its own `perform`.
+This one works out beforehand whatever does not depend on the inputs, calls NumPy directly for the
+operations that make up our graphs, and leaves every other operation to its own `perform`.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Constant
 from pytensor.link.basic import JITLinker
-from pytensor.link.utils import fgraph_to_python
-from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Sum
-from pytensor.tensor.subtensor import Subtensor, indices_from_subtensor
+from pytensor.tensor.subtensor import indices_from_subtensor
+
+Function = Callable[..., Any]
 
 
 class NumPyLinker(JITLinker):
-    def fgraph_convert(self, fgraph: Any, **kwargs: Any) -> Callable[..., Any]:
-        return fgraph_to_python(
-            fgraph, _translate, type_conversion_fn=lambda data, **_: data, **kwargs
-        )
+    def fgraph_convert(self, fgraph: Any, **kwargs: Any) -> Function:
+        with np.errstate(all="ignore"):
+            steps, known = _plan(fgraph)
+        return _as_function(fgraph, steps, known)
 
-    def jit_compile(self, fn: Callable[..., Any]) -> Callable[..., Any]:
+    def jit_compile(self, fn: Function) -> Function:
         def quiet(*inputs: Any) -> Any:
             with np.errstate(all="ignore"):  # as on every other back end
-                return [
-                    np.asarray(out) if isinstance(out, np.generic) else out for out in fn(*inputs)
-                ]
+                return [np.asarray(x) if isinstance(x, np.generic) else x for x in fn(*inputs)]
 
         return quiet
 
@@ -39,45 +36,124 @@ class NumPyLinker(JITLinker):
         return [storage_map[variable] for variable in self.fgraph.inputs]
 
 
-def _translate(op: Any, node: Any, **kwargs: Any) -> Callable[..., Any]:
-    shortcut = _shortcut(op, node) if len(node.outputs) == 1 else None
-    if shortcut is not None:
-        return lambda *inputs: shortcut(*inputs)  # the generated source needs a named function
-    op.prepare_node(node, None, None, "py")
-    is_tensor = [hasattr(variable.type, "broadcastable") for variable in node.inputs]
+def _plan(fgraph: Any) -> tuple[list[tuple[Any, Function, list[Any]]], dict[Any, Any]]:
+    """The calls to make, each with its node and its arguments, and the values known already."""
+    known: dict[Any, Any] = {x: x.data for x in fgraph.variables if isinstance(x, Constant)}
+    steps = []
+    for node in fgraph.toposort():
+        function, arguments = _translate(node, known)
+        # A result that the caller gets must be fresh, and a random one cannot be kept.
+        fixed = all(x in known for x in arguments) and not hasattr(node.op, "rng_param")
+        if fixed and not any(x in fgraph.outputs for x in node.outputs):
+            values = function(*(known[x] for x in arguments))
+            known.update(zip(node.outputs, values if node.nout > 1 else [values], strict=True))
+        else:
+            steps.append((node, function, arguments))
+    needed, kept = set(fgraph.outputs), []
+    for node, function, arguments in reversed(steps):
+        if needed.intersection(node.outputs):
+            needed.update(arguments)
+            kept.append((node, function, arguments))
+    return kept[::-1], {x: value for x, value in known.items() if x in needed}
 
-    def perform(*inputs: Any) -> Any:
-        arrays = [np.asarray(x) if flag else x for x, flag in zip(inputs, is_tensor, strict=True)]
+
+def _as_function(fgraph: Any, steps: list[Any], known: dict[Any, Any]) -> Function:
+    names = {x: f"v{i}" for i, x in enumerate(fgraph.variables | set(fgraph.inputs))}
+    scope = {names[x]: value for x, value in known.items()}
+    last_use = {x: i for i, (_, _, arguments) in enumerate(steps) for x in arguments}
+
+    def listed(variables: Any) -> str:
+        return ", ".join(names[x] for x in variables)
+
+    lines = [f"def graph({listed(fgraph.inputs)}):"]
+    for i, (node, function, arguments) in enumerate(steps):
+        scope[f"f{i}"] = function
+        lines.append(f"{listed(node.outputs)} = f{i}({listed(arguments)})")
+        done = {x for x in arguments if last_use[x] == i and x not in known} - set(fgraph.outputs)
+        if done:
+            lines.append(f"del {listed(done)}")
+    lines.append(f"return [{listed(fgraph.outputs)}]")
+    exec("\n    ".join(lines), scope)  # the text holds nothing but names made above
+    result: Function = scope["graph"]
+    return result
+
+
+def _translate(node: Any, known: dict[Any, Any]) -> tuple[Function, list[Any]]:
+    """A function that does the node's work, and the variables to call it with."""
+    op, inputs = node.op, list(node.inputs)
+    shortcut = _moving(node, known) or _arithmetic(node)
+    if shortcut is not None:
+        return shortcut
+    op.prepare_node(node, None, None, "py")
+    is_tensor = [hasattr(variable.type, "broadcastable") for variable in inputs]
+
+    def perform(*values: Any) -> Any:
+        arrays = [np.asarray(x) if flag else x for x, flag in zip(values, is_tensor, strict=True)]
         storage: list[list[Any]] = [[None] for _ in node.outputs]
         op.perform(node, arrays, storage)
         return storage[0][0] if len(storage) == 1 else [cell[0] for cell in storage]
 
-    return perform
+    return perform, inputs
 
 
-def _shortcut(op: Any, node: Any) -> Callable[..., Any] | None:
-    if isinstance(op, DimShuffle):
+def _moving(node: Any, known: dict[Any, Any]) -> tuple[Function, list[Any]] | None:
+    """Operations that select or rearrange."""
+    op, kind, inputs = node.op, type(node.op).__name__, list(node.inputs)
+    if kind == "DimShuffle":
         order = (*op.shuffle, *op.drop)
-        index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
-        index += (0,) * len(op.drop)  # type: ignore[assignment]
-        return lambda x: x.transpose(order)[index]
-    if type(op) is Subtensor and all(isinstance(each, Constant) for each in node.inputs[1:]):
-        constants = [each.data for each in node.inputs[1:]]
-        select = itemgetter(tuple(indices_from_subtensor(constants, op.idx_list)))
-        return lambda x, *_: select(x)
-    # NumPy and PyTensor promote other types differently.
-    doubles = [getattr(each.type, "dtype", None) == "float64" for each in node.inputs]
-    if getattr(node.outputs[0].type, "dtype", None) != "float64" or not any(doubles):
+        index = (*(None if x == "x" else slice(None) for x in op.new_order), *(0 for _ in op.drop))
+        if order == tuple(sorted(order)):
+            return itemgetter(index), inputs
+        return (lambda x: x.transpose(order)[index]), inputs
+    if kind == "Shape" and None not in (static := inputs[0].type.shape):
+        return (lambda: np.array(static, dtype=np.int64)), []
+    if kind == "Shape":
+        return (lambda x: np.array(x.shape, dtype=np.int64)), inputs
+    if kind == "Reshape" and inputs[1] in known:
+        shape = tuple(known[inputs[1]].tolist())
+        return (lambda x: x.reshape(shape)), inputs[:1]
+    if kind == "SpecifyShape" and inputs[0].type.shape == node.outputs[0].type.shape:
+        static = inputs[0].type.shape
+        return ((lambda x: x), inputs[:1]) if None not in static else None
+    if kind == "Subtensor" and all(x in known for x in inputs[1:]):
+        chosen = indices_from_subtensor([known[x] for x in inputs[1:]], op.idx_list)
+        return itemgetter(tuple(chosen)), inputs[:1]
+    if kind == "Split" and node.nout > 1 and all(x in known for x in inputs[1:]):
+        axis = (op.axis if len(inputs) == 2 else int(known[inputs[1]])) % inputs[0].ndim
+        ends = np.cumsum([0, *known[inputs[-1]]]).tolist()
+        before = (slice(None),) * axis
+        return itemgetter(*((*before, slice(*ends[i : i + 2])) for i in range(node.nout))), inputs[
+            :1
+        ]
+    return None
+
+
+def _arithmetic(node: Any) -> tuple[Function, list[Any]] | None:
+    """Operations in double precision; NumPy and PyTensor promote other types differently."""
+    op, inputs, output = node.op, list(node.inputs), node.outputs[0]
+    doubles = [getattr(x.type, "dtype", None) == "float64" for x in inputs]
+    dtype = getattr(output.type, "dtype", None)
+    if node.nout > 1 or not (dtype == "bool" or (dtype == "float64" and any(doubles))):
         return None
-    if isinstance(op, Sum):
+    kind = type(getattr(op, "core_op", op)).__name__
+    if kind == "Sum" and dtype == "float64":
         axis = op.axis
-        return lambda x: np.add.reduce(x, axis)
-    spec = None
-    if isinstance(op, Elemwise):
-        spec = getattr(op.scalar_op, "nfunc_spec", None)
-    elif isinstance(op, Blockwise) and op.gufunc_spec and op.gufunc_spec[0] == "numpy.matmul":
-        spec = ("matmul", 2, 1)
-    if spec is not None and spec[1] == len(node.inputs):
-        function = getattr(np, spec[0], None)
-        return function if isinstance(function, np.ufunc) else None
+        return (lambda x: np.add.reduce(x, axis)), inputs
+    if kind == "Dot" and all(doubles):
+        return np.matmul, inputs
+    if kind != "Elemwise" or hasattr(op, "core_op"):
+        return None
+    scalar = type(op.scalar_op).__name__
+    if scalar == "Second" and None not in (shape := output.type.shape):
+        return (lambda x: np.full(shape, x, dtype)), inputs[1:]
+    if scalar == "Switch" and any(doubles[1:]):
+        return np.where, inputs
+    spec = getattr(op.scalar_op, "nfunc_spec", None)
+    function = getattr(np, spec[0], None) if spec else None
+    if not isinstance(function, np.ufunc):
+        return None
+    if spec[1] == len(inputs):  # type: ignore[index]
+        return function, inputs
+    if scalar in ("Add", "Mul") and any(doubles[:2]):
+        return (lambda *values: reduce(function, values)), inputs
     return None

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor.shape import SpecifyShape
 
 from pmjive._typing import Array, Tensor
 from pmjive.data.prepare import Prepared
@@ -29,6 +30,11 @@ class Declared:
     noise: dict[int, Tensor]  # absent for a block whose likelihood is the user's
     mean: dict[int, Tensor]  # absent where nothing is missing, since the features are centred
 
+    @property
+    def variable_names(self) -> set[str]:
+        every = (*self.loadings.values(), *self.noise.values(), *self.mean.values())
+        return {unwrapped(variable).name for variable in every}
+
     def block_loadings(self, k: int) -> Tensor:
         """Shape (feature, all components), with zeros where a group does not load."""
         n_features = self.prepared.preprocessing.n_features[k]
@@ -41,10 +47,12 @@ class Declared:
     def stacked(self) -> tuple[Tensor, Tensor, Tensor]:
         """The mean, loadings and noise variances of all features."""
         sizes = list(enumerate(self.prepared.preprocessing.n_features))
+        columns = self.prepared.statistics.columns
+        noise = pt.concatenate([self.noise[k] * np.ones(p) for k, p in sizes])
         return (
             pt.concatenate([self.mean.get(k, np.zeros(p)) for k, p in sizes]),
             pt.concatenate([self.block_loadings(k) for k, _ in sizes]),
-            pt.concatenate([self.noise[k] * np.ones(p) for k, p in sizes]),
+            pt.maximum(noise, columns.floor * columns.unit**2),
         )
 
 
@@ -92,8 +100,13 @@ def declare(
     return Declared(prepared, structure, names, loadings, noise, mean)
 
 
+def unwrapped(variable: Tensor) -> Tensor:
+    """The model's own variable, without the note of its shape that `declare` adds."""
+    return variable.owner.inputs[0] if isinstance(variable.owner.op, SpecifyShape) else variable
+
+
 def is_flat(variable: Tensor) -> bool:
-    return variable.owner is not None and isinstance(variable.owner.op, pm.Flat | pm.HalfFlat)
+    return isinstance(unwrapped(variable).owner.op, pm.Flat | pm.HalfFlat)
 
 
 def observe_marginal(declared: Declared) -> None:
@@ -160,4 +173,4 @@ def _made(make: Any, name: str, dims: tuple[str, ...], scale: Array) -> Tensor:
             f"{dims}, as in lambda name, dims: pm.Normal(name, dims=dims); got {variable!r}."
         )
     # Known sizes let PyTensor specialise the likelihood, and catch a wrong shape.
-    return variable if is_flat(variable) else pt.specify_shape(variable, scale.shape)
+    return pt.specify_shape(variable, scale.shape)

@@ -26,7 +26,7 @@ from pmjive._compat import interpret
 from pmjive._typing import Array, Tensor
 from pmjive.data.rows import Rows, distinct_rows
 from pmjive.data.statistics import Statistics
-from pmjive.ops import class_moments, class_product, whitener
+from pmjive.ops import class_moments, class_product, multiply_by_class, whitener
 from pmjive.parameters import Parameters
 
 
@@ -146,6 +146,12 @@ def score(parameters: Parameters, rows: Rows) -> Scored:
     """Evaluate the conditional of subjects' `rows` under a batch of `parameters`."""
     arrays = (parameters.mean, parameters.loadings, parameters.noise, rows.values)
     return Scored(*_scorer()(*arrays, *Layout.of(rows)))
+
+
+def draw_scores(scored: Scored, rows: Rows, rng: np.random.Generator) -> Array:
+    """One draw of every subject's scores from their conditional, for each of the batch."""
+    standard = rng.standard_normal(scored.mean.shape)
+    return scored.mean + multiply_by_class(standard, scored.whitener, rows.pattern)
 
 
 @cache

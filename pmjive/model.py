@@ -1,15 +1,16 @@
 """`ProJIVE`, the front of the library."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 import pymc as pm
 
-from pmjive import graph
+from pmjive import estimation, graph
 from pmjive._typing import BlockName, Seed
 from pmjive.data.prepare import model_blocks, prepare
 from pmjive.display import Displayed, Summary
+from pmjive.extension import Submodel
 from pmjive.messages import (
     ConvergenceWarning,
     NoiseFloorWarning,
@@ -24,12 +25,13 @@ from pmjive.messages import (
 from pmjive.parameters import Parameters
 from pmjive.priors import FLAT, Priors, checked
 from pmjive.progress import progress
-from pmjive.results.fit import Fit, at_floor, make_fit, not_converged
-from pmjive.results.records import FitRecord
+from pmjive.results.fit import Fit, at_floor, not_converged
+from pmjive.results.posterior import Posterior
 from pmjive.results.state import parameters_for
-from pmjive.solvers import search
+from pmjive.solvers import nuts, search
 from pmjive.solvers.starts import NAMED
-from pmjive.structure import Structure
+from pmjive.solvers.target import Target
+from pmjive.structure import Structure, block_position
 
 
 class ProJIVE(Displayed):
@@ -144,26 +146,120 @@ class ProJIVE(Displayed):
         )
         if method == "map" and not accelerate:
             raise ValueError("accelerate=False selects the plain EM; use it with method='em'.")
+        if method == "em" and priors is not None and checked(priors, FLAT) != FLAT:
+            raise ValueError("The EM maximises the likelihood alone; use method='map' with priors.")
         start = self._start(init, options.n_starts)
         rng = generator(random_seed)
-        statistics = self._prepared.statistics
         with progress("Fitting", progressbar) as report:
-            found = search.maximise(statistics, self._structure, start, options, rng, report)
-        record = FitRecord(
-            method,
-            found.log_likelihood,
-            found.converged,
-            found.kinds,
-            found.traces,
-            found.winner,
-            found.at_floor,
-        )
-        fit = make_fit(self._prepared, self._structure, found.parameters, record)
+            if priors is None or priors == FLAT:
+                fit = estimation.maximum_likelihood(
+                    self._prepared, self._structure, start, options, rng, report
+                )
+            else:
+                fit = estimation.posterior_mode(self._target(priors), start, options, rng, report)
         if message := not_converged(fit):
             warn(message, ConvergenceWarning)
         if message := at_floor(fit):
             warn(message, NoiseFloorWarning)
         return fit
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        tune: int = 500,
+        chains: int = 4,
+        priors: Priors | None = None,
+        init: Fit | None = None,
+        target_accept: float | None = None,
+        nuts_sampler: str | None = None,
+        backend: str | None = None,
+        cores: int | None = None,
+        random_seed: Seed = None,
+        progressbar: bool | None = None,
+    ) -> Posterior:
+        """Sample the posterior by NUTS on the marginal model, then draw the scores.
+
+        The draws are aligned group by group: by rotation where the prior is rotation-invariant,
+        and otherwise by sign and permutation.
+
+        Parameters
+        ----------
+        draws, tune, chains : int
+            As in PyMC.
+        priors : Priors, optional
+            By default weakly informative, and scaled to the data.
+        init : Fit, optional
+            Where to start; by default near the maximum-likelihood fit.
+        target_accept : float, optional
+            By default 0.85, or 0.95 where the priors have variables of their own.
+        nuts_sampler : {"nutpie", "pymc"}, optional
+            By default nutpie where it is installed.
+        backend : {"numpy", "numba"}, optional
+            numba takes over a minute to compile, and is then several times faster on small data.
+            By default it is used for long runs under priors such as "ard" and "horseshoe".
+        cores : int, optional
+            Worker processes; by default up to one for each chain. The draws do not depend on it.
+        random_seed : int or Generator, optional
+        progressbar : bool, optional
+            As for `fit`.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the aligned draws have an R-hat above 1.01, an effective size below 400, or any
+            divergence. The posterior is still returned, with ``converged=False``.
+        """
+        if not isinstance(init, Fit | None):
+            raise TypeError(f"init must be an earlier fit; got {init!r}.")
+        target = self._target(priors)
+        settings = nuts.settings(
+            target,
+            draws=draws,
+            tune=tune,
+            n_chains=chains,
+            cores=cores,
+            target_accept=target_accept,
+            nuts_sampler=nuts_sampler,
+            backend=backend,
+        )
+        start = None if init is None else self._parameters_of(init)
+        rng = generator(random_seed, default=None)
+        return estimation.posterior(target, start, settings, rng, progressbar)
+
+    def build(
+        self,
+        *,
+        latent: bool = True,
+        priors: Priors | None = None,
+        custom_blocks: Collection[BlockName] = (),
+    ) -> Submodel:
+        """Add ProJIVE to the `pm.Model` that is open, so that you can extend it.
+
+        Parameters
+        ----------
+        latent : bool, default True
+            As for `to_pymc`; the scores exist as variables only in the latent form.
+        priors : Priors, optional
+            By default weakly informative, as for `sample`.
+        custom_blocks : list, optional
+            Blocks that get no noise and no likelihood, for you to observe through their
+            `Submodel.signal`. If you add a variable ``noise_variance_<block>``, the block's
+            variance explained is reckoned against it.
+        """
+        if pm.Model.get_context(error_if_none=False) is None:
+            raise RuntimeError("build() adds to an open model: call it inside 'with pm.Model():'.")
+        listed = [custom_blocks] if isinstance(custom_blocks, str | int) else custom_blocks
+        custom = {block_position(name, self.blocks, "custom_blocks") for name in listed}
+        if custom and not latent:
+            raise ValueError("custom_blocks needs the scores as variables; use latent=True.")
+        return Submodel(
+            self._prepared,
+            self._structure,
+            checked(priors, Priors()),
+            check_flag("latent", latent),
+            tuple(sorted(custom)),
+        )
 
     def to_pymc(self, *, latent: bool = False, priors: Priors | None = None) -> pm.Model:
         """A plain PyMC model of the preprocessed data.
@@ -194,7 +290,13 @@ class ProJIVE(Displayed):
             if init is not None:
                 check_choice("init, unless an earlier fit,", init, NAMED)
             return init  # type: ignore[no-any-return]
-        return parameters_for(init._state, self._structure, self._prepared.preprocessing)
+        return self._parameters_of(init)
+
+    def _parameters_of(self, fit: Fit) -> Parameters:
+        return parameters_for(fit._state, self._structure, self._prepared.preprocessing)
+
+    def _target(self, priors: Priors | None) -> Target:
+        return Target(self._prepared, self._structure, checked(priors, Priors()))
 
     def _summary(self) -> Summary:
         structure, prepared = self._structure, self._prepared

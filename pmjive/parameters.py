@@ -50,7 +50,7 @@ class Parameters:
         return Parameters(self.loadings @ rotation, self.noise, self.mean)
 
     def variance_shares(self, slices: Sequence[slice]) -> Array:
-        """Each component's share of each block's model-implied variance: (..., block, component)."""
+        """Each component's share of each block's implied variance: (..., block, component)."""
         shares = []
         for part in slices:
             signal = np.square(self.loadings[..., part, :]).sum(axis=-2)

@@ -164,7 +164,8 @@ def block_position(name: Any, names: Sequence[BlockName], argument: str) -> int:
     """Find a block by name, or say which names exist."""
     if not isinstance(name, str | int | np.integer) or name not in names:
         raise ValueError(
-            f"{argument} names the unknown block {quote(name)}; the blocks are {listing(names, 30)}."
+            f"{argument} names the unknown block {quote(name)}; the blocks are "
+            f"{listing(names, 30)}."
         )
     return list(names).index(name)  # type: ignore[arg-type, unused-ignore]
 

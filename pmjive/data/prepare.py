@@ -209,8 +209,8 @@ def _warn_of_scales(preprocessing: Preprocessing, sd: Array, isotropic: tuple[bo
         if isotropic[k] and spread.max() > _SCALE_RATIO * spread[small]:
             warn(
                 f"Block {quote(preprocessing.names[k])} has features of very different scales: the "
-                f"standard deviation is {spread.max():.3g} for {quote(labels[spread.argmax()])} and "
-                f"{spread[small]:.3g} for {quote(labels[small])}. Isotropic noise will fit only the "
-                "largest; use scale=True or noise='diagonal'.",
+                f"standard deviation is {spread.max():.3g} for {quote(labels[spread.argmax()])} "
+                f"and {spread[small]:.3g} for {quote(labels[small])}. Isotropic noise will fit "
+                "only the largest; use scale=True or noise='diagonal'.",
                 DataWarning,
             )

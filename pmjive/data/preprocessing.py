@@ -131,7 +131,7 @@ class Preprocessing:
         return values
 
     def forward_rows(self, rows: Rows) -> Rows:
-        """`forward` for rows that may stand in for subjects. Those with no data left are dropped."""
+        """`forward` for rows that may stand in for subjects. Those left with no data go."""
         observed = rows.observed[:, self.kept]
         values = replace(rows, observed=observed).masked(self.forward(rows.values, rows.design))
         return replace(rows, design=rows.design[:, :1]).regrouped(values, observed)

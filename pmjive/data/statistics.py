@@ -63,6 +63,10 @@ class Columns:
     def floor(self) -> Array:
         return np.where(self.isotropic, ISOTROPIC_FLOOR, DIAGONAL_FLOOR)[self.block]
 
+    def at_floor(self, noise: Array) -> Array:
+        """Solvers approach the floor ever more slowly, so its neighbourhood counts."""
+        return noise <= 10 * self.floor
+
     def to_features(self, parameters: Parameters) -> Parameters:
         """Parameters of the columns, as parameters of the preprocessed features."""
         return _change_axes(parameters, self.slices, self.bases).rescaled(self.unit)
@@ -104,6 +108,16 @@ class Statistics:
         rows = replace(rows, design=rows.design[:, :1])
         offset = -float(counts @ np.log(columns.unit))
         return cls(rows, columns, counts, squares / columns.unit**2, offset)
+
+    @classmethod
+    def of_subjects(
+        cls, values: Array, n_features: Sequence[int], isotropic: Sequence[bool]
+    ) -> "Statistics":
+        """From preprocessed `values`, which are NaN where missing."""
+        rows = Rows.of_subjects(values.copy())
+        return cls.of(
+            rows.regrouped(rows.values, rows.observed).compressed(), n_features, isotropic
+        )
 
     @property
     def n_subjects(self) -> int:

@@ -2,6 +2,7 @@
 
 import os
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,13 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmjive._typing import BlockName
+from pmjive._typing import BlockName, Seed
 from pmjive.data.cohort import Cohort
 from pmjive.data.new_subjects import new_cohort
 from pmjive.display import Displayed, Summary
 from pmjive.labels import by_block, labelled, loadings_by_block, with_components
-from pmjive.messages import check_flag, check_fraction, listing
-from pmjive.results import prediction, storage
+from pmjive.messages import check_flag, check_fraction, check_integer, generator, listing
+from pmjive.results import check, prediction, storage
+from pmjive.results.records import FitRecord
 from pmjive.results.state import State
 from pmjive.structure import Structure, block_position
 
@@ -224,6 +226,48 @@ class Result(Displayed):
                 _restored(cohort.subjects),
                 _restored(cohort.features[k]),
             ),
+        )
+
+    def predictive_check(
+        self,
+        *,
+        replicates: int = 200,
+        statistics: Mapping[str, check.Statistic] | None = None,
+        keep_replicates: bool = False,
+        random_seed: Seed = None,
+        n_jobs: int | None = None,
+        progressbar: bool | None = None,
+    ) -> check.PredictiveCheck:
+        """Compare the data with replicates from the model that have the same missing pattern.
+
+        A posterior replicates from its draws. A maximum-likelihood fit replicates from its
+        estimates and refits each time (a parametric bootstrap); a penalised fit is not refitted.
+
+        Parameters
+        ----------
+        replicates : int
+            At least 40.
+        statistics : dict, optional
+            Your own, by name. Each takes a dict of DataFrames in the user's units and returns a
+            number, and is tested in both tails.
+        keep_replicates : bool, default False
+            Keep the replicated data, which takes `replicates` times the data's memory.
+        random_seed : int or Generator, optional
+            Without one the check is still deterministic.
+        n_jobs : int, optional
+            As in joblib; the result does not depend on it.
+        progressbar : bool, optional
+        """
+        self._need_gaussian("predictive_check")
+        return check.predictive_check(
+            self._state,
+            refit=isinstance(self._record, FitRecord) and self._record.log_prior is None,
+            n_replicates=check_integer("replicates", replicates, 40),
+            statistics={} if statistics is None else statistics,
+            keep=check_flag("keep_replicates", keep_replicates),
+            rng=generator(random_seed),
+            n_jobs=n_jobs,
+            progressbar=progressbar,
         )
 
     def save(self, path: str | os.PathLike[str], *, include_subjects: bool = True) -> None:

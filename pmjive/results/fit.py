@@ -8,14 +8,24 @@ import xarray as xr
 
 from pmjive import orientation
 from pmjive._compat import inference_data
-from pmjive._typing import Array, BlockName
+from pmjive._typing import Array, BlockName, Seed
 from pmjive.data.prepare import Prepared
 from pmjive.display import Summary
 from pmjive.labels import labelled
-from pmjive.messages import check_choice, count, listing, quote
+from pmjive.messages import (
+    check_choice,
+    check_fraction,
+    check_integer,
+    count,
+    generator,
+    listing,
+    quote,
+)
+from pmjive.parallel import each
 from pmjive.parameters import Parameters
-from pmjive.results import describe, export, identifiability, prediction
+from pmjive.results import check, describe, export, identifiability, prediction
 from pmjive.results.base import Result
+from pmjive.results.intervals import Intervals, intervals
 from pmjive.results.records import FitRecord
 from pmjive.results.state import State, Subjects
 from pmjive.structure import Group, Structure, block_position
@@ -160,6 +170,30 @@ class Fit(Result):
         if state.subjects is not None:
             state = _scored(state, state.subjects.availability, "rotate")
         return Fit(state, replace(self._record, rotation=method))
+
+    def bootstrap(
+        self,
+        probability: float = 0.9,
+        *,
+        replicates: int = 200,
+        random_seed: Seed = None,
+        n_jobs: int | None = None,
+        progressbar: bool | None = None,
+    ) -> Intervals:
+        """Percentile intervals of the loadings and variance explained, by resampling subjects.
+
+        Each resample is preprocessed and refitted from this fit, then rotated to match it group by
+        group. The other arguments are as for `predictive_check`.
+        """
+        probability = check_fraction("probability", probability)
+        if self.log_prior is not None:
+            raise ValueError("For intervals under priors, use sample(priors=...).intervals().")
+        seeds = generator(random_seed).spawn(check_integer("replicates", replicates, 20))
+        resample = check.refitter(self._state, "bootstrap").bootstrap
+        results = list(each(resample, seeds, n_jobs, progressbar, "Resampling"))
+        check.warn_of_refits([converged for _, converged in results])
+        draws = Parameters.stack([parameters for parameters, _ in results])
+        return intervals(self._state, draws, None, probability)
 
     def to_arviz(self) -> Any:
         """The fit as one chain of one draw: `InferenceData` on ArviZ 0.x, `DataTree` on 1.x.

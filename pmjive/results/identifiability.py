@@ -71,8 +71,8 @@ class Identifiability(Displayed):
             )
         for c in np.flatnonzero(collapsed.any(axis=0) & ~everywhere):
             found.append(
-                f"{quote(components[c])} has collapsed in {listing(blocks[collapsed[:, c]])}, so it "
-                "is shared by fewer blocks than declared. Move it to partial_ranks or "
+                f"{quote(components[c])} has collapsed in {listing(blocks[collapsed[:, c]])}, so "
+                "it is shared by fewer blocks than declared. Move it to partial_ranks or "
                 "individual_ranks."
             )
         return found

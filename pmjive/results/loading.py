@@ -4,10 +4,11 @@ import os
 
 from pmjive.results import storage
 from pmjive.results.fit import Fit
+from pmjive.results.posterior import Posterior
 from pmjive.results.records import FitRecord
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def load(path: str | os.PathLike[str]) -> Fit | Posterior:
     """Read the fit or posterior that `save` wrote. Nothing in the file is executed.
 
     Raises
@@ -16,5 +17,4 @@ def load(path: str | os.PathLike[str]) -> Fit:
         If the file is damaged, is not a pmjive result, or comes from a newer pmjive.
     """
     state, record = storage.read(path)
-    assert isinstance(record, FitRecord)
-    return Fit(state, record)
+    return Fit(state, record) if isinstance(record, FitRecord) else Posterior(state, record)

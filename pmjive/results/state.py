@@ -41,7 +41,13 @@ class State:
     custom: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, prepared: Prepared, structure: Structure, parameters: Parameters) -> "State":
+    def of(
+        cls,
+        prepared: Prepared,
+        structure: Structure,
+        parameters: Parameters,
+        custom: tuple[int, ...] = (),
+    ) -> "State":
         """The state of these parameters, with the subjects yet to be scored."""
         statistics = prepared.statistics
         return cls(
@@ -54,6 +60,7 @@ class State:
             complete=statistics.complete,
             subjects=None,
             cohort=prepared.cohort,
+            custom=custom,
         )
 
     def need_subjects(self, what: str) -> Subjects:

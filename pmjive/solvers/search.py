@@ -6,18 +6,15 @@ the chosen solver.
 """
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from functools import cache
 from itertools import islice, repeat
-from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from pmjive._typing import Array
 from pmjive.data.statistics import Statistics
 from pmjive.likelihood import log_likelihood
+from pmjive.parallel import blas_threads
 from pmjive.parameters import Parameters
 from pmjive.solvers import em, find_map
 from pmjive.solvers.run import Report, Run, silent
@@ -41,6 +38,9 @@ class Options:
     max_iter: int = 10_000
     accelerate: bool = True
     n_starts: int | None = None
+
+
+ROUGH = Options(tol=1e-2, max_iter=300)
 
 
 @dataclass(frozen=True)
@@ -81,19 +81,14 @@ def maximise(
             "The log-likelihood is not finite. Look for extreme values in the data, and try "
             "scale=True, lower ranks or another init."
         )
-    at_floor = normalised.noise <= 10 * statistics.columns.floor
+    at_floor = statistics.columns.at_floor(normalised.noise)
     traces = tuple(each.trace for each in runs)
     return Solution(parameters, value, run.converged, tuple(kinds), traces, winner, at_floor)
 
 
-def blas_threads(cells: int) -> AbstractContextManager[Any]:
-    """Use one thread on small matrices, where more are several times slower."""
-    return _controller().limit(limits=1, user_api="blas") if cells < 2**21 else nullcontext()
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def rough_fit(statistics: Statistics, structure: Structure, rng: np.random.Generator) -> Parameters:
+    """Parameters close enough to the maximum to start something else from."""
+    return maximise(statistics, structure, None, ROUGH, rng).parameters
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,130 @@
+"""The built-in discrepancies between data and a model.
+
+Each is computed from one draw of the scores given the data, and the residuals that it leaves, in
+units of noise. If the model is right, all of those are independent standard normal numbers. Each
+statistic is large where it is not.
+"""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from pmjive._typing import Array
+from pmjive.data.rows import Rows
+from pmjive.likelihood import draw_scores, score
+from pmjive.parameters import Parameters
+from pmjive.structure import Structure
+
+#: A statistic's name, and the positions of the blocks that it concerns.
+Key = tuple[str, tuple[int, ...]]
+
+#: What a large value means, and what to try.
+ADVICE = {
+    "shared_correlation": (
+        "{blocks} are more correlated than the shared components explain. Raise joint_rank, or "
+        "give just these blocks a component in partial_ranks."
+    ),
+    "leftover_eigenvalue": (
+        "{blocks} has correlated features that no component explains. Raise its individual rank."
+    ),
+    "unequal_noise": "The features of {blocks} differ in their noise. Use noise='diagonal' for it.",
+    "skewness": "{blocks} is skewed. Transform its features, by a logarithm or by ranks.",
+    "heavy_tails": (
+        "{blocks} has heavier tails than a Gaussian. Transform its features, or give it a "
+        "Student-t likelihood through ProJIVE.build."
+    ),
+    "outlier": "{blocks} has outlying subjects, above all {subjects}. Check their data.",
+}
+
+# How many of a block's leading residual directions are searched for shared variation.
+_DIRECTIONS = 3
+
+
+class Discrepancies(NamedTuple):
+    values: dict[Key, float]
+    extremeness: Array  # (subject, block): each subject's misfit, as a normal deviate
+
+
+def discrepancies(
+    values: Array,
+    parameters: Parameters,
+    structure: Structure,
+    slices: list[slice],
+    isotropic: tuple[bool, ...],
+    rng: np.random.Generator,
+) -> Discrepancies:
+    rows = Rows.of_subjects(values)
+    scores = draw_scores(score(parameters.flat(), rows), rows, rng)[0]
+    residuals = values - parameters.mean - scores @ parameters.loadings.T
+    residuals /= np.sqrt(parameters.noise)
+    found: dict[Key, float] = {}
+    has, directions, extremeness = [], [], []
+    for k, part in enumerate(slices):
+        block = residuals[:, part]
+        has.append(~np.isnan(block).all(axis=1))
+        own = np.where(has[k][:, None], scores[:, structure.mask[k]], np.nan)
+        units, variances, counts = _standardised(block)
+        eigenvalue, leading = _leading(units / np.sqrt(counts))
+        directions.append(leading)
+        extremeness.append(_deviates(np.hstack([block, own])))
+        skew, tails = np.sum([_shape(each) for each in (block, own) if each.size], axis=0)
+        found["leftover_eigenvalue", (k,)] = eigenvalue
+        if isotropic[k] and len(variances) > 1:
+            spread = np.cov(np.log(variances), aweights=counts, ddof=0)
+            found["unequal_noise", (k,)] = float(np.sqrt(spread))
+        found["skewness", (k,)] = np.sqrt(skew)
+        found["heavy_tails", (k,)] = tails
+        found["outlier", (k,)] = np.nanmax(extremeness[k])
+    for a, b in combinations(range(len(slices)), 2):
+        both = has[a] & has[b]
+        # What one block varies by and the other should not: its own scores, and what is left.
+        sides = [
+            np.hstack([scores[:, structure.mask[i] & ~structure.mask[j]], directions[i]])[both]
+            for i, j in ((a, b), (b, a))
+        ]
+        if both.sum() > sides[0].shape[1] + sides[1].shape[1] + 1:
+            left, right = (np.linalg.qr(side - side.mean(axis=0))[0] for side in sides)
+            found["shared_correlation", (a, b)] = float(np.linalg.norm(left.T @ right, 2))
+    order = list(ADVICE)
+    ordered = {key: found[key] for key in sorted(found, key=lambda key: order.index(key[0]))}
+    return Discrepancies(ordered, np.column_stack(extremeness))
+
+
+def _standardised(values: Array) -> tuple[Array, Array, Array]:
+    """Columns of mean 0 and variance 1 with 0 where missing, their variances and their counts."""
+    present = ~np.isnan(values)
+    counts = present.sum(axis=0)
+    centred = np.where(present, values, 0.0)
+    centred = (centred - centred.sum(axis=0) / counts) * present
+    variances = np.maximum(np.einsum("ij,ij->j", centred, centred) / counts, 1e-300)
+    return centred / np.sqrt(variances), variances, counts
+
+
+def _leading(values: Array) -> tuple[float, Array]:
+    """The largest squared singular value, and the leading directions among the subjects."""
+    tall = len(values) > values.shape[1]
+    gram = values.T @ values if tall else values @ values.T
+    wanted = (max(len(gram) - _DIRECTIONS, 0), len(gram) - 1)
+    eigenvalues, vectors = linalg.eigh(gram, subset_by_index=wanted)
+    return float(eigenvalues[-1]), values @ vectors if tall else vectors
+
+
+def _shape(values: Array) -> tuple[float, float]:
+    """The columns' mean squared skewness and mean excess kurtosis."""
+    units, _, counts = _standardised(values)
+    squares = units * units
+    skewness = np.einsum("ij,ij->j", squares, units) / counts
+    kurtosis = np.einsum("ij,ij->j", squares, squares) / counts - 3
+    return np.average(skewness**2, weights=counts), np.average(kurtosis, weights=counts)
+
+
+def _deviates(values: Array) -> Array:
+    """Each row's sum of squares as a normal deviate, by Wilson and Hilferty's cube root."""
+    counts = (~np.isnan(values)).sum(axis=1)
+    degrees = np.where(counts > 0, counts, np.nan)
+    variance = 2 / (9 * degrees)
+    root = np.cbrt(np.nansum(values**2, axis=1) / degrees)
+    deviates: Array = (root - 1 + variance) / np.sqrt(variance)
+    return deviates

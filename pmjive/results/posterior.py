@@ -1,0 +1,135 @@
+"""The result of sampling."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pmjive._compat import inference_data
+from pmjive._typing import Seed
+from pmjive.checks.replicate import replicate
+from pmjive.display import Summary
+from pmjive.messages import check_fraction, check_integer, count, generator
+from pmjive.names import DRAW
+from pmjive.results import describe, export
+from pmjive.results.base import Result
+from pmjive.results.intervals import Intervals, intervals
+from pmjive.results.records import SamplingRecord
+
+_R_HAT, _ESS = 1.01, 400
+_PREDICTIVE_CELLS = 2**24
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior(Result):
+    """Aligned posterior draws, from `ProJIVE.sample` or `pmjive.load`. It never changes.
+
+    Its arrays are those of a `Fit`, with `chain` and `draw` in front.
+    """
+
+    _record: SamplingRecord
+
+    @property
+    def r_hat(self) -> float:
+        """The largest rank-normalised R-hat over the aligned loadings and the noise."""
+        return self._record.r_hat
+
+    @property
+    def ess(self) -> float:
+        """The smallest bulk effective sample size over the aligned loadings and the noise."""
+        return self._record.ess
+
+    @property
+    def divergences(self) -> int:
+        """The number of divergent transitions after tuning."""
+        return self._record.divergences
+
+    @property
+    def converged(self) -> bool:
+        """Whether R-hat is at most 1.01 and the effective size at least 400, with no divergence."""
+        return not _problems(self._record)
+
+    @property
+    def other_variables(self) -> xr.Dataset:
+        """The priors' own variables, and those that you added to the model, aligned to match."""
+        return self._record.others.copy(deep=True)
+
+    def intervals(self, probability: float = 0.9) -> Intervals:
+        """Equal-tailed credible intervals of the loadings, scores and variance explained."""
+        state, scores = self._state, None
+        if state.subjects is not None:
+            scores = np.concatenate(state.subjects.scores)
+        probability = check_fraction("probability", probability)
+        return intervals(state, state.parameters.flat(), scores, probability)
+
+    def to_arviz(self, *, predictive_draws: int | None = None, random_seed: Seed = None) -> Any:
+        """The aligned draws as `InferenceData` on ArviZ 0.x, or as a `DataTree` on 1.x.
+
+        It holds the posterior, the sampler's statistics, one log-likelihood for each subject, the
+        preprocessed data, and replicates of the data with its own missing pattern.
+
+        Parameters
+        ----------
+        predictive_draws : int, optional
+            How many draws of each chain get a replicate. Each takes as much memory as the data, so
+            the default is 25, or fewer for large data; 0 leaves them out.
+        random_seed : int or Generator, optional
+            For the replicates.
+        """
+        state, record = self._state, self._record
+        groups = export.arviz_groups(state)
+        groups["posterior"] = groups["posterior"].merge(
+            self.other_variables, join="override", compat="override"
+        )
+        if record.sample_stats.data_vars:
+            groups["sample_stats"] = record.sample_stats.copy(deep=True)
+        if predictive_draws is not None:
+            check_integer("predictive_draws", predictive_draws, 0)
+        if "observed_data" in groups and predictive_draws != 0:
+            (data,) = (array.values for array in groups["observed_data"].values())
+            n_chains, n_draws = state.parameters.noise.shape[:2]
+            affordable = min(max(_PREDICTIVE_CELLS // (n_chains * data.size), 1), 25)
+            wanted = min(predictive_draws or affordable, n_draws)
+            chosen, rng = np.arange(wanted) * n_draws // wanted, generator(random_seed)
+            values = np.empty((n_chains, wanted, *data.shape))
+            for c, d in np.ndindex(n_chains, wanted):
+                values[c, d] = replicate(state.parameters[c, chosen[d]], data, rng)
+            replicates = export.observations(state, values)
+            groups["posterior_predictive"] = replicates.assign_coords({DRAW: chosen})
+        return inference_data(groups)
+
+    def summary(self) -> Summary:
+        """What is printed for this posterior, as text or, in a notebook, as HTML."""
+        state, record = self._state, self._record
+        n_chains, n_draws = state.parameters.noise.shape[:2]
+        facts = [
+            describe.data(state),
+            f"{count(n_chains, 'chain')} of {count(n_draws, 'draw')}; aligned R-hat at most "
+            f"{record.r_hat:.3f}, effective size at least {record.ess:,.0f}, "
+            f"{count(record.divergences, 'divergence')}",
+            "variance explained: posterior mean [90% interval]",
+        ]
+        warnings = [message] if (message := not_converged(self)) else []
+        title = f"ProJIVE posterior ({record.sampler})"
+        return Summary(title, facts, describe.block_table(state), describe.gaps(state), warnings)
+
+
+def not_converged(posterior: Posterior) -> str | None:
+    if problems := _problems(posterior._record):
+        return f"The aligned draws cannot be trusted yet. {' '.join(problems)}"
+    return None
+
+
+def _problems(record: SamplingRecord) -> list[str]:
+    problems = []
+    if not record.r_hat <= _R_HAT:
+        problems.append(
+            f"R-hat reaches {record.r_hat:.3f}, above {_R_HAT}: raise draws and tune, and see "
+            "whether fit().identifiability finds surplus or dependent components."
+        )
+    if not record.ess >= _ESS:
+        problems.append(f"The effective size falls to {record.ess:.0f}, below {_ESS}: raise draws.")
+    if record.divergences:
+        problems.append(f"{count(record.divergences, 'transition')} diverged: raise target_accept.")
+    return problems
