@@ -1,7 +1,11 @@
 """Probabilistic joint and individual variation explained (ProJIVE), in PyMC."""
 
+import importlib
+from typing import Any
+
 from pmjive import _compat  # noqa: F401 (first, since it imports ArviZ without its notice)
 from pmjive._version import __version__
+from pmjive.integrations.scverse import annotate_mudata
 from pmjive.messages import ConvergenceWarning, DataWarning, NoiseFloorWarning
 from pmjive.model import ProJIVE
 from pmjive.priors import Priors
@@ -19,10 +23,23 @@ __all__ = [
     "Posterior",
     "Priors",
     "ProJIVE",
+    "ProJIVETransformer",
     "Simulation",
     "__version__",
+    "annotate_mudata",
     "chordal_distance",
     "load",
     "simulate",
     "simulate_feng",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use what would slow every import down."""
+    if name == "ProJIVETransformer":
+        return importlib.import_module("pmjive.integrations.scikit_learn").ProJIVETransformer
+    raise AttributeError(f"module 'pmjive' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import rv_size_is_none
 
 from pmjive._typing import Tensor
 from pmjive.data.rows import Rows
@@ -35,7 +36,7 @@ def observe_subjects(
 
     def draw(coefficients: Tensor, noise: Tensor, size: Tensor) -> Tensor:
         centre, rank = coefficients[:, 0], coefficients.shape[1] - 1
-        scores = pm.Normal.dist(size=(*tuple(size), rank))
+        scores = pm.Normal.dist(size=(*(() if rv_size_is_none(size) else tuple(size)), rank))
         return pm.Normal.dist(centre + scores @ coefficients[:, 1:].T, pt.sqrt(noise))
 
     return pm.CustomDist(

@@ -14,6 +14,7 @@ from pmjive.data.prepare import Prepared
 from pmjive.data.preprocessing import Preprocessing
 from pmjive.data.rows import Rows
 from pmjive.distribution import observe_statistics, observe_subjects
+from pmjive.flat import Flat
 from pmjive.names import FEATURE, OBSERVATIONS, SUBJECT, Names
 from pmjive.priors import Priors, loading_makers, noise_makers
 from pmjive.structure import Group, Structure
@@ -94,7 +95,7 @@ def declare(
         if prepared.statistics.complete:
             continue
         if is_flat(noise[k]):
-            mean[k] = pm.Flat(names.mean(k), dims=along)
+            mean[k] = Flat(names.mean(k), dims=along)
         else:
             mean[k] = pm.Normal(names.mean(k), 0, spread, dims=along)
     return Declared(prepared, structure, names, loadings, noise, mean)

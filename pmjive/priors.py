@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import multigammaln
 
+from pmjive import flat
 from pmjive._typing import Array, Tensor
 from pmjive.messages import check_choice, check_fraction, check_positive, listing, quote
 from pmjive.ops import whitener
@@ -227,27 +228,22 @@ def _scale_mixture(
         np.sqrt(degrees) * scale,
         logp=log_density,
         random=draw,
-        support_point=lambda variable, size, width: width * _generic(n_features, rank),
+        support_point=lambda variable, size, width: width * flat.general_position(scale.shape, 2),
         signature="(p,r)->(p,r)",
         class_name="MatrixT" if together else "RelevanceT",
         dims=dims,
     )
 
 
-def _generic(n_features: int, rank: int) -> Array:
-    """Loadings in general position, since all zeros is a stationary point of the likelihood."""
-    return 0.5 * np.random.default_rng(0).standard_normal((n_features, rank))
-
-
 _LOADINGS: dict[str, _Maker] = {
     "weak": _weak_loadings,
-    "flat": lambda name, dims, scale: pm.Flat(name, dims=dims),
+    "flat": lambda name, dims, scale: flat.Flat(name, dims=dims),
     "ard": ARD(),
     "horseshoe": Horseshoe(),
 }
 _NOISE: dict[str, _Maker] = {
     "weak": _weak_noise,
-    "flat": lambda name, dims, scale: pm.HalfFlat(name, dims=dims),
+    "flat": lambda name, dims, scale: flat.HalfFlat(name, dims=dims),
 }
 
 FLAT = Priors(loadings="flat", noise="flat")

@@ -320,4 +320,5 @@ class Result(Displayed):
 
 def _restored(labels: pd.Index) -> pd.Index:
     """A copy of the labels as pandas itself would hold them."""
-    return pd.Index(labels.tolist(), name=labels.name) if labels.dtype == object else labels.copy()
+    values = labels.tolist() if labels.dtype == object else labels.to_numpy(copy=True)
+    return pd.Index(values, name=labels.name)

@@ -1,0 +1,1 @@
+"""Thin adapters for scikit-learn and the scverse."""

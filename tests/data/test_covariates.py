@@ -1,0 +1,123 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+import xarray as xr
+
+import pmjive as pj
+
+
+@pytest.fixture
+def covariates(holey):
+    rng, subjects = np.random.default_rng(0), holey.complete["a"].index
+    table = {
+        "age": rng.uniform(50, 90, 120),
+        "site": rng.choice(list("xyz"), 120),
+        "smokes": rng.random(120) < 0.4,
+    }
+    return pd.DataFrame(table, subjects)
+
+
+@pytest.fixture
+def blocks(holey, covariates):
+    effect = 0.1 * covariates["age"] + (covariates["site"] == "y")
+    return {name: block.add(effect[block.index], axis=0) for name, block in holey.blocks.items()}
+
+
+def fitted(blocks, covariates):
+    return pj.ProJIVE(
+        blocks, joint_rank=1, individual_ranks=1, scale=True, covariates=covariates
+    ).fit("em")
+
+
+def test_covariates_are_regressed_out_before_scaling_and_aligned_by_label(blocks, covariates):
+    def regression(column):
+        return smf.ols("y ~ age + site + smokes", covariates.assign(y=column)).fit()
+
+    extra = pd.DataFrame({"age": [np.nan], "site": ["w"], "smokes": [True]}, ["stranger"])
+    fit = fitted(blocks, pd.concat([extra, covariates[::-1]]))
+    residuals = {
+        name: block.apply(lambda x: regression(x).resid.reindex(x.index))
+        for name, block in blocks.items()
+    }
+    xr.testing.assert_allclose(fit.scores, fitted(residuals, None).scores, atol=1e-5)
+    found, expected = (
+        fit.preprocessing["b"].sel(feature="b_x3"),
+        regression(blocks["b"]["b_x3"]).params,
+    )
+    assert found["intercept"] == pytest.approx(expected["Intercept"])
+    assert found["coefficients"].sel(term="age") == pytest.approx(expected["age"])
+    assert found["coefficients"].sel(term="site[y]") == pytest.approx(expected["site[T.y]"])
+
+
+def test_the_coefficients_apply_to_new_subjects(blocks, covariates):
+    fit = fitted(blocks, covariates)
+    one = {name: block.loc[[blocks["b"].index[0]]] for name, block in blocks.items()}
+    found = fit.transform(one, covariates=covariates)["estimate"]
+    xr.testing.assert_allclose(found, fit.scores.sel(subject=found["subject"]))
+
+    slopes = {k: x["coefficients"].sel(term="age").values for k, x in fit.preprocessing.items()}
+    older = covariates.assign(age=covariates["age"] + 10)
+    before = fit.predict(one, "b", covariates=covariates)["estimate"]
+    after = fit.predict({"a": one["a"] + 10 * slopes["a"]}, "b", covariates=older)["estimate"]
+    np.testing.assert_allclose((after - before)[0], 10 * slopes["b"])
+
+
+def test_redundant_covariates_and_far_origins_change_nothing(blocks, covariates):
+    more = covariates.assign(
+        age=covariates["age"] + 1e9, months=12 * (covariates["age"] + 1e9 - 1e9), one=1
+    )
+    assert fitted(blocks, more).log_likelihood == pytest.approx(
+        fitted(blocks, covariates).log_likelihood, abs=1e-4
+    )
+
+
+def test_a_covariate_that_is_constant_where_a_block_exists_has_no_slope_there(blocks, covariates):
+    covariates["scanned"] = covariates.index.isin(blocks["b"].index)
+    slopes = fitted(blocks, covariates).preprocessing["b"]["coefficients"]
+    np.testing.assert_allclose(slopes.sel(term="scanned"), 0, atol=1e-12)
+
+
+def test_a_feature_that_is_a_covariate_is_set_aside(blocks, covariates):
+    blocks["a"]["years"] = covariates["age"]
+    with pytest.warns(pj.DataWarning, match=r"'years' \(fully explained by the covariates\)"):
+        fit = fitted(blocks, covariates)
+    np.testing.assert_allclose(
+        fit.predict(blocks, "a", covariates=covariates)["estimate"][:, -1].sortby("subject"),
+        covariates["age"][blocks["b"].index].sort_index(),
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda x: x[1:], "no row for 1 subject: 's1'"),
+        (lambda x: x.rename(index=str.upper), "differ only in case"),
+        (
+            lambda x: x.assign(age=x["age"].mask(x.index == "s2")),
+            "'age' is missing for 1 subject: 's2'",
+        ),
+        (lambda x: x.assign(age=np.inf), "'age' is infinite"),
+        (lambda x: x.assign(age=x["age"].astype(str).str.replace(".", ",")), "decimal comma"),
+        (lambda x: x.assign(day=pd.Timestamp("2020")), "'day' has the type datetime"),
+        (lambda x: x.assign(name=x.index), "'name' alone makes 119"),
+        (lambda x: pd.concat([x, x[:1]]), "duplicate subject labels: 's1'"),
+    ],
+)
+def test_unusable_covariates_are_refused(blocks, covariates, change, message):
+    with pytest.raises(ValueError, match=message):
+        fitted(blocks, change(covariates))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda x: None, "regressed out 'age', 'site', 'smokes'; pass"),
+        (lambda x: x.drop(columns="site"), "lacks 'site'"),
+        (lambda x: x.assign(site="w"), "level 'w', unseen in the fit.*one of 'x', 'y', 'z'"),
+        (lambda x: x.assign(age="old"), "'age' was numeric"),
+    ],
+)
+def test_new_subjects_need_the_same_covariates(blocks, covariates, change, message):
+    with pytest.raises(ValueError, match=message):
+        fitted(blocks, covariates).transform(blocks, covariates=change(covariates))
