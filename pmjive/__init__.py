@@ -6,9 +6,10 @@ from typing import Any
 from pmjive import _compat  # noqa: F401 (first, since it imports ArviZ without its notice)
 from pmjive._version import __version__
 from pmjive.integrations.scverse import annotate_mudata
-from pmjive.messages import ConvergenceWarning, DataWarning, NoiseFloorWarning
+from pmjive.messages import ConvergenceWarning, DataWarning, NoiseFloorWarning, RankWarning
 from pmjive.model import ProJIVE
 from pmjive.priors import Priors
+from pmjive.ranks.select import select_ranks
 from pmjive.results.fit import Fit
 from pmjive.results.loading import load
 from pmjive.results.posterior import Posterior
@@ -24,11 +25,13 @@ __all__ = [
     "Priors",
     "ProJIVE",
     "ProJIVETransformer",
+    "RankWarning",
     "Simulation",
     "__version__",
     "annotate_mudata",
     "chordal_distance",
     "load",
+    "select_ranks",
     "simulate",
     "simulate_feng",
 ]

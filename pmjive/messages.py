@@ -25,6 +25,10 @@ class DataWarning(UserWarning):
     """Part of the input was set aside, or looks like a mistake."""
 
 
+class RankWarning(UserWarning):
+    """Rank selection stopped at one of its limits."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first frame outside the package, which is the user's own line."""
     frame: FrameType | None = sys._getframe()

@@ -60,8 +60,13 @@ class Columns:
         return np.repeat(np.arange(len(self.widths)), self.widths)
 
     @cached_property
+    def tied(self) -> Array:
+        """Whether each column's noise is isotropic."""
+        return np.array(self.isotropic)[self.block]
+
+    @cached_property
     def floor(self) -> Array:
-        return np.where(self.isotropic, ISOTROPIC_FLOOR, DIAGONAL_FLOOR)[self.block]
+        return np.where(self.tied, ISOTROPIC_FLOOR, DIAGONAL_FLOOR)
 
     def at_floor(self, noise: Array) -> Array:
         """Solvers approach the floor ever more slowly, so its neighbourhood counts."""

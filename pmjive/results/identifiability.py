@@ -15,6 +15,7 @@ from pmjive._typing import Array
 from pmjive.display import Displayed, Summary
 from pmjive.labels import labelled, with_components
 from pmjive.messages import listing, quote
+from pmjive.random_matrix import largest_noise
 from pmjive.results.state import State
 
 # Groups are called dependent below the first angle, and below the second if what sets them apart
@@ -136,10 +137,6 @@ def _strength(state: State) -> Array:
 
 
 def _noise_edge(p: Array | int, n: Array | int) -> Array:
-    """The variance that a component fitted to unit noise can reach.
-
-    That is the Marchenko-Pastur edge, less the noise itself, plus two Tracy-Widom scales.
-    """
-    root = np.sqrt(p) + np.sqrt(n)
-    edge: Array = (root**2 + 2 * root * (1 / np.sqrt(p) + 1 / np.sqrt(n)) ** (1 / 3)) / n - 1
+    """The variance that a component fitted to unit noise can reach."""
+    edge: Array = largest_noise(p, n, margin=2) / n - 1
     return edge

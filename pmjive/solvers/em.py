@@ -79,7 +79,7 @@ def squarem(step: Step, current: Iterate, floor: Array) -> Iterate:
 def free_noise(step: Step, current: Iterate, statistics: Statistics) -> Iterate:
     """Move by Fisher scoring the diagonal variances that the EM has stalled on, if that gains."""
     rows, columns, noise = statistics.rows, statistics.columns, current.state[..., -1]
-    small = ~np.array(columns.isotropic)[columns.block] & (noise < _SMALL_NOISE)
+    small = ~columns.tied & (noise < _SMALL_NOISE)
     if not small.any():
         return current
     arrays = (rows.values, *Layout.of(rows), rows.sizes.astype(float))

@@ -104,7 +104,7 @@ def _flat_model(
     # One noise variable for each isotropic block and each feature of a diagonal one. The variance
     # is floor + square, so that a maximum on the floor is an ordinary stationary point.
     own = np.arange(len(columns.block)) + len(columns.widths)
-    owners = np.where(np.array(columns.isotropic)[columns.block], columns.block, own)
+    owners = np.where(columns.tied, columns.block, own)
     _, first, shared = np.unique(owners, return_index=True, return_inverse=True)
     excess = np.maximum(start.noise - columns.floor, 1e-6 * columns.floor)[first]
     typical = np.where(owners == own, np.maximum(start.noise, 0.01), start.noise)[first]

@@ -33,7 +33,7 @@ def starts_from(target: Target, parameters: Parameters) -> dict[str, Parameters]
     """A maximum-likelihood fit in the orientations that the priors might favour."""
     columns = target.prepared.statistics.columns
     # The logarithm of a variance at its floor has no slope to climb.
-    noise = np.maximum(parameters.noise, np.where(columns.floor > 1e-8, 0.01, 0) * columns.unit**2)
+    noise = np.maximum(parameters.noise, np.where(columns.tied, 0, 0.01) * columns.unit**2)
     scaled = parameters.loadings / columns.unit[:, None]
 
     def turned(sparse: bool) -> Parameters:

@@ -7,7 +7,8 @@ the chosen solver.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import islice, repeat
+from functools import cached_property
+from itertools import chain, islice, repeat
 
 import numpy as np
 
@@ -62,16 +63,21 @@ def maximise(
     rng: np.random.Generator,
     report: Report = silent,
 ) -> Solution:
-    """Fit from the default starts, from one kind of start, or from given parameters."""
+    """Fit from the default starts, from one kind of start, or from given parameters.
+
+    With `options.n_starts` above 1, given parameters are screened along with default starts.
+    """
     with blas_threads(statistics.rows.values.size):
-        search = _Search(statistics, structure, options, rng, report)
-        winner = 0
-        if isinstance(init, Parameters):
-            kinds, runs = ["fit"], [search.given(init)]
-        elif init is not None and (options.n_starts or 1) == 1:
-            kinds, runs = [init], [search.named(init)]
+        single = init is not None and (options.n_starts or 1) == 1
+        search = _Search(statistics, structure, options, rng, report, single)
+        if init is not None and single:
+            kinds, runs, winner = [_kind(init)], [search.begin(search.make(init, search.full))], 0
+        elif isinstance(init, str):
+            kinds, runs, winner = search.screen(repeat(init))
         else:
-            kinds, runs, winner = search.screen(default_kinds() if init is None else repeat(init))
+            kinds, runs, winner = search.screen(
+                chain([] if init is None else [init], default_kinds())
+            )
         run = runs[winner] = search.finish(runs[winner])
         parameters = search.full.columns.to_features(run.parameters)
         normalised = statistics.columns.from_features(parameters)
@@ -98,6 +104,7 @@ class _Search:
     options: Options
     rng: np.random.Generator
     report: Report
+    single: bool
 
     @property
     def full(self) -> Statistics:
@@ -106,34 +113,38 @@ class _Search:
     def begin(self, parameters: Parameters) -> Run:
         return Run(parameters, np.array([log_likelihood(parameters, self.full)]), False)
 
-    def given(self, parameters: Parameters) -> Run:
-        """Start from parameters that may belong to another noise model or other subjects."""
-        columns = self.full.columns
-        start = columns.from_features(parameters)
+    def make(self, init: str | Parameters, statistics: Statistics) -> Parameters:
+        """A start in the columns of `statistics`."""
+        columns = statistics.columns
+        if isinstance(init, str):
+            source = self.starter.statistics.columns
+            return columns.convert(self.starter.make(init, self.rng), source)
+        # The parameters may belong to another noise model, or to data with other holes.
+        start = columns.from_features(init)
         pooled = np.bincount(columns.block, start.noise) / columns.widths
-        noise = np.where(
-            np.array(columns.isotropic)[columns.block], pooled[columns.block], start.noise
-        )
-        mean = start.mean * (not self.full.complete)
-        return self.begin(Parameters(start.loadings, np.maximum(noise, columns.floor), mean))
+        noise = np.where(columns.tied, pooled[columns.block], start.noise)
+        mean = start.mean * (not statistics.complete)
+        return Parameters(start.loadings, np.maximum(noise, columns.floor), mean)
 
-    def named(self, kind: str) -> Run:
-        filled = self.statistics.filled
-        start = Starter(filled, self.structure).make(kind, self.rng)
-        return self.begin(self.full.columns.convert(start, filled.columns))
+    @cached_property
+    def starter(self) -> Starter:
+        """One start is made from all of the data, and many from a sketch."""
+        if self.single:
+            return Starter(self.statistics.filled, self.structure)
+        widths = 2 * self.structure.mask.sum(axis=1) + 8
+        return Starter(self.statistics.sketch(widths.tolist()), self.structure)
 
-    def screen(self, kinds: Iterator[str]) -> tuple[list[str], list[Run], int]:
+    def screen(self, kinds: Iterator[str | Parameters]) -> tuple[list[str], list[Run], int]:
         """Run rounds of starts until the best maximum has been found often enough."""
-        sketch = self.statistics.sketch((2 * self.structure.mask.sum(axis=1) + 8).tolist())
-        starter = Starter(sketch, self.structure)
+        sketch = self.starter.statistics
         size = self.options.n_starts or (9 if all(sketch.columns.isotropic) else 21)
         limit = _SCREENING_ITERATIONS * (1 if self.options.accelerate else 20)
         used: list[str] = []
         runs: list[Run] = []
         for _ in range(1 if self.options.n_starts else _ROUNDS):
             batch = list(islice(kinds, size))
-            starts = Parameters.stack([starter.make(kind, self.rng) for kind in batch])
-            used += batch
+            starts = Parameters.stack([self.make(kind, sketch) for kind in batch])
+            used += map(_kind, batch)
             runs += self._em(sketch, starts, _SCREENING_TOL, min(limit, self.options.max_iter))
             values = _values(runs)
             if 2 * np.sum(values >= values.max() - 20 * _SAME) >= len(runs):
@@ -168,7 +179,8 @@ class _Search:
 
     def finish(self, run: Run) -> Run:
         if self.options.method == "em":
-            return self._continue(run, self.options.tol)
+            done = run.converged and self.options.tol >= _SCREENING_TOL
+            return run if done else self._continue(run, self.options.tol)
         left = self.options.max_iter - run.n_iter
         return run.then(
             find_map.solve(
@@ -195,6 +207,10 @@ class _Search:
             accelerate=self.options.accelerate,
             report=self.report,
         )
+
+
+def _kind(init: str | Parameters) -> str:
+    return init if isinstance(init, str) else "fit"
 
 
 def _values(runs: list[Run]) -> Array:

@@ -1,0 +1,79 @@
+"""What a set of ranks is judged by. Each criterion is -2 log-likelihood plus a cost."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pmjive._typing import Array
+from pmjive.data.rows import Rows
+from pmjive.data.statistics import Statistics
+from pmjive.likelihood import score
+from pmjive.parameters import Parameters
+from pmjive.random_matrix import largest_noise
+from pmjive.ranks.scree import MARGIN
+from pmjive.solvers.search import Options, maximise
+from pmjive.structure import Structure
+
+#: Candidates are compared by differences of tens, so their fits can stop early.
+QUICK = Options(tol=0.05, max_iter=200, n_starts=3)
+
+_FOLDS = 5
+# A shared component may also borrow any one of the directions that its blocks vary in already.
+_COST_OF_SHARING = 12.0
+
+
+def noise_edge_cost(structure: Structure, statistics: Statistics, n_terms: int) -> float:
+    """Charge each component twice the log-likelihood that it could gain from pure noise.
+
+    That gain is set by the largest eigenvalue of noise, not by the number of parameters, since a
+    surplus component is free to pick its direction. AIC charges less, and so adds components;
+    BIC charges several times more, and so misses weak ones.
+    """
+    taken, total = np.zeros(len(structure.names)), 0.0
+    for group in reversed(structure.groups):
+        blocks = list(group.blocks)
+        subjects = statistics.block_sizes[blocks].max()
+        for _ in range(group.rank):
+            p = max((np.array(statistics.columns.n_features) - taken)[blocks].sum(), 2)
+            n = max(subjects - n_terms - taken[blocks].max(), 2)
+            share = min(largest_noise(p, n, MARGIN) / (p * n), 0.99)
+            total -= subjects * (np.log(p * share) + (p - 1) * np.log(p * (1 - share) / (p - 1)))
+            total += _COST_OF_SHARING * (len(blocks) - 1)
+            taken[blocks] += 1
+    return float(total)
+
+
+@dataclass(frozen=True, eq=False)
+class Folds:
+    """Subjects split for cross-validation."""
+
+    training: list[Statistics]
+    held_out: list[Rows]
+
+    @classmethod
+    def of(cls, values: Array, statistics: Statistics, rng: np.random.Generator) -> "Folds":
+        fold = rng.permutation(len(values)) % _FOLDS
+        columns, folds = statistics.columns, cls([], [])
+        for f in range(_FOLDS):
+            training = values[fold != f]
+            if not (np.fmax.reduce(training) > np.fmin.reduce(training)).all():
+                raise ValueError(
+                    "Cross-validation leaves some feature constant or empty in a fold. Drop the "
+                    "features that only a few subjects have, or use another method."
+                )
+            centre = np.nanmean(training, axis=0)
+            folds.training.append(
+                Statistics.of_subjects(training - centre, columns.n_features, columns.isotropic)
+            )
+            folds.held_out.append(Rows.of_subjects(values[fold == f] - centre))
+        return folds
+
+    def log_likelihood(
+        self, structure: Structure, start: Parameters, rng: np.random.Generator
+    ) -> float:
+        """The sum over held-out subjects."""
+        total, options = 0.0, replace(QUICK, n_starts=None)
+        for training, rows in zip(self.training, self.held_out, strict=True):
+            fitted = maximise(training, structure, start, options, rng).parameters
+            total += float(score(fitted.flat(), rows).log_likelihood.sum())
+        return total

@@ -1,0 +1,63 @@
+"""Each block's principal components, and the total rank that they suggest."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pmjive._typing import Array
+from pmjive.data.cohort import Chunk
+from pmjive.data.prepare import Prepared
+from pmjive.data.preprocessing import Preprocessing
+from pmjive.data.statistics import principal_axes
+from pmjive.random_matrix import largest_noise
+
+#: In Tracy-Widom scales. Pure noise passes it about 4 times in 1,000.
+MARGIN = 2.5
+
+
+class Spectrum(NamedTuple):
+    """Of one block, in the units of its noise model: standardised if the noise is diagonal."""
+
+    squares: Array  # each component's sum of squares, largest first
+    axes: Array  # (feature, component), for the preprocessed features
+    n_features: int
+    n_subjects: int  # less those used up by the mean and the covariates
+
+    def above_noise(self) -> int:
+        """Count the components that stand out from the noise that remains after them."""
+        left = np.cumsum(self.squares[::-1])[::-1]
+        for j, square in enumerate(self.squares[:-1]):
+            p, n = self.n_features - j, self.n_subjects - j
+            if min(p, n) < 2 or square <= largest_noise(p, n, MARGIN) * left[j] / (p * n):
+                return j
+        return max(len(self.squares) - 1, 0)
+
+
+def spectra(prepared: Prepared, n_axes: list[int]) -> list[Spectrum]:
+    """A missing cell counts as the feature's mean here, and a missing block is left out."""
+    statistics, found = prepared.statistics.filled, []
+    columns = statistics.columns
+    for k, part in enumerate(columns.slices):
+        values, basis = statistics.rows.values[:, part], columns.bases[k]
+        axes = principal_axes(values)
+        squares = np.square(values @ axes).sum(axis=0)
+        axes = axes[:, : n_axes[k]] if basis is None else basis @ axes[:, : n_axes[k]]
+        axes = axes / columns.unit[prepared.preprocessing.slices[k], None]
+        n = int(statistics.block_sizes[k]) - prepared.n_terms
+        real = squares[:n] > 1e-12 * squares[0]
+        found.append(Spectrum(squares[:n][real], axes, columns.n_features[k], n))
+    return found
+
+
+def principal_scores(prepared: Prepared, found: list[Spectrum], ranks: list[int]) -> list[Array]:
+    """For each block, every subject's leading principal scores."""
+    axes = [spectrum.axes[:, :rank] for spectrum, rank in zip(found, ranks, strict=True)]
+    widths = [each.shape[1] for each in axes]
+    scores = prepared.cohort.map(partial(_project, prepared.preprocessing, axes), sum(widths))
+    return np.split(np.asarray(scores), np.cumsum(widths)[:-1], axis=1)
+
+
+def _project(steps: Preprocessing, axes: list[Array], chunk: Chunk) -> Array:
+    values = np.nan_to_num(steps.forward(chunk.values, chunk.design), copy=False)
+    return np.hstack([values[:, part] @ x for part, x in zip(steps.slices, axes, strict=True)])

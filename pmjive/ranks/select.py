@@ -1,0 +1,175 @@
+"""`select_ranks`: from blocks to ranks."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmjive._typing import Seed
+from pmjive.data.prepare import Prepared, model_blocks, prepare
+from pmjive.messages import (
+    RankWarning,
+    check_choice,
+    check_flag,
+    check_integer,
+    generator,
+    listing,
+    quote,
+    warn,
+)
+from pmjive.parallel import blas_threads
+from pmjive.ranks import joint, scree, search, selection
+from pmjive.ranks.criteria import Folds
+from pmjive.ranks.selection import RankSelection
+from pmjive.structure import Structure, per_block
+
+_READABLE = 10
+
+
+def select_ranks(
+    blocks: Any,
+    *,
+    method: str = "edge",
+    partial: bool = False,
+    max_rank: Any = None,
+    total_ranks: Any = None,
+    noise: Any = "isotropic",
+    scale: bool = False,
+    covariates: pd.DataFrame | None = None,
+    permutations: int = 999,
+    random_seed: Seed = None,
+    n_jobs: int | None = None,
+    progressbar: bool | None = None,
+) -> RankSelection:
+    """Choose the joint, individual and, on request, partially shared ranks.
+
+    Parameters
+    ----------
+    blocks, noise, scale, covariates
+        As for `ProJIVE`; give the model the same.
+    method : {"edge", "bic", "aic", "cv", "permutation", "ajive"}
+        The first four search over all ranks. "edge" keeps a component if it raises the likelihood
+        by more than it could from pure noise; "cv" is five-fold cross-validation. The last two take
+        each block's total rank as given, and test how much of it is joint. Their results are
+        reported whichever method decides.
+    partial : bool, default False
+        Let the search look for components that only some of the blocks share.
+    max_rank : int or dict, optional
+        The cap on each block's total rank. By default 10, or about half of a small block's
+        features, since real data would go on adding components.
+    total_ranks : int or dict, optional
+        Each block's total rank for the two tests, and where a search begins. By default, the
+        number of principal components that stand out from the noise.
+    permutations : int
+    random_seed : int or Generator, optional
+        Without one the choice is still deterministic.
+    n_jobs : int, optional
+        As in joblib; the result does not depend on it.
+    progressbar : bool, optional
+
+    Warns
+    -----
+    RankWarning
+        If a block met its cap, or the search its limit of steps.
+
+    Examples
+    --------
+    >>> import pmjive as pj
+    >>> data = pj.simulate(300, [20, 30], joint_rank=2, individual_ranks=[1, 3], random_seed=0)
+    >>> pj.select_ranks(data.blocks).ranks == data.ranks
+    True
+    """
+    check_choice("method", method, (*search.CRITERIA, "permutation", "ajive"))
+    if check_flag("partial", partial) and method not in search.CRITERIA:
+        raise ValueError(
+            f"partial=True needs a search: use a method of {listing(search.CRITERIA)}."
+        )
+    permutations, rng = check_integer("permutations", permutations, 19), generator(random_seed)
+    prepared = prepare(model_blocks(blocks), noise=noise, scale=scale, covariates=covariates)
+    names, statistics = prepared.names, prepared.statistics
+    limits, caps, given = _limits(prepared, max_rank, total_ranks)
+
+    with blas_threads(statistics.rows.values.size):
+        spectra = scree.spectra(prepared, caps)
+        above = [spectrum.above_noise() for spectrum in spectra]
+        tested = np.minimum(
+            given or above, [min(c, len(x.squares) - 1) for c, x in zip(caps, spectra, strict=True)]
+        ).tolist()
+        scores, present = (
+            scree.principal_scores(prepared, spectra, tested),
+            prepared.availability > 0,
+        )
+        permutation = joint.permutation_test(
+            scores, present, permutations, rng, n_jobs, progressbar
+        )
+        bounds = joint.ajive_bounds(scores, present, spectra, rng)
+    by_test = {"permutation": permutation.rank, "ajive": bounds.rank}
+    if method == "ajive" and np.isnan(bounds.squares).any():
+        raise ValueError(
+            "Too few subjects have every block for AJIVE's bounds; use another method."
+        )
+    shared = by_test.get(method, permutation.rank)
+    chosen = Structure.from_arguments(names, shared, [rank - shared for rank in tested], None)
+    evidence = tests = selection.joint_table(permutation, bounds)
+
+    warnings = []
+    if method in search.CRITERIA:
+        folds = Folds.of(prepared.values(), statistics, rng) if method == "cv" else None
+        judge = search.Judge(statistics, prepared.n_terms, folds, int(rng.integers(2**31)))
+        candidates, settled = search.search(
+            judge, chosen, method, caps, partial, n_jobs, progressbar
+        )
+        chosen, evidence = candidates[0].structure, selection.search_table(candidates)
+        if not settled:
+            warnings.append(
+                f"The search was still improving after {search.MAX_STEPS} steps. Start it nearer "
+                "with total_ranks, or lower max_rank."
+            )
+    totals = chosen.mask.sum(axis=1)
+    fixed = given is not None and method not in search.CRITERIA
+    capped = [names[k] for k in np.flatnonzero((totals == caps) & (totals < limits)) if not fixed]
+    if capped:
+        warnings.append(
+            f"The total rank met its cap in {listing(capped)}. More components might fit better "
+            "but be harder to read; raise max_rank to see. If features differ in their noise, "
+            "noise='diagonal' needs fewer."
+        )
+    for message in warnings:
+        warn(message, RankWarning)
+    by_block = pd.DataFrame(map(selection.marks, spectra), pd.Index(names, name="block"))
+    return RankSelection(
+        **chosen.arguments,
+        method=method,
+        evidence=evidence,
+        scree=selection.scree_table(names, spectra),
+        totals=by_block.assign(above_noise=above, cap=caps, tested=tested, chosen=totals),
+        joint_tests=tests,
+        joint_rank_by_test=by_test,
+        capped=capped,
+        warnings=warnings,
+    )
+
+
+def _limits(
+    prepared: Prepared, max_rank: Any, total_ranks: Any
+) -> tuple[list[int], list[int], list[int] | None]:
+    """For each block: the highest possible total rank, its cap, and the total rank given."""
+    names, p = prepared.names, np.array(prepared.preprocessing.n_features)
+    n = prepared.statistics.block_sizes - prepared.n_terms
+    prepared.check_fits(Structure.from_ranks(names, {}))
+    limits = np.minimum(p, n) - 1
+
+    def read(argument: str, value: Any) -> list[int]:
+        pairs = zip(names, per_block(argument, value, names), strict=True)
+        return [check_integer(f"{argument} of block {quote(x)}", rank, 0) for x, rank in pairs]
+
+    given = None if total_ranks is None else read("total_ranks", total_ranks)
+    if given is not None:
+        prepared.check_fits(Structure.from_arguments(names, 0, given, None))
+    if max_rank is None:
+        # Past Ledermann's bound a factor model has more parameters than its block has covariances.
+        ledermann = ((2 * p + 1 - np.sqrt(8 * p + 1)) // 2).astype(int)
+        caps = np.minimum(np.minimum(np.maximum(ledermann, p // 2), n // 2), _READABLE)
+    else:
+        caps = np.array(read("max_rank", max_rank))
+    return limits.tolist(), np.minimum(np.maximum(caps, given or 0), limits).tolist(), given
