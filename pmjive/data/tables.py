@@ -107,7 +107,8 @@ def plain_index(labels: Any) -> pd.Index:
         and labels.dtype != object
     ):
         return labels
-    index = pd.Index(list(labels), dtype=object, tupleize_cols=False, name=name)
+    labels = labels.to_numpy(object) if isinstance(labels, pd.Index) else list(labels)
+    index = pd.Index(labels, dtype=object, tupleize_cols=False, name=name)
     kind = {"integer": np.int64, "floating": np.float64}.get(index.inferred_type)
     try:
         return index if kind is None else index.astype(kind)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
 from typing import NamedTuple
@@ -15,11 +15,15 @@ from pmjive.parallel import each
 from pmjive.parameters import Parameters
 from pmjive.progress import progress
 from pmjive.ranks.criteria import QUICK, Folds, noise_edge_cost
-from pmjive.solvers.search import maximise
+from pmjive.solvers.search import Options, maximise
 from pmjive.structure import Structure
 
 CRITERIA = ("edge", "bic", "aic", "cv")
 MAX_STEPS = 40
+
+# Every neighbour gets a few iterations from the warm start, and the most promising a full fit.
+_GLANCE = Options(tol=1.0, max_iter=4)
+_SHORTLIST = 6
 
 Blocks = tuple[int, ...]
 
@@ -39,12 +43,14 @@ class Judge:
     folds: Folds | None
     seed: int
 
-    def __call__(self, previous: Candidate | None, structure: Structure) -> Candidate:
+    def __call__(
+        self, previous: Candidate | None, structure: Structure, options: Options = QUICK
+    ) -> Candidate:
         # Seeded by the ranks, so that the order of the work cannot matter.
         labels = [x for group in structure.groups for x in (*group.blocks, group.rank)]
         rng, statistics = np.random.default_rng([self.seed, *labels]), self.statistics
         start = None if previous is None else _warm_start(previous, structure, statistics, rng)
-        found = maximise(statistics, structure, start, QUICK, rng)
+        found = maximise(statistics, structure, start, options, rng)
         columns, deviance = statistics.columns, -2 * found.log_likelihood
         size = structure.n_parameters(columns.n_features, columns.isotropic)
         criteria = {
@@ -78,7 +84,13 @@ def search(
     seen, settled = {start: current}, False
     with progress("Searching ranks", progressbar) as advance:
         for step in range(1, MAX_STEPS + 1):
-            new = [x for x in neighbours(current.structure, caps, partial_groups) if x not in seen]
+            around = neighbours(current.structure, caps, partial_groups)
+            new = [x for x in around if x not in seen]
+            if len(new) > _SHORTLIST:
+                glance = partial(replace(judge, folds=None), current, options=_GLANCE)
+                rough = "aic" if criterion == "cv" else criterion
+                looks = [x.criteria[rough] for x in each(glance, new, n_jobs)]
+                new = [new[i] for i in np.argsort(looks, kind="stable")[:_SHORTLIST]]
             best = current
             for candidate in each(partial(judge, current), new, n_jobs):
                 seen[candidate.structure] = candidate._replace(parameters=None, step=step)

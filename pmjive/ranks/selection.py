@@ -34,7 +34,7 @@ class RankSelection(Displayed):
     individual_ranks, partial_ranks : dict
     method : str
     evidence : DataFrame
-        What the method decided by. For a search, every candidate, best first: each group's rank,
+        What the method decided by. For a search, the candidates, best first: each group's rank,
         the log-likelihood and the criteria (lower is better). Otherwise `joint_tests`.
     scree : DataFrame
         Each block's principal components: `share` of its variance, and the `cumulative` share.

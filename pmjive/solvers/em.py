@@ -1,5 +1,6 @@
-"""The EM's iteration: plain, or parameter-expanded with SQUAREM extrapolation."""
+"""The EM's iteration: plain, or parameter-expanded with extrapolation."""
 
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,9 +16,16 @@ from pmjive.structure import Structure
 
 #: Maps a batch of states to their log-likelihoods and the states one EM step on.
 Step = Callable[[Array], tuple[Array, Array]]
+#: Recent results of the EM's map, each with the change that it made.
+History = deque[tuple[Array, Array]]
 
 # An extrapolation can fail twice running far from the top, so one small gain proves nothing.
 _WINDOW = 3
+
+_HOPELESS = 100
+# Anderson mixing assumes a nearly linear map, which is so once an iteration gains little
+# for each component.
+_NEAR_THE_TOP = 0.3
 
 _SMALL_NOISE = 0.2
 _STALLED_RATE = 0.02
@@ -76,6 +84,31 @@ def squarem(step: Step, current: Iterate, floor: Array) -> Iterate:
     return _choose(bold.log_likelihood >= safe.log_likelihood, bold, safe)
 
 
+def anderson(step: Step, current: Iterate, floor: Array, history: History) -> Iterate:
+    """Up to three steps of Anderson mixing for one start, or SQUAREM as soon as one would drop.
+
+    Each step combines recent ones so that their changes cancel best. Near a maximum that needs
+    under half of SQUAREM's steps. `history` is updated.
+    """
+    for _ in range(3):
+        image = _with_sd(current.following)
+        history.append((image.ravel(), (image - _with_sd(current.state)).ravel()))
+        images, changes = (np.array(column) for column in zip(*history, strict=True))
+        differences = changes[:-1] - changes[-1]
+        weights = np.linalg.lstsq(differences @ differences.T, differences @ changes[-1], 1e-12)[0]
+        mixed = image - (weights @ (images[:-1] - images[-1])).reshape(image.shape)
+        mixed[..., -1] = np.maximum(mixed[..., -1] ** 2, floor)
+        bold = Iterate(mixed, *step(mixed), current.reach)
+        if (
+            not (bold.log_likelihood >= current.log_likelihood).all()
+            or np.isnan(bold.following).any()
+        ):
+            history.clear()
+            return squarem(step, current, floor)
+        current = bold
+    return current
+
+
 def free_noise(step: Step, current: Iterate, statistics: Statistics) -> Iterate:
     """Move by Fisher scoring the diagonal variances that the EM has stalled on, if that gains."""
     rows, columns, noise = statistics.rows, statistics.columns, current.state[..., -1]
@@ -103,36 +136,50 @@ def solve(
     starts: Parameters,
     *,
     tol: float,
-    max_iter: int | Array,
+    max_iter: int,
     accelerate: bool = True,
     report: Report = silent,
 ) -> list[Run]:
-    """Run a batch of starts, each until it converges or has used its `max_iter` iterations."""
+    """Run a batch of starts, each until it converges or has used its `max_iter` iterations.
+
+    A start also stops once it is too far behind the leader, and too slow, to catch up.
+    """
     step = make_step(statistics, structure, expand=accelerate)
     advance = squarem if accelerate else plain
     floor = statistics.columns.floor
-    budget = np.broadcast_to(max_iter, len(starts))
     state = pack(starts)
     state[..., -1] = np.maximum(state[..., -1], floor)
     current = init(step, state)
     traces = [[value] for value in current.log_likelihood.tolist()]
     active = np.arange(len(starts))
     runs: dict[int, Run] = {}
+    history: History = deque(maxlen=10)
     while True:
         limits = np.maximum(tol, resolution(statistics, current.state[..., -1]))
         going = np.ones(len(active), dtype=bool)
+        leader = np.fmax.reduce([trace[-1] for trace in traces])
         for i, start in enumerate(active):
             trace = traces[start]
-            converged = _remaining_gain(trace, accelerate) < limits[i]
-            if converged or len(trace) > budget[start] or not np.isfinite(trace[-1]):
+            gain = _remaining_gain(trace, accelerate)
+            converged, hopeless = gain < limits[i], leader - trace[-1] > _HOPELESS * (gain + 0.1)
+            if converged or hopeless or len(trace) > max_iter or not np.isfinite(trace[-1]):
                 runs[start] = Run(unpack(current.state[i].copy()), np.array(trace), bool(converged))
                 going[i] = False
         if not going.any():
             return [runs[start] for start in range(len(starts))]
         if not going.all():
             active, current = active[going], Iterate(*(field[going] for field in current))
-        current = advance(step, current, floor)
-        if accelerate and len(traces[active[0]]) % _WINDOW == 0:
+        trace = traces[active[0]]
+        if (
+            accelerate
+            and len(starts) == 1
+            and len(trace) > 1
+            and trace[-1] - trace[-2] < _NEAR_THE_TOP * structure.rank
+        ):
+            current = anderson(step, current, floor, history)
+        else:
+            current = advance(step, current, floor)
+        if accelerate and len(trace) % _WINDOW == 0:
             current = free_noise(step, current, statistics)
         for start, value in zip(active, current.log_likelihood.tolist(), strict=True):
             traces[start].append(value)

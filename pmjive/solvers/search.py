@@ -25,11 +25,12 @@ from pmjive.structure import Structure
 METHODS = ("map", "em")
 
 _SCREENING_TOL = 1e-3
-_SCREENING_ITERATIONS = 60
 # Screened starts whose log-likelihoods are this close count as the same maximum.
 _SAME = 0.05
+_LEADERS = 3
 _RUNNERS_UP = 3
-_ROUNDS = 3
+_ROUNDS = 4
+_CHEAP_RANK = 15
 
 
 @dataclass(frozen=True)
@@ -71,14 +72,14 @@ def maximise(
         single = init is not None and (options.n_starts or 1) == 1
         search = _Search(statistics, structure, options, rng, report, single)
         if init is not None and single:
-            kinds, runs, winner = [_kind(init)], [search.begin(search.make(init, search.full))], 0
+            run = search.finish(search.begin(search.make(init, search.full)))
+            kinds, runs, winner = [_kind(init)], [run], 0
         elif isinstance(init, str):
-            kinds, runs, winner = search.screen(repeat(init))
+            kinds, runs, winner = search.screen(repeat(init), default=False)
         else:
-            kinds, runs, winner = search.screen(
-                chain([] if init is None else [init], default_kinds())
-            )
-        run = runs[winner] = search.finish(runs[winner])
+            given = [] if init is None else [init]
+            kinds, runs, winner = search.screen(chain(given, default_kinds()), default=True)
+        run = runs[winner]
         parameters = search.full.columns.to_features(run.parameters)
         normalised = statistics.columns.from_features(parameters)
         value = log_likelihood(normalised, statistics)
@@ -134,53 +135,82 @@ class _Search:
         widths = 2 * self.structure.mask.sum(axis=1) + 8
         return Starter(self.statistics.sketch(widths.tolist()), self.structure)
 
-    def screen(self, kinds: Iterator[str | Parameters]) -> tuple[list[str], list[Run], int]:
-        """Run rounds of starts until the best maximum has been found often enough."""
-        sketch = self.starter.statistics
-        size = self.options.n_starts or (9 if all(sketch.columns.isotropic) else 21)
-        limit = _SCREENING_ITERATIONS * (1 if self.options.accelerate else 20)
+    def screen(
+        self, kinds: Iterator[str | Parameters], default: bool
+    ) -> tuple[list[str], list[Run], int]:
+        """Run starts; while they disagree, add rounds of more until one brings no improvement."""
+        sketch, options = self.starter.statistics, self.options
+        size = options.n_starts or (6 if all(sketch.columns.isotropic) else 15)
+        # The weakest of several shared components is easily misplaced by every start alike.
+        shared = np.sum(self.structure.mask.sum(axis=0) > 1)
+        thorough = default and shared > 1 and self.structure.rank <= _CHEAP_RANK
         used: list[str] = []
         runs: list[Run] = []
-        for _ in range(1 if self.options.n_starts else _ROUNDS):
-            batch = list(islice(kinds, size))
-            starts = Parameters.stack([self.make(kind, sketch) for kind in batch])
-            used += map(_kind, batch)
-            runs += self._em(sketch, starts, _SCREENING_TOL, min(limit, self.options.max_iter))
-            values = _values(runs)
-            if 2 * np.sum(values >= values.max() - 20 * _SAME) >= len(runs):
+        contenders: list[int] = []
+        starts: list[Parameters] = []
+        for _ in range(1 if options.n_starts else _ROUNDS):
+            before, batch = _values(runs).max(initial=-np.inf), list(islice(kinds, size))
+            used += ["swap"] * len(starts) + [_kind(each) for each in batch]
+            new, decided = self._heat(starts + [self.make(kind, sketch) for kind in batch])
+            contenders += [len(runs) + i for i in decided]
+            runs += new
+            best = runs[int(np.argmax(_values(runs)))]
+            agreed = all(best.value - runs[i].value < _SAME for i in contenders)
+            if (agreed and not thorough) or not best.value > before + _SAME:
                 break
-            size *= 2
-        return used, *self._promote(sketch, runs)
+            starts = self.starter.swaps(best.parameters, self.rng) if default else []
+        return used, *self._promote(runs, contenders)
 
-    def _promote(self, sketch: Statistics, runs: list[Run]) -> tuple[list[Run], int]:
+    def _heat(self, starts: list[Parameters]) -> tuple[list[Run], list[int]]:
+        """Run starts on the sketch. Also lists those whose outcome is known, for good or ill.
+
+        The eventual winner leads after some 10 iterations, and more are run where they are cheap.
+        Of the starts that are still climbing then, only the leaders go on.
+        """
+        sketch, options = self.starter.statistics, self.options
+        limit = int(np.clip(400 // max(self.structure.rank, 1), 10, 60))
+        limit = min(limit * (1 if options.accelerate else 20), options.max_iter)
+        runs = self._em(sketch, Parameters.stack(starts), _SCREENING_TOL, limit)
+        leaders = np.argsort(-_values(runs), kind="stable")[:_LEADERS].tolist()
+        decided = [i for i, run in enumerate(runs) if run.converged or run.n_iter < limit]
+        for i in set(leaders) - set(decided):
+            runs[i] = self._continue(runs[i], _SCREENING_TOL, sketch, 5 * limit)
+        return runs, sorted({*decided, *leaders})
+
+    def _promote(self, runs: list[Run], contenders: list[int]) -> tuple[list[Run], int]:
         """Continue on the full data the best run, then any that might still overtake it."""
+        sketch = self.starter.statistics
 
-        def moved(run: Run) -> Run:
-            return replace(
-                run, parameters=self.full.columns.convert(run.parameters, sketch.columns)
-            )
+        def moved(run: Run) -> Parameters:
+            return self.full.columns.convert(run.parameters, sketch.columns)
 
+        screened = list(runs)
         if not sketch.exact:  # its likelihoods are not the data's
-            runs = [self.begin(moved(run).parameters) for run in runs]
+            runs = [self.begin(moved(run)) for run in runs]
         values = _values(runs)
-        distinct: list[int] = []
-        for i in np.argsort(-values, kind="stable").tolist():
-            if not distinct or values[i] < values[distinct[-1]] - _SAME:
-                distinct.append(i)
-        margin, winner = np.inf, distinct[0]
-        for i in distinct[: 1 + _RUNNERS_UP]:
-            if not values[i] >= values[distinct[0]] - margin:
+        promoted: list[Run] = []
+        winner, *_ = order = sorted(contenders, key=lambda i: -values[i])
+        lowest = -np.inf
+        for i in order:
+            if len(promoted) > _RUNNERS_UP or values[i] < lowest:
                 break
-            run = moved(runs[i]) if sketch.exact else runs[i]
-            runs[i] = self._continue(run, _SCREENING_TOL)
-            margin = min(margin, 3 + (runs[i].value - values[i]) / 2)
-            winner = i if runs[i].value > runs[winner].value else winner
+            if any(abs(screened[i].value - other.value) < _SAME for other in promoted):
+                continue
+            # The leader nearly always wins, so the EM takes it to the end in one go.
+            tol = _SCREENING_TOL if promoted or self.options.method != "em" else self.options.tol
+            runs[i] = self._continue(replace(runs[i], parameters=moved(screened[i])), tol)
+            winner = i if runs[i].value > runs[winner].value + _SCREENING_TOL else winner
+            lowest = max(lowest, values[i] - 3 - (runs[i].value - values[i]) / 2)
+            promoted.append(screened[i])
+        if self.options.method != "em" or (
+            winner != order[0] and self.options.tol < _SCREENING_TOL
+        ):
+            runs[winner] = self.finish(runs[winner])
         return runs, winner
 
     def finish(self, run: Run) -> Run:
         if self.options.method == "em":
-            done = run.converged and self.options.tol >= _SCREENING_TOL
-            return run if done else self._continue(run, self.options.tol)
+            return self._continue(run, self.options.tol)
         left = self.options.max_iter - run.n_iter
         return run.then(
             find_map.solve(
@@ -193,9 +223,12 @@ class _Search:
             )
         )
 
-    def _continue(self, run: Run, tol: float) -> Run:
-        left = self.options.max_iter - run.n_iter
-        return run.then(self._em(self.full, Parameters.stack([run.parameters]), tol, left)[0])
+    def _continue(
+        self, run: Run, tol: float, statistics: Statistics | None = None, limit: float = np.inf
+    ) -> Run:
+        left = int(min(self.options.max_iter - run.n_iter, limit))
+        start = Parameters.stack([run.parameters])
+        return run.then(self._em(statistics or self.full, start, tol, left)[0])
 
     def _em(self, statistics: Statistics, starts: Parameters, tol: float, limit: int) -> list[Run]:
         return em.solve(

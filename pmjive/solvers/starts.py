@@ -13,6 +13,7 @@ import numpy as np
 
 from pmjive._typing import Array
 from pmjive.data.statistics import Statistics, principal_axes
+from pmjive.likelihood import score
 from pmjive.parameters import Parameters
 from pmjive.structure import Structure
 
@@ -36,7 +37,40 @@ class Starter:
     structure: Structure
 
     def make(self, kind: str, rng: np.random.Generator) -> Parameters:
-        loadings = getattr(self, kind)(rng)
+        return self._completed(getattr(self, kind)(rng), rng)
+
+    def swaps(self, parameters: Parameters, rng: np.random.Generator) -> list[Parameters]:
+        """Starts next door to a maximum: each trades one shared component for a runner-up."""
+        rows = self.statistics.rows
+        fitted = score(parameters.flat(), rows).mean[0]
+        shared = {
+            group.blocks: _leading(fitted[:, group.columns], group.rank)
+            for group in self.structure.groups
+            if group.kind != "individual"
+        }
+
+        def swapped(blocks: tuple[int, ...], out: int, runner_up: int) -> Parameters:
+            def choose(rank: int, left: Remainders) -> Array:
+                scores = shared[tuple(left)]
+                if tuple(left) != blocks:
+                    return scores
+                rest = {
+                    k: (values - scores @ (scores.T @ values), unused - rank + 1)
+                    for k, (values, unused) in left.items()
+                }
+                new = _common(runner_up + 1, rest)[:, -1:]
+                return np.hstack([np.delete(scores, out, axis=1), new])
+
+            return self._completed(self._in_turn(choose), rng)
+
+        return [
+            swapped(blocks, out, runner_up)
+            for blocks, scores in shared.items()
+            for out in range(scores.shape[1])[-3:]
+            for runner_up in range(2)
+        ]
+
+    def _completed(self, loadings: Array, rng: np.random.Generator) -> Parameters:
         mask = self.structure.mask[self.statistics.columns.block]
         # A component with no loadings is a stationary point, which no solver would leave.
         for part in self.statistics.columns.slices:
