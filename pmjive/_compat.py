@@ -3,7 +3,7 @@
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import xarray as xr
@@ -31,15 +31,28 @@ INTERPRETED = Mode(
     optimizer=RewriteDatabaseQuery(include=["minimum_compile", "merge"]),
 )
 
-# PyTensor's flags are global, and Dask calls us from several threads.
-_CONFIGURATION = threading.RLock()
+# PyTensor's flags are global, and Dask calls us from several threads. The first to enter sets them
+# and the last to leave restores them; a lock held throughout would stop a pass within a fit.
+_BUILDING = threading.RLock()
+_flags = ExitStack()
+_entered = 0
 
 
 @contextmanager
 def interpreted() -> Iterator[None]:
     """Keep PyTensor away from the C compiler and numba, also in functions that PyMC builds."""
-    with _CONFIGURATION, pytensor.config.change_flags(mode=INTERPRETED, cxx=""):
+    global _entered
+    with _BUILDING:
+        if not _entered:
+            _flags.enter_context(pytensor.config.change_flags(mode=INTERPRETED, cxx=""))
+        _entered += 1
+    try:
         yield
+    finally:
+        with _BUILDING:
+            _entered -= 1
+            if not _entered:
+                _flags.close()
 
 
 def interpret(
@@ -51,7 +64,7 @@ def interpret(
     rewrites that can halve the time of a call.
     """
     mode = INTERPRETED.including("canonicalize", "ShapeOpt") if simplify else INTERPRETED
-    with interpreted():
+    with _BUILDING, interpreted():
         function = pytensor.function(
             list(inputs), frozen(outputs), mode=mode, on_unused_input="ignore"
         )
@@ -61,7 +74,7 @@ def interpret(
 
 def compiled(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Array]]:
     """Compile a graph with numba, which takes a minute or more."""
-    with _CONFIGURATION, warnings.catch_warnings():
+    with _BUILDING, warnings.catch_warnings():
         # PyTensor 2 looks for a BLAS to link C code with, which numba does not need.
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS", UserWarning)
         function: Callable[..., list[Array]] = pytensor.function(

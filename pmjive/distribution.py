@@ -1,23 +1,26 @@
 """The marginal likelihood as observed PyMC distributions, with the scores integrated out."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import rv_size_is_none
 
-from pmjive._typing import Tensor
+from pmjive._typing import Array, Tensor
 from pmjive.data.rows import Rows
-from pmjive.data.statistics import Statistics
+from pmjive.data.streamed import AnyStatistics, Streamed
 from pmjive.likelihood import (
     Layout,
     Totals,
     condition,
+    evaluate,
     subject_terms,
     total_log_likelihood,
     with_mean,
 )
+from pmjive.ops import KnownDensity
 
 
 def observe_subjects(
@@ -27,11 +30,12 @@ def observe_subjects(
 
     The density of a row is that of its observed cells; whatever the others hold is ignored.
     """
-    layout = Layout.of(rows)
+    # PyMC keeps these functions for good, so they must not hold on to the data.
+    layout, observed = Layout.of(rows), rows.observed
 
     def log_density(value: Tensor, coefficients: Tensor, noise: Tensor) -> Tensor:
-        if not rows.complete:
-            value = pt.where(rows.observed[rows.pattern], value, 0.0)
+        if not observed.all():
+            value = pt.where(observed[layout.pattern], value, 0.0)
         return subject_terms(condition(coefficients, noise, value, layout), noise, value, layout)[0]
 
     def draw(coefficients: Tensor, noise: Tensor, size: Tensor) -> Tensor:
@@ -53,17 +57,21 @@ def observe_subjects(
 
 
 def observe_statistics(
-    name: str, mean: Tensor, loadings: Tensor, noise: Tensor, statistics: Statistics
+    name: str, mean: Tensor, loadings: Tensor, noise: Tensor, statistics: AnyStatistics
 ) -> Tensor:
     """Observe the sufficient statistics: the same total density, at a cost free of the data's size.
 
     The parameters are those of `statistics.columns`. Solvers use this form.
     """
+    offset = np.float64(statistics.offset)
+    if isinstance(statistics, Streamed):
+        value = KnownDensity(_in_passes(statistics))(with_mean(mean, loadings), noise)[0]
+        return pm.Potential(name, value + offset)
     layout, totals = Layout.of(statistics.rows), Totals.of(statistics)
 
     def log_density(value: Tensor, coefficients: Tensor, noise: Tensor, weight: Tensor) -> Tensor:
         given = condition(coefficients, noise, value, layout._replace(weight=weight))
-        return total_log_likelihood(given, noise, totals) + np.float64(statistics.offset)
+        return total_log_likelihood(given, noise, totals) + offset
 
     return pm.CustomDist(
         name,
@@ -75,3 +83,16 @@ def observe_statistics(
         class_name="LowRankNormalStatistics",
         observed=statistics.rows.values,
     )
+
+
+def _in_passes(statistics: Streamed) -> Callable[[Array, Array], Sequence[Array]]:
+    """The density and its gradients, in one pass even where PyMC asks for them separately."""
+    last: dict[bytes, Sequence[Array]] = {}
+
+    def function(coefficients: Array, noise: Array) -> Sequence[Array]:
+        if (key := coefficients.tobytes() + noise.tobytes()) not in last:
+            last.clear()
+            last[key] = statistics.total(partial(evaluate, coefficients, noise, True))
+        return last[key]
+
+    return function

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmjive import graph
+from pmjive import graph, memory
 from pmjive.data.prepare import Prepared
+from pmjive.data.streamed import Streamed
 from pmjive.likelihood import log_likelihood
 from pmjive.parallel import blas_threads
 from pmjive.parameters import Parameters
@@ -58,7 +59,7 @@ def posterior_mode(
         rough = replace(search.ROUGH, n_starts=options.n_starts)
         fitted = search.maximise(statistics, structure, init, rough, rng, report).parameters
         starts = penalised.starts_from(target, fitted)
-    with blas_threads(statistics.rows.values.size):
+    with blas_threads(statistics.cells):
         ends = [
             penalised.solve(
                 target, start, tol=options.tol, max_iter=options.max_iter, report=report
@@ -95,6 +96,17 @@ def posterior(
 ) -> Posterior:
     prepared, structure, model = target.prepared, target.structure, target.model
     nuts.check_proper(target)
+    if isinstance(prepared.statistics, Streamed):
+        raise ValueError(
+            "These data are read in passes, and NUTS would need some 100,000 of them. Use fit(), "
+            "or sample a subset of the subjects or features."
+        )
+    n, p = prepared.cohort.shape
+    memory.require(
+        settings.chains * settings.draws * (structure.rank + 1) * (3 * n + 6 * p),
+        "The draws of the loadings and scores",
+        "Lower draws or chains, or sample a subset of the subjects and transform the rest.",
+    )
     if init is None:
         init = search.rough_fit(prepared.statistics, structure, rng)
     draws = nuts.sample(target, init, settings, rng, progressbar)

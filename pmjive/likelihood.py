@@ -16,7 +16,7 @@ dimensions.
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ from pmjive._compat import interpret
 from pmjive._typing import Array, Tensor
 from pmjive.data.rows import Rows, distinct_rows
 from pmjive.data.statistics import Statistics
+from pmjive.data.streamed import AnyStatistics
 from pmjive.ops import class_moments, class_product, multiply_by_class, whitener
 from pmjive.parameters import Parameters
 
@@ -163,17 +164,23 @@ def _scorer() -> Callable[..., list[Array]]:
     return interpret([mean, loadings, noise, values, *layout], outputs)
 
 
-def log_likelihood(parameters: Parameters, statistics: Statistics) -> float:
+def log_likelihood(parameters: Parameters, statistics: AnyStatistics) -> float:
     """The log-likelihood of one set of parameters of `statistics.columns`."""
-    arrays = (parameters.mean, parameters.loadings, parameters.noise, statistics.rows.values)
-    (value,) = _evaluator()(*arrays, *Layout.of(statistics.rows), *Totals.of(statistics))
+    coefficients = np.column_stack([parameters.mean, parameters.loadings])
+    (value,) = statistics.total(partial(evaluate, coefficients, parameters.noise, False))
     return float(value) + statistics.offset
 
 
+def evaluate(coefficients: Array, noise: Array, gradient: bool, part: Statistics) -> list[Array]:
+    """The log-likelihood of the rows of `part`, and on request its two gradients."""
+    data = (part.rows.values, *Layout.of(part.rows), *Totals.of(part))
+    return _evaluator(gradient)(coefficients, noise, *data)
+
+
 @cache
-def _evaluator() -> Callable[..., list[Array]]:
-    mean, loadings, noise, values = pt.dvector(), pt.dmatrix(), pt.dvector(), pt.dmatrix()
+def _evaluator(gradient: bool) -> Callable[..., list[Array]]:
+    coefficients, noise, values = pt.dmatrix(), pt.dvector(), pt.dmatrix()
     layout, totals = Layout.symbolic(), Totals.symbolic()
-    given = condition(with_mean(mean, loadings), noise, values, layout)
-    inputs = [mean, loadings, noise, values, *layout, *totals]
-    return interpret(inputs, [total_log_likelihood(given, noise, totals)])
+    value = total_log_likelihood(condition(coefficients, noise, values, layout), noise, totals)
+    slopes = pt.grad(value, [coefficients, noise]) if gradient else []
+    return interpret([coefficients, noise, values, *layout, *totals], [value, *slopes])

@@ -83,7 +83,9 @@ class ProJIVE(Displayed):
         self._structure = Structure.from_arguments(
             list(named), joint_rank, individual_ranks, partial_ranks
         )
-        self._prepared = prepare(named, noise=noise, scale=scale, covariates=covariates)
+        self._prepared = prepare(
+            named, rank=self._structure.rank, noise=noise, scale=scale, covariates=covariates
+        )
         self._prepared.check_fits(self._structure)
 
     @property

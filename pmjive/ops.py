@@ -1,4 +1,4 @@
-"""Three PyTensor operations on stacks of small matrices.
+"""PyTensor operations of our own, chiefly on stacks of small matrices.
 
 PyTensor's own batched linear algebra loops in Python when a graph is not compiled, which would
 dominate a fit. These run whole stacks through NumPy instead, have closed-form gradients, and are
@@ -7,6 +7,7 @@ rewritten into PyTensor's own operations when a graph *is* compiled, so every ba
 Leading dimensions ``...`` are a batch, of starts or of posterior draws.
 """
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -132,6 +133,23 @@ class ClassMoments(DifferentiableOp):
         products = left[..., :, None] * right[..., None, :]
         shape = (*tuple(left.shape)[:-2], n_classes, left.shape[-1], right.shape[-1])
         return pt.zeros(shape, dtype=left.dtype)[..., classes, :, :].inc(products)
+
+
+class KnownDensity(DifferentiableOp):
+    """Wraps a function that returns a log density and then its gradient for each argument."""
+
+    def __init__(self, function: Callable[..., Sequence[Any]]) -> None:
+        self.function = function
+
+    def make_node(self, *arguments: Tensor) -> Any:
+        return Apply(self, arguments, [pt.dscalar(), *(each.type() for each in arguments)])
+
+    def perform(self, node: Any, inputs: list[Array], outputs: list[list[Array]]) -> None:
+        for output, value in zip(outputs, self.function(*inputs), strict=True):
+            output[0] = np.array(value)
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+        return [cotangents[0] * gradient for gradient in outputs[1:]]
 
 
 whitener = Whitener()

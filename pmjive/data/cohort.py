@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pmjive import memory
 from pmjive._typing import Array, BlockName
 from pmjive.data import lazy
 from pmjive.data.statistics import consecutive
@@ -81,7 +82,12 @@ class Cohort:
 
     def whole(self) -> Chunk:
         """Every subject at once."""
+        self.require_memory(3, "Holding all of the data")
         return self.total(lambda chunk: [chunk], rows=len(self.subjects))[0]
+
+    def require_memory(self, copies: float, what: str) -> None:
+        fix = "Do this for a sample of the subjects; fit, transform and predict need no such room."
+        memory.require(copies * self.shape[0] * self.shape[1], what, fix)
 
     def total(
         self,

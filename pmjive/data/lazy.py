@@ -15,6 +15,7 @@ T = TypeVar("T")
 Task = Callable[[Array, Array, int], T]
 
 _FAN_IN = 4
+_MOST_CELLS = 2**23
 
 
 def join(
@@ -29,7 +30,7 @@ def join(
 
     # Splitting the stored chunks would read each no less often, and hold it for longer.
     stored = [x.chunksize[0] for x in matrices if getattr(x, "numblocks", (0, 0))[1] == 1]
-    chunks = (max(rows, min(stored, default=0)), -1)
+    chunks = (max(rows, min(min(stored, default=0), _MOST_CELLS // sum(widths))), -1)
     blocks = []
     for matrix, position, width in zip(matrices, positions, widths, strict=True):
         if matrix is None:

@@ -2,21 +2,22 @@
 
 import logging
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pmjive import memory
 from pmjive._typing import Array, BlockName
 from pmjive.data import hints
-from pmjive.data.cohort import Chunk, Cohort
+from pmjive.data.cohort import Cohort
 from pmjive.data.covariates import Covariate, covariate_rows, design_matrix, learn_encoding
+from pmjive.data.gathering import gather
 from pmjive.data.joining import check_connected, union_of_subjects, warn_of_near_misses
-from pmjive.data.preprocessing import Preprocessing, Regression, regress
-from pmjive.data.rows import Rows, Summary
-from pmjive.data.statistics import Statistics
-from pmjive.data.tables import COPIED_CELLS, Table, named_blocks, read_table
+from pmjive.data.preprocessing import Preprocessing, Regression
+from pmjive.data.statistics import Columns, Statistics
+from pmjive.data.streamed import AnyStatistics, Streamed
+from pmjive.data.tables import COPIED_CELLS, Table, is_lazy, named_blocks, read_table
 from pmjive.messages import DataWarning, check_flag, count, listing, quote, warn
 from pmjive.structure import Structure, isotropic_blocks
 
@@ -30,7 +31,7 @@ _SCALE_RATIO = 100
 class Prepared:
     cohort: Cohort
     preprocessing: Preprocessing
-    statistics: Statistics
+    statistics: AnyStatistics
     availability: Array  # (subject, block): the share of the block's features that are observed
 
     @property
@@ -66,25 +67,25 @@ def model_blocks(blocks: Any) -> dict[BlockName, Any]:
     return named
 
 
-def prepare(named: dict[BlockName, Any], *, noise: Any, scale: Any, covariates: Any) -> Prepared:
-    """Validate, join and summarise the blocks, in one pass over their values."""
+def prepare(
+    named: dict[BlockName, Any], *, rank: int, noise: Any, scale: Any, covariates: Any
+) -> Prepared:
+    """Validate, join and summarise the blocks for a model with about `rank` components."""
     isotropic, scale = isotropic_blocks(noise, list(named)), check_flag("scale", scale)
     tables = [read_table(name, block) for name, block in named.items()]
+    _check_memory(tables, rank)
     cohort, encoding = _join(tables, covariates)
-
-    n_features = cohort.shape[1]
-    rows_at_once = max(cohort.chunk_rows, 4 * n_features)
-    summary, present = cohort.total(partial(_summarise, cohort.slices), _add, rows_at_once)
-    with np.errstate(over="ignore", invalid="ignore"):
-        rows = summary.rows()
-    del summary
-    found = regress(lambda function: function(rows))
+    rows, found, present = gather(cohort)
     preprocessing = _preprocessing(cohort, tables, encoding, scale, found)
-    rows = preprocessing.forward_rows(rows).compressed()
-    statistics = Statistics.of(rows, preprocessing.n_features, isotropic)
+    statistics: AnyStatistics
+    if rows is None:
+        statistics = _streamed(cohort, preprocessing, isotropic, found, present)
+    else:
+        rows = preprocessing.forward_rows(rows).compressed()
+        statistics = Statistics.of(rows, preprocessing.n_features, isotropic)
 
     possible = [np.count_nonzero(found.counts[part]) for part in cohort.slices]
-    availability = np.concatenate(present) / possible
+    availability = present / possible
     _report_subjects(cohort, tables, availability)
     if not scale:
         _warn_of_scales(preprocessing, found.sd[preprocessing.kept], isotropic)
@@ -113,15 +114,30 @@ def _join(tables: list[Table], covariates: Any) -> tuple[Cohort, tuple[Covariate
     return Cohort.of(tables, subjects, features, design), encoding
 
 
-def _summarise(slices: list[slice], chunk: Chunk) -> tuple[Summary, list[Array]]:
-    with np.errstate(over="ignore", invalid="ignore"):
-        rows = Rows.of_subjects(chunk.values, chunk.design)
-        by_pattern = np.column_stack([rows.observed[:, part].sum(axis=1) for part in slices])
-        return Summary.of(rows), [by_pattern[rows.pattern].astype(np.int32)]
+def _check_memory(tables: list[Table], rank: int) -> None:
+    """Even in passes, a fit holds a few numbers for each subject and copies of the loadings."""
+    n, p = max(x.matrix.shape[0] for x in tables), sum(x.matrix.shape[1] for x in tables)
+    scores = 0 if any(is_lazy(x.matrix) for x in tables) else 2 * (2 * rank + 1)
+    memory.require(
+        n * (2 + 2 * len(tables) + scores) + 40 * p * (rank + 2),
+        f"A model of {n:,} subjects, {p:,} features and {count(rank, 'component')}",
+        "Keep fewer features, such as the most variable, or fit a sample of the subjects and "
+        "transform the rest.",
+    )
 
 
-def _add(a: tuple[Summary, list[Array]], b: tuple[Summary, list[Array]]) -> Any:
-    return a[0] + b[0], a[1] + b[1]
+def _streamed(
+    cohort: Cohort,
+    steps: Preprocessing,
+    isotropic: tuple[bool, ...],
+    found: Regression,
+    present: Array,
+) -> Streamed:
+    counts = found.counts[steps.kept]
+    squares = (found.sd / steps.scale)[steps.kept] ** 2 * (counts - 1)
+    columns = Columns.normalising(squares / counts, steps.n_features, isotropic)
+    n_subjects, sizes = int(present.any(axis=1).sum()), np.count_nonzero(present, axis=0)
+    return Streamed(cohort, steps, columns, counts, squares / columns.unit**2, n_subjects, sizes)
 
 
 def _preprocessing(

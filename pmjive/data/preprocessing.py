@@ -1,6 +1,6 @@
 """Centring, the regression on covariates and scaling, and their inverse."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from pmjive.data.rows import Rows
 from pmjive.data.statistics import consecutive
 
 #: Adds up a tuple-valued function over all the rows of a data set.
-Total = Callable[[Callable[[Rows], tuple[Array, ...]]], tuple[Array, ...]]
+Total = Callable[[Callable[[Rows], Sequence[Array]]], Sequence[Array]]
 
 
 class Regression(NamedTuple):

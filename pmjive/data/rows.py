@@ -160,6 +160,11 @@ class Summary:
             moments[key] = moments[key] + more if key in moments else more
         return Summary(moments, self.loose + other.loose)
 
+    @property
+    def cells(self) -> int:
+        held = [each.scatter for each in self.moments.values()] + [x.values for x in self.loose]
+        return sum(array.size for array in held)
+
     def rows(self) -> Rows:
         """All that was summarised, as rows sorted by pattern."""
         return _concatenate([*self._stand_ins(), *self.loose])

@@ -1,6 +1,6 @@
 """The data as solvers see them: in units of their own spread, with few rows and few columns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -131,6 +131,14 @@ class Statistics:
     @property
     def complete(self) -> bool:
         return self.rows.complete
+
+    @property
+    def cells(self) -> int:
+        return self.rows.values.size
+
+    def total(self, function: Callable[["Statistics"], Sequence[Array]]) -> Sequence[Array]:
+        """`function`'s sums over all rows. Streamed statistics add them up over chunks."""
+        return function(self)
 
     @cached_property
     def block_sizes(self) -> Array:

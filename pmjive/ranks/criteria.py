@@ -7,6 +7,7 @@ import numpy as np
 from pmjive._typing import Array
 from pmjive.data.rows import Rows
 from pmjive.data.statistics import Statistics
+from pmjive.data.streamed import AnyStatistics
 from pmjive.likelihood import score
 from pmjive.parameters import Parameters
 from pmjive.random_matrix import largest_noise
@@ -22,7 +23,7 @@ _FOLDS = 5
 _COST_OF_SHARING = 12.0
 
 
-def noise_edge_cost(structure: Structure, statistics: Statistics, n_terms: int) -> float:
+def noise_edge_cost(structure: Structure, statistics: AnyStatistics, n_terms: int) -> float:
     """Charge each component twice the log-likelihood that it could gain from pure noise.
 
     That gain is set by the largest eigenvalue of noise, not by the number of parameters, since a
@@ -51,7 +52,7 @@ class Folds:
     held_out: list[Rows]
 
     @classmethod
-    def of(cls, values: Array, statistics: Statistics, rng: np.random.Generator) -> "Folds":
+    def of(cls, values: Array, statistics: AnyStatistics, rng: np.random.Generator) -> "Folds":
         fold = rng.permutation(len(values)) % _FOLDS
         columns, folds = statistics.columns, cls([], [])
         for f in range(_FOLDS):

@@ -45,6 +45,10 @@ def spectra(prepared: Prepared, n_axes: list[int]) -> list[Spectrum]:
         axes = axes[:, : n_axes[k]] if basis is None else basis @ axes[:, : n_axes[k]]
         axes = axes / columns.unit[prepared.preprocessing.slices[k], None]
         n = int(statistics.block_sizes[k]) - prepared.n_terms
+        if basis is not None and (beyond := min(n, len(basis)) - len(squares)) > 0:
+            # A sketch knows only the total of the components that it left out.
+            left = statistics.sum_squares[part].sum() - squares.sum()
+            squares = np.concatenate([squares, np.full(beyond, left / beyond)])
         real = squares[:n] > 1e-12 * squares[0]
         found.append(Spectrum(squares[:n][real], axes, columns.n_features[k], n))
     return found

@@ -164,5 +164,5 @@ def _warm_start(
     for group in structure.groups:
         if group.blocks in kept:
             loadings[:, group.columns][:, : kept[group.blocks].shape[1]] = kept[group.blocks]
-    mask = structure.mask[statistics.columns.block]
+    mask = np.repeat(structure.mask, statistics.columns.n_features, axis=0)
     return Parameters(loadings * mask * unit, previous.parameters.noise, previous.parameters.mean)

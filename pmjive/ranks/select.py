@@ -7,6 +7,7 @@ import pandas as pd
 
 from pmjive._typing import Seed
 from pmjive.data.prepare import Prepared, model_blocks, prepare
+from pmjive.data.streamed import Streamed
 from pmjive.messages import (
     RankWarning,
     check_choice,
@@ -85,11 +86,13 @@ def select_ranks(
             f"partial=True needs a search: use a method of {listing(search.CRITERIA)}."
         )
     permutations, rng = check_integer("permutations", permutations, 19), generator(random_seed)
-    prepared = prepare(model_blocks(blocks), noise=noise, scale=scale, covariates=covariates)
+    prepared = prepare(
+        model_blocks(blocks), rank=_READABLE, noise=noise, scale=scale, covariates=covariates
+    )
     names, statistics = prepared.names, prepared.statistics
     limits, caps, given = _limits(prepared, max_rank, total_ranks)
 
-    with blas_threads(statistics.rows.values.size):
+    with blas_threads(statistics.cells):
         spectra = scree.spectra(prepared, caps)
         above = [spectrum.above_noise() for spectrum in spectra]
         tested = np.minimum(
@@ -115,7 +118,9 @@ def select_ranks(
     warnings = []
     if method in search.CRITERIA:
         folds = Folds.of(prepared.values(), statistics, rng) if method == "cv" else None
-        judge = search.Judge(statistics, prepared.n_terms, folds, int(rng.integers(2**31)))
+        # Hundreds of fits in passes over the data would take days, so those use a sketch.
+        held = statistics.filled if isinstance(statistics, Streamed) else statistics
+        judge = search.Judge(held, prepared.n_terms, folds, int(rng.integers(2**31)))
         candidates, settled = search.search(
             judge, chosen, method, caps, partial, n_jobs, progressbar
         )

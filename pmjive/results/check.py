@@ -152,7 +152,11 @@ def predictive_check(
         raise TypeError(
             "statistics must be a dict from a name to a function of the dict of blocks."
         )
-    subjects = state.need_cohort("predictive_check").subjects
+    cohort = state.need_cohort("predictive_check")
+    cohort.require_memory(
+        8 + 3 * n_replicates * keep, "predictive_check" + " with its replicates" * keep
+    )
+    subjects = cohort.subjects
     experiment = _Experiment(refitter(state, "predictive_check"), refit, subjects, statistics, keep)
     own = experiment.own(experiment.in_user_units(experiment.refitter.values)) if statistics else {}
     draws = state.parameters.flat()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pmjive import memory
 from pmjive._compat import inference_data
 from pmjive._typing import Seed
 from pmjive.checks.replicate import replicate
@@ -92,6 +93,9 @@ class Posterior(Result):
             affordable = min(max(_PREDICTIVE_CELLS // (n_chains * data.size), 1), 25)
             wanted = min(predictive_draws or affordable, n_draws)
             chosen, rng = np.arange(wanted) * n_draws // wanted, generator(random_seed)
+            memory.require(
+                2 * n_chains * wanted * data.size, "The replicates", "Lower predictive_draws."
+            )
             values = np.empty((n_chains, wanted, *data.shape))
             for c, d in np.ndindex(n_chains, wanted):
                 values[c, d] = replicate(state.parameters[c, chosen[d]], data, rng)

@@ -36,6 +36,7 @@ def predict_block(
 
 def fill_holes(parameters: Parameters, preprocessing: Preprocessing, cohort: Cohort) -> Array:
     """All features in the user's units, with each missing cell at its conditional mean."""
+    cohort.require_memory(3, "impute")
     return np.asarray(cohort.map(partial(_fill_chunk, parameters, preprocessing), cohort.shape[1]))
 
 

@@ -16,11 +16,11 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
-from pytensor.graph.basic import Apply
 
-from pmjive._compat import DifferentiableOp, compiled, frozen, group_of, interpret, interpreted
+from pmjive._compat import compiled, frozen, group_of, interpret, interpreted
 from pmjive._typing import Array, Tensor
 from pmjive.names import CHAIN, DRAW
+from pmjive.ops import KnownDensity
 from pmjive.parallel import blas_threads
 from pmjive.progress import progress
 
@@ -174,7 +174,7 @@ def _pymc(
 ) -> Chain:
     with pm.Model(model=None), interpreted(), _quiet_pymc():
         move = pm.Flat("move", shape=start.shape)
-        pm.Potential("density", _KnownDensity(density)(move)[0])
+        pm.Potential("density", KnownDensity(density)(move)[0])
         mass = QuadPotentialDiagAdapt(len(start), 0 * start, np.ones(len(start)), 10, rng=seed)
         trace = pm.sample(
             settings.draws,
@@ -206,20 +206,3 @@ def _quiet_pymc() -> Iterator[None]:
         yield
     finally:
         logger.setLevel(level)
-
-
-class _KnownDensity(DifferentiableOp):
-    """Hands PyMC a density whose gradient is computed along with it."""
-
-    def __init__(self, density: Density) -> None:
-        self.density = density
-
-    def make_node(self, point: Tensor) -> Any:
-        return Apply(self, [point], [pt.dscalar(), point.type()])
-
-    def perform(self, node: Any, inputs: list[Array], outputs: list[list[Array]]) -> None:
-        value, outputs[1][0] = self.density(inputs[0])
-        outputs[0][0] = np.asarray(value)
-
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        return [cotangents[0] * outputs[1]]

@@ -2,15 +2,25 @@
 
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pmjive._typing import Array
 from pmjive.data.statistics import Statistics
+from pmjive.data.streamed import AnyStatistics, Streamed
 from pmjive.likelihood import Layout, Totals
 from pmjive.parameters import Parameters
-from pmjive.solvers.em_step import Masks, noise_step_function, pack, step_function, unpack
+from pmjive.solvers.em_step import (
+    Masks,
+    e_step_function,
+    m_step_function,
+    noise_step_function,
+    pack,
+    step_function,
+    unpack,
+)
 from pmjive.solvers.run import Report, Run, resolution, silent
 from pmjive.structure import Structure
 
@@ -40,7 +50,9 @@ class Iterate(NamedTuple):
     reach: Array  # the longest extrapolation to try
 
 
-def make_step(statistics: Statistics, structure: Structure, *, expand: bool) -> Step:
+def make_step(statistics: AnyStatistics, structure: Structure, *, expand: bool) -> Step:
+    if isinstance(statistics, Streamed):
+        return _step_in_passes(statistics, structure, expand)
     rows = statistics.rows
     layout = Layout.of(rows, statistics.columns.block)
     totals = Totals.of(statistics)
@@ -53,6 +65,27 @@ def make_step(statistics: Statistics, structure: Structure, *, expand: bool) -> 
         return log_likelihood + statistics.offset, following
 
     return step
+
+
+def _step_in_passes(statistics: Streamed, structure: Structure, expand: bool) -> Step:
+    """The E-step's sums add up over chunks, once those share their classes of features."""
+    columns = statistics.columns
+    classes = np.arange(len(columns.block)) if statistics.holes else columns.block
+    masks = Masks.of(structure, columns, classes)
+    totals = Totals(np.zeros(0), statistics.counts, statistics.sum_squares)
+
+    def step(state: Array) -> tuple[Array, Array]:
+        moments = statistics.total(partial(_chunk_moments, state, classes))
+        (following,) = m_step_function(expand)(*moments, classes, *totals, *masks)
+        return moments[0] + statistics.offset, following
+
+    return step
+
+
+def _chunk_moments(state: Array, classes: Array, part: Statistics) -> list[Array]:
+    rows, first = part.rows, np.unique(classes, return_index=True)[1]
+    layout = Layout(rows.weight, rows.pattern, classes, rows.observed[:, first].astype(float))
+    return e_step_function()(state, rows.values, *layout, *Totals.of(part))
 
 
 def init(step: Step, state: Array) -> Iterate:
@@ -109,17 +142,15 @@ def anderson(step: Step, current: Iterate, floor: Array, history: History) -> It
     return current
 
 
-def free_noise(step: Step, current: Iterate, statistics: Statistics) -> Iterate:
+def free_noise(step: Step, current: Iterate, statistics: AnyStatistics) -> Iterate:
     """Move by Fisher scoring the diagonal variances that the EM has stalled on, if that gains."""
-    rows, columns, noise = statistics.rows, statistics.columns, current.state[..., -1]
+    columns, noise = statistics.columns, current.state[..., -1]
     small = ~columns.tied & (noise < _SMALL_NOISE)
     if not small.any():
         return current
-    arrays = (rows.values, *Layout.of(rows), rows.sizes.astype(float))
-    change, rate = np.concatenate(
-        [noise_step_function()(state[None], *arrays) for state in current.state], axis=1
-    )
-    stalled = small & (rate < _STALLED_RATE)
+    slope, information = statistics.total(partial(_noise_terms, current.state))
+    change = slope / information
+    stalled = small & (information < _STALLED_RATE * statistics.counts)
     if not stalled.any():
         return current
     state = current.state.copy()
@@ -130,8 +161,13 @@ def free_noise(step: Step, current: Iterate, statistics: Statistics) -> Iterate:
     return _choose(bold.log_likelihood >= current.log_likelihood, bold, current)
 
 
+def _noise_terms(states: Array, part: Statistics) -> list[Array]:
+    data = (part.rows.values, *Layout.of(part.rows), part.rows.sizes.astype(float))
+    return list(np.concatenate([noise_step_function()(x[None], *data) for x in states], axis=1))
+
+
 def solve(
-    statistics: Statistics,
+    statistics: AnyStatistics,
     structure: Structure,
     starts: Parameters,
     *,

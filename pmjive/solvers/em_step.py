@@ -151,11 +151,33 @@ def step_function(expand: bool) -> Callable[..., list[Array]]:
 
 
 @cache
+def e_step_function() -> Callable[..., list[Array]]:
+    """``(state, values, *layout, *totals) -> moments``."""
+    state, values, layout, totals = (
+        pt.dtensor3(),
+        pt.dmatrix(),
+        Layout.symbolic(),
+        Totals.symbolic(),
+    )
+    return interpret([state, values, *layout, *totals], e_step(state, values, layout, totals))
+
+
+@cache
+def m_step_function(expand: bool) -> Callable[..., list[Array]]:
+    """``(*moments, feature_class, *totals, *masks) -> [next state]``."""
+    moments = Moments(pt.dvector(), pt.dtensor3(), pt.dtensor4(), pt.dtensor3())
+    classes, totals, masks = pt.lvector(), Totals.symbolic(), Masks.symbolic()
+    following = m_step(moments, classes, totals, masks, expand=expand)
+    return interpret([*moments, classes, *totals, *masks], [following])
+
+
+@cache
 def noise_step_function() -> Callable[..., list[Array]]:
-    """``(state, values, *layout, sizes) -> [scoring step for each variance, EM's rate for it]``.
+    """``(state, values, *layout, sizes) -> [slope, information]`` for each variance, scaled.
 
     With ``c = diag(inv(C))``, the EM moves a variance ``d`` only ``(c d)**2`` of the way to its
-    maximum, which is next to nothing as ``d`` nears zero. Fisher scoring goes the whole way.
+    maximum, which is next to nothing as ``d`` nears zero. The information is the sum of that over
+    the subjects, and Fisher's scoring step, slope over information, goes the whole way.
     """
     state, values, sizes, layout = pt.dtensor3(), pt.dmatrix(), pt.dvector(), Layout.symbolic()
     mean, loadings, noise = state[..., 0], state[..., 1:-1], state[..., -1]
@@ -166,5 +188,5 @@ def noise_step_function() -> Callable[..., list[Array]]:
     share = 1 - pt.sqr(given.whitener @ loadings.mT[:, None]).sum(axis=2) / noise[:, None, :]
     subjects = sizes[:, None] * observed
     information = (subjects * pt.sqr(share)).sum(axis=1)
-    step = (squares - noise * (subjects * share).sum(axis=1)) / information
-    return interpret([state, values, *layout, sizes], [step, information / subjects.sum(axis=0)])
+    slope = squares - noise * (subjects * share).sum(axis=1)
+    return interpret([state, values, *layout, sizes], [slope, information])

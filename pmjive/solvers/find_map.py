@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pmjive._compat import find_map, interpreted
 from pmjive._typing import Array
 from pmjive.data.statistics import Statistics
+from pmjive.data.streamed import AnyStatistics
 from pmjive.distribution import observe_statistics
 from pmjive.likelihood import log_likelihood
 from pmjive.parameters import Parameters
@@ -58,7 +59,7 @@ def climb(
 
 
 def solve(
-    statistics: Statistics,
+    statistics: AnyStatistics,
     structure: Structure,
     start: Parameters,
     *,
@@ -91,7 +92,7 @@ def solve(
 
 
 def _flat_model(
-    statistics: Statistics, structure: Structure, start: Parameters
+    statistics: AnyStatistics, structure: Structure, start: Parameters
 ) -> tuple[Any, dict[str, Array], Callable[[Mapping[str, Array]], Parameters]]:
     """The marginal model in coordinates where one unit is about one standard error.
 
@@ -135,12 +136,15 @@ def _flat_model(
     return model, point, lambda found: natural(found, fill_array)
 
 
-def _loading_errors(statistics: Statistics, noise: Array) -> Array:
+def _loading_errors(statistics: AnyStatistics, noise: Array) -> Array:
     """A rough standard error for the loadings of each column.
 
     Along a principal axis that is the axis's own spread; on a feature, it is the noise.
     """
-    rows, columns = statistics.rows, statistics.columns
-    variance = np.einsum("ij,ij->j", rows.values, rows.values) / rows.counts
+    columns, counts, squares = statistics.columns, statistics.counts, statistics.sum_squares
+    if isinstance(statistics, Statistics):  # its own figures include the axes that it left out
+        rows = statistics.rows
+        counts, squares = rows.counts, np.einsum("ij,ij->j", rows.values, rows.values)
+    variance = squares / counts
     on_axes = np.array([basis is not None for basis in columns.bases])[columns.block]
-    return np.sqrt(np.maximum(noise, np.where(on_axes, 1.0, 0.1) * variance) / rows.counts)
+    return np.sqrt(np.maximum(noise, np.where(on_axes, 1.0, 0.1) * variance) / counts)

@@ -51,7 +51,7 @@ def settings(
     check_choice("nuts_sampler", nuts_sampler, ("nutpie", "pymc"))
     if backend is None:
         # Compiling takes over a minute. Only long trajectories over small arrays repay that.
-        small = target.prepared.statistics.rows.values.size * target.structure.rank < 500_000
+        small = target.prepared.statistics.cells * target.structure.rank < 500_000
         worth = not easy and small and n_chains * (draws + tune) >= 2000
         backend = "numba" if worth and importlib.util.find_spec("numba") else "numpy"
     check_choice("backend", backend, ("numpy", "numba"))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmjive._typing import Array
-from pmjive.data.statistics import Statistics
+from pmjive.data.streamed import AnyStatistics
 from pmjive.parameters import Parameters
 
 #: Called after each iteration with the best log-likelihood so far.
@@ -40,6 +40,6 @@ def silent(value: float) -> None:
     """A `Report` that shows nothing."""
 
 
-def resolution(statistics: Statistics, noise: Array) -> Array:
+def resolution(statistics: AnyStatistics, noise: Array) -> Array:
     """The smallest change in log-likelihood that rounding lets one see, at these variances."""
     return 2 * np.finfo(float).eps * (statistics.sum_squares / noise).sum(axis=-1)

@@ -13,7 +13,7 @@ from itertools import chain, islice, repeat
 import numpy as np
 
 from pmjive._typing import Array
-from pmjive.data.statistics import Statistics
+from pmjive.data.streamed import AnyStatistics
 from pmjive.likelihood import log_likelihood
 from pmjive.parallel import blas_threads
 from pmjive.parameters import Parameters
@@ -57,7 +57,7 @@ class Solution:
 
 
 def maximise(
-    statistics: Statistics,
+    statistics: AnyStatistics,
     structure: Structure,
     init: str | Parameters | None,
     options: Options,
@@ -68,7 +68,7 @@ def maximise(
 
     With `options.n_starts` above 1, given parameters are screened along with default starts.
     """
-    with blas_threads(statistics.rows.values.size):
+    with blas_threads(statistics.cells):
         single = init is not None and (options.n_starts or 1) == 1
         search = _Search(statistics, structure, options, rng, report, single)
         if init is not None and single:
@@ -93,14 +93,16 @@ def maximise(
     return Solution(parameters, value, run.converged, tuple(kinds), traces, winner, at_floor)
 
 
-def rough_fit(statistics: Statistics, structure: Structure, rng: np.random.Generator) -> Parameters:
+def rough_fit(
+    statistics: AnyStatistics, structure: Structure, rng: np.random.Generator
+) -> Parameters:
     """Parameters close enough to the maximum to start something else from."""
     return maximise(statistics, structure, None, ROUGH, rng).parameters
 
 
 @dataclass(frozen=True)
 class _Search:
-    statistics: Statistics
+    statistics: AnyStatistics
     structure: Structure
     options: Options
     rng: np.random.Generator
@@ -108,13 +110,13 @@ class _Search:
     single: bool
 
     @property
-    def full(self) -> Statistics:
+    def full(self) -> AnyStatistics:
         return self.statistics.reduced
 
     def begin(self, parameters: Parameters) -> Run:
         return Run(parameters, np.array([log_likelihood(parameters, self.full)]), False)
 
-    def make(self, init: str | Parameters, statistics: Statistics) -> Parameters:
+    def make(self, init: str | Parameters, statistics: AnyStatistics) -> Parameters:
         """A start in the columns of `statistics`."""
         columns = statistics.columns
         if isinstance(init, str):
@@ -224,13 +226,15 @@ class _Search:
         )
 
     def _continue(
-        self, run: Run, tol: float, statistics: Statistics | None = None, limit: float = np.inf
+        self, run: Run, tol: float, statistics: AnyStatistics | None = None, limit: float = np.inf
     ) -> Run:
         left = int(min(self.options.max_iter - run.n_iter, limit))
         start = Parameters.stack([run.parameters])
         return run.then(self._em(statistics or self.full, start, tol, left)[0])
 
-    def _em(self, statistics: Statistics, starts: Parameters, tol: float, limit: int) -> list[Run]:
+    def _em(
+        self, statistics: AnyStatistics, starts: Parameters, tol: float, limit: int
+    ) -> list[Run]:
         return em.solve(
             statistics,
             self.structure,
