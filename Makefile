@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint notebooks docs bench validate study
 
 # The demo is the first example in the README.
 demo: $(VENV)/.with-all
@@ -16,6 +16,26 @@ lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+notebooks: $(VENV)/.with-dev
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
+docs: $(VENV)/.with-dev
+	$(BIN)/sphinx-build --fail-on-warning --keep-going --fresh-env --quiet docs build/docs
+
+# The rivals get an environment of their own.
+bench:
+	$(MAKE) VENV=.venv-bench .venv-bench/.with-bench
+	.venv-bench/bin/python -m pip install --quiet --no-deps mvlearn
+	.venv-bench/bin/python -m tests.benchmarks.speed
+	.venv-bench/bin/python -m tests.benchmarks.scale
+
+validate: $(VENV)/.with-dev
+	$(BIN)/python -m tests.benchmarks.ranks
+	$(BIN)/python -m tests.benchmarks.posterior
+
+study: $(VENV)/.with-dev
+	$(BIN)/python -m tests.benchmarks.study
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -5,12 +5,19 @@ from typing import Any
 
 from pmjive import _compat  # noqa: F401 (first, since it imports ArviZ without its notice)
 from pmjive._version import __version__
+from pmjive.analysis.associations import associate
+from pmjive.analysis.top import top_loadings
+from pmjive.extension import Submodel
 from pmjive.integrations.scverse import annotate_mudata
 from pmjive.messages import ConvergenceWarning, DataWarning, NoiseFloorWarning, RankWarning
 from pmjive.model import ProJIVE
 from pmjive.priors import Priors
 from pmjive.ranks.select import select_ranks
+from pmjive.ranks.selection import RankSelection
+from pmjive.results.check import PredictiveCheck
 from pmjive.results.fit import Fit
+from pmjive.results.identifiability import Identifiability
+from pmjive.results.intervals import Intervals
 from pmjive.results.loading import load
 from pmjive.results.posterior import Posterior
 from pmjive.simulation.distance import chordal_distance
@@ -20,25 +27,36 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "Fit",
+    "Identifiability",
+    "Intervals",
     "NoiseFloorWarning",
     "Posterior",
+    "PredictiveCheck",
     "Priors",
     "ProJIVE",
     "ProJIVETransformer",
+    "RankSelection",
     "RankWarning",
     "Simulation",
+    "Submodel",
     "__version__",
     "annotate_mudata",
+    "associate",
     "chordal_distance",
     "load",
+    "plots",
+    "priors",
     "select_ranks",
     "simulate",
     "simulate_feng",
+    "top_loadings",
 ]
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use what would slow every import down."""
+    if name == "plots":
+        return importlib.import_module("pmjive.plots")
     if name == "ProJIVETransformer":
         return importlib.import_module("pmjive.integrations.scikit_learn").ProJIVETransformer
     raise AttributeError(f"module 'pmjive' has no attribute {name!r}")

@@ -164,7 +164,7 @@ def _from_frame(title: str, frame: pd.DataFrame) -> Any:
 
 def _from_array(title: str, matrix: Any) -> Any:
     if isinstance(matrix, np.ma.MaskedArray):
-        matrix = matrix.astype(float).filled(np.nan)
+        matrix = np.ma.filled(matrix.astype(float), np.nan)
     elif isinstance(matrix, np.ndarray | list | tuple):
         try:
             matrix = np.asarray(matrix)

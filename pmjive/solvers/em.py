@@ -194,7 +194,7 @@ def solve(
         limits = np.maximum(tol, resolution(statistics, current.state[..., -1]))
         going = np.ones(len(active), dtype=bool)
         leader = np.fmax.reduce([trace[-1] for trace in traces])
-        for i, start in enumerate(active):
+        for i, start in enumerate(active.tolist()):
             trace = traces[start]
             gain = _remaining_gain(trace, accelerate)
             converged, hopeless = gain < limits[i], leader - trace[-1] > _HOPELESS * (gain + 0.1)

@@ -129,7 +129,9 @@ def _flat_model(
         point["mean"] = start.mean / step
     with pm.Model(model=None) as model:
         flat = {name: pm.Flat(name, shape=value.shape) for name, value in point.items()}
-        graph = natural(flat, lambda entries: pt.as_tensor(fill_array(0.0))[allowed].set(entries))
+        graph = natural(
+            flat, lambda entries: pt.as_tensor(np.zeros(start.loadings.shape))[allowed].set(entries)
+        )
         observe_statistics(
             "data", pt.as_tensor(graph.mean), graph.loadings, graph.noise, statistics
         )

@@ -152,7 +152,8 @@ def _others(target: Target, vectors: Array, shape: tuple[int, ...]) -> xr.Datase
     if not variables:
         return xr.Dataset()
     evaluate = target.function(variables)
-    found, coords = {}, {}
+    found = {}
+    coords: dict[str, list[object]] = {}
     for variable, values in zip(variables, zip(*map(evaluate, vectors), strict=True), strict=True):
         named = model.named_vars_to_dims.get(variable.name) or [None] * variable.ndim
         dims = [dim or f"{variable.name}_dim_{i}" for i, dim in enumerate(named)]

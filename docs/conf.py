@@ -1,0 +1,13 @@
+"""Sphinx settings for the manual; `make docs` builds it."""
+
+project = "pmjive"
+author = "The pmjive developers"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_theme = "furo"
+html_title = "pmjive"
+html_show_copyright = False
+default_role = "code"
+myst_heading_anchors = 2
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+napoleon_use_ivar = True

@@ -1,0 +1,1 @@
+"""From a result to findings: associations with outside variables, and the leading loadings."""

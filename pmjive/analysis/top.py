@@ -1,0 +1,74 @@
+"""The features that load most on a component."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmjive.analysis.access import bounds, check_component, point
+from pmjive.messages import check_integer, quote
+from pmjive.results.base import Result
+from pmjive.structure import block_position
+
+
+def top_loadings(
+    result: Result,
+    component: str,
+    *,
+    n: int | Mapping[Any, int] | None = None,
+    percentile: float | Mapping[Any, float] | None = None,
+) -> pd.DataFrame:
+    """Each block's largest loadings on a component, in absolute value.
+
+    Parameters
+    ----------
+    result : Fit or Posterior
+    component : str
+    n : int or dict, optional
+        How many to keep of each block; 10 unless `percentile` covers the block.
+    percentile : float or dict, optional
+        Keep those at or above this percentile of the block's absolute loadings, such as 90.
+
+    Returns
+    -------
+    DataFrame
+        `block`, `feature`, `loading`, and `scaled`: the loading over the component's largest in
+        any block. For a posterior these are means, and `lower` and `upper` bound 90% of `scaled`.
+    """
+    check_component(result, component)
+    counts, percentiles = (_by_block(result, *x) for x in (("n", n), ("percentile", percentile)))
+    arrays = {
+        name: array.sel(component=component)
+        for name, array in result.loadings.items()
+        if component in array["component"]
+    }
+    largest = max(float(np.abs(point(array)).max()) for array in arrays.values()) or 1.0
+    frames = []
+    for name, array in arrays.items():
+        values, level = point(array).values, percentiles.get(name)
+        if level is None:
+            number = check_integer("n", counts.get(name, 10), 0)
+        elif name in counts or not 0 <= level <= 100:
+            raise ValueError(f"For block {quote(name)} give n, or a percentile from 0 to 100.")
+        else:
+            number = int(np.sum(np.abs(values) >= np.percentile(np.abs(values), level)))
+        chosen = np.argsort(-np.abs(values), kind="stable")[:number]
+        table = {
+            "block": name,
+            "feature": array["feature"].values[chosen],
+            "loading": values[chosen],
+        }
+        table["scaled"] = values[chosen] / largest
+        if (ends := bounds(array.isel(feature=chosen))) is not None:
+            table["lower"], table["upper"] = ends / largest
+        frames.append(pd.DataFrame(table))
+    return pd.concat(frames, ignore_index=True)
+
+
+def _by_block(result: Result, argument: str, value: Any) -> Mapping[Any, Any]:
+    if not isinstance(value, Mapping):
+        return {} if value is None else dict.fromkeys(result.blocks, value)
+    for name in value:
+        block_position(name, result.blocks, argument)
+    return value

@@ -1,0 +1,29 @@
+"""Plots in matplotlib, which draw on the axes that they are given, or new ones, and return them.
+
+A group of components has one colour throughout. Given a posterior, plots show 90% intervals.
+"""
+
+from pmjive.plots._components import (
+    decomposition,
+    loadings_heatmap,
+    top_loadings,
+    variance_explained,
+)
+from pmjive.plots._diagnostics import availability, convergence, predictive_check
+from pmjive.plots._ranks import rank_evidence, scree
+from pmjive.plots._subjects import scores, scores_against, scores_by_group
+
+__all__ = [
+    "availability",
+    "convergence",
+    "decomposition",
+    "loadings_heatmap",
+    "predictive_check",
+    "rank_evidence",
+    "scores",
+    "scores_against",
+    "scores_by_group",
+    "scree",
+    "top_loadings",
+    "variance_explained",
+]

@@ -1,0 +1,59 @@
+"""The README, the manual and the docstrings are true of the package."""
+
+import ast
+import doctest
+import re
+
+import matplotlib.pyplot as plt
+import pytest
+
+import pmjive as pj
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.usefixtures("without_compiling")
+@pytest.mark.filterwarnings("ignore:The aligned draws")  # the examples sample briefly, and say so
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if "```python" in x.read_text()], ids=lambda x: x.name
+)
+def test_each_pages_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    exec("\n".join(EXAMPLE.findall(page.read_text())), scope)
+    plt.close("all")
+    assert any(isinstance(value, pj.Fit | pj.Posterior) for value in scope.values())
+
+
+@pytest.mark.parametrize(
+    "name", [x for x in pj.__all__ if "Examples\n" in (getattr(pj, x).__doc__ or "")]
+)
+def test_docstring_examples_give_what_they_show(name):
+    test = doctest.DocTestParser().get_doctest(getattr(pj, name).__doc__, {}, name, None, None)
+    result = doctest.DocTestRunner().run(test)
+    assert result.attempted
+    assert not result.failed
+
+
+def test_the_api_page_lists_exactly_the_public_names():
+    listed = re.findall(r":: pmjive\.(\w+)", (ROOT / "docs" / "api.md").read_text())
+    assert set(listed) == set(pj.__all__) - {"__version__"}
+
+
+def test_imports_point_one_way_as_the_architecture_page_says():
+    page = (ROOT / "docs" / "architecture.md").read_text().partition("## Why")[0]
+    rows = [
+        re.findall(r"`(\w+)`", line.split("|")[1])
+        for line in page.splitlines()
+        if line.startswith("| `")
+    ]
+    level = {name: i for i, row in enumerate(rows) for name in row}
+    package = ROOT / "pmjive"
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        place = path.relative_to(package).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("pmjive"):
+                targets = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                assert all(level[target] <= level[place] for target in targets), (path, targets)
