@@ -35,6 +35,17 @@ def unsplit(frame: pd.DataFrame) -> str | None:
     return None
 
 
+def split_at_decimal_commas(frame: pd.DataFrame) -> str | None:
+    """The same where decimal commas cut up the rows, and pandas took the pieces for an index."""
+    if frame.shape[1] != 1 or frame.empty:
+        return None
+    separators = (
+        set(";\t|") & set(str(frame.columns[0])) & set(str(frame.index.get_level_values(0)[0]))
+    )
+    fix = unsplit(frame) if separators else None
+    return fix and f"{fix} It also seems to need decimal=','."
+
+
 def why_not_numbers(frame: pd.DataFrame, columns: list[Any]) -> str:
     """Say what the first of these non-numeric columns looks like, and what to do."""
     if fix := unsplit(frame):

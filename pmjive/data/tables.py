@@ -66,6 +66,8 @@ def read_table(name: BlockName, block: Any) -> Table:
         subjects, features = block.index, block.columns
         if fix := block.shape[1] == 0 and hints.unsplit(block):
             raise ValueError(f"{title} has no features. {fix}")
+        if fix := hints.split_at_decimal_commas(block):
+            raise ValueError(f"{title} has numbers in its subjects' labels. {fix}")
     elif isinstance(block, xr.DataArray):
         if block.ndim == 2:
             block = block.T if block.dims[1] == "subject" or block.dims[0] == "feature" else block
