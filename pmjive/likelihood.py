@@ -84,7 +84,8 @@ def condition(coefficients: Tensor, noise: Tensor, values: Tensor, layout: Layou
 
     `coefficients` is ``[mu, W]``: the mean is the loading of a score that equals the row's weight.
     """
-    scaled = coefficients / noise[..., None]
+    # Not a division: PyTensor 2 rewrites 0 / x for ever, and without components these are 0.
+    scaled = coefficients * pt.reciprocal(noise)[..., None]
     by_class = class_moments(scaled, coefficients, layout.feature_class, layout.observed.shape[1])
     by_pattern = mix(layout.observed, by_class)
     precision = by_pattern[..., 1:, 1:]

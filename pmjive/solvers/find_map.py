@@ -114,6 +114,8 @@ def _flat_model(
     def natural(variables: Mapping[str, Any], fill: Callable[[Any], Any]) -> Parameters:
         noise = columns.floor + ((variables["noise"] * noise_step) ** 2)[shared]
         mean = variables["mean"] * step if "mean" in variables else np.zeros(len(step))
+        if "loadings" not in variables:
+            return Parameters(start.loadings, noise, mean)
         return Parameters(fill(variables["loadings"] * step[allowed[0]]), noise, mean)
 
     def fill_array(entries: Array) -> Array:
@@ -121,10 +123,9 @@ def _flat_model(
         loadings[allowed] = entries
         return loadings
 
-    point = {
-        "loadings": start.loadings[allowed] / step[allowed[0]],
-        "noise": np.sqrt(excess) / noise_step,
-    }
+    point = {"noise": np.sqrt(excess) / noise_step}
+    if structure.rank:  # PyTensor warns of an empty variable
+        point["loadings"] = start.loadings[allowed] / step[allowed[0]]
     if not statistics.complete:
         point["mean"] = start.mean / step
     with pm.Model(model=None) as model:
@@ -132,9 +133,8 @@ def _flat_model(
         graph = natural(
             flat, lambda entries: pt.as_tensor(np.zeros(start.loadings.shape))[allowed].set(entries)
         )
-        observe_statistics(
-            "data", pt.as_tensor(graph.mean), graph.loadings, graph.noise, statistics
-        )
+        mean, loadings = pt.as_tensor(graph.mean), pt.as_tensor(graph.loadings)
+        observe_statistics("data", mean, loadings, graph.noise, statistics)
     return model, point, lambda found: natural(found, fill_array)
 
 
