@@ -80,7 +80,8 @@ def small():
 @pytest.fixture(scope="session")
 def posterior(small):
     model = pj.ProJIVE(small.blocks, **small.ranks)
-    return model.sample(600, tune=200, chains=2, cores=1, random_seed=0)
+    # ArviZ's estimates of the Pareto shape are too noisy with fewer draws.
+    return model.sample(1500, tune=200, chains=2, cores=1, random_seed=0)
 
 
 @pytest.fixture

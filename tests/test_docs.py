@@ -15,7 +15,7 @@ EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.usefixtures("without_compiling")
-@pytest.mark.filterwarnings("ignore:The aligned draws")  # the examples sample briefly, and say so
+@pytest.mark.filterwarnings("ignore:The aligned draws")  # one samples briefly, and says so
 @pytest.mark.parametrize(
     "page", [x for x in PAGES if "```python" in x.read_text()], ids=lambda x: x.name
 )

@@ -19,7 +19,7 @@ _OTHERS = (
 )
 ALERT, NOISE, INK = "#D55E00", "#DDDDDD", "#333333"
 #: For the levels of an outside variable, which should not be mistaken for groups: Tol's bright.
-LEVELS = ("#EE6677", "#228833", "#4477AA", "#CCBB44", "#66CCEE", "#AA3377")
+LEVELS = ("#4477AA", "#EE6677", "#CCBB44", "#228833", "#66CCEE", "#AA3377")
 MARKERS = "os^DvPX"
 
 # A heat map has no more rows or columns than this, which is more than a screen can show.

@@ -128,7 +128,6 @@ def draw(tidy, cells):
                 part["distance"][(part["method"] == method) & (part["quantity"] == q)]
                 for q in QUANTITIES
             ]
-            style = {"color": colour}
             ax.boxplot(
                 values,
                 positions=places - 0.36 + 0.13 * i,
@@ -136,8 +135,8 @@ def draw(tidy, cells):
                 patch_artist=True,
                 showfliers=False,
                 showcaps=False,
-                boxprops=dict(style),
-                whiskerprops=dict(style),
+                boxprops={"facecolor": colour, "edgecolor": colour},
+                whiskerprops={"color": colour},
                 medianprops={"color": "black", "lw": 0.5},
                 manage_ticks=False,
                 label=method,

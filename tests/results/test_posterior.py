@@ -27,8 +27,8 @@ def test_scores_are_drawn_from_their_exact_conditional(posterior, small):
     )
     np.testing.assert_allclose(posterior.scores_sd[0, :, 0], found[:, 1])
     z = (posterior.scores.values[0, :, 0] - found[:, 0]) / found[:, 1]
-    assert np.abs(z.mean(axis=0)).max() < 4 / np.sqrt(600)
-    assert np.abs(z.std(axis=0) - 1).max() < 4 / np.sqrt(1200)
+    assert np.abs(z.mean(axis=0)).max() < 4 / np.sqrt(len(z))
+    assert np.abs(z.std(axis=0) - 1).max() < 4 / np.sqrt(2 * len(z))
 
 
 def test_intervals_are_quantiles_of_the_draws(posterior):
@@ -62,6 +62,7 @@ def test_predictions_average_over_the_draws(posterior, small):
         np.testing.assert_allclose(found["sd"][0] ** 2, means.var(axis=0) + (sds**2).mean(axis=0))
 
 
+@pytest.mark.filterwarnings("ignore:Passing a dict or None as alias_mapping")  # ArviZ 0.x does
 def test_arviz_works_on_the_posterior_as_it_is(posterior, small):
     trace = posterior.to_arviz()
     pointwise = trace["log_likelihood"]["observations"]
@@ -71,7 +72,9 @@ def test_arviz_works_on_the_posterior_as_it_is(posterior, small):
     )
     np.testing.assert_allclose(pointwise[1, 5], dense)
     assert az.summary(trace, var_names=["loadings_joint_a"])["r_hat"].astype(float).max() <= 1.01
-    assert az.loo(trace).n_data_points == 150
+    loo = az.loo(trace)
+    assert loo.n_data_points == 150
+    assert (loo.p if PYMC_6 else loo.p_loo) == pytest.approx(40, rel=0.15)  # the free parameters
 
     noise_alone = pj.ProJIVE(small.blocks, joint_rank=0, individual_ranks=0)
     worse = noise_alone.sample(chains=2, tune=200, cores=1, random_seed=0)
