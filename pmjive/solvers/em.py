@@ -1,6 +1,5 @@
 """The EM's iteration: plain, or parameter-expanded with extrapolation."""
 
-from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -21,13 +20,12 @@ from pmjive.solvers.em_step import (
     step_function,
     unpack,
 )
+from pmjive.solvers.mixing import Mixer
 from pmjive.solvers.run import Report, Run, resolution, silent
 from pmjive.structure import Structure
 
 #: Maps a batch of states to their log-likelihoods and the states one EM step on.
 Step = Callable[[Array], tuple[Array, Array]]
-#: Recent results of the EM's map, each with the change that it made.
-History = deque[tuple[Array, Array]]
 
 # An extrapolation can fail twice running far from the top, so one small gain proves nothing.
 _WINDOW = 3
@@ -117,26 +115,20 @@ def squarem(step: Step, current: Iterate, floor: Array) -> Iterate:
     return _choose(bold.log_likelihood >= safe.log_likelihood, bold, safe)
 
 
-def anderson(step: Step, current: Iterate, floor: Array, history: History) -> Iterate:
+def anderson(step: Step, current: Iterate, floor: Array, mixer: Mixer) -> Iterate:
     """Up to three steps of Anderson mixing for one start, or SQUAREM as soon as one would drop.
 
-    Each step combines recent ones so that their changes cancel best. Near a maximum that needs
-    under half of SQUAREM's steps. `history` is updated.
+    Near a maximum that needs under half of SQUAREM's steps. `mixer` is updated.
     """
     for _ in range(3):
-        image = _with_sd(current.following)
-        history.append((image.ravel(), (image - _with_sd(current.state)).ravel()))
-        images, changes = (np.array(column) for column in zip(*history, strict=True))
-        differences = changes[:-1] - changes[-1]
-        weights = np.linalg.lstsq(differences @ differences.T, differences @ changes[-1], 1e-12)[0]
-        mixed = image - (weights @ (images[:-1] - images[-1])).reshape(image.shape)
+        mixed = mixer.propose(_with_sd(current.state), _with_sd(current.following))
         mixed[..., -1] = np.maximum(mixed[..., -1] ** 2, floor)
         bold = Iterate(mixed, *step(mixed), current.reach)
         if (
             not (bold.log_likelihood >= current.log_likelihood).all()
             or np.isnan(bold.following).any()
         ):
-            history.clear()
+            mixer.forget()
             return squarem(step, current, floor)
         current = bold
     return current
@@ -189,7 +181,7 @@ def solve(
     traces = [[value] for value in current.log_likelihood.tolist()]
     active = np.arange(len(starts))
     runs: dict[int, Run] = {}
-    history: History = deque(maxlen=10)
+    mixer = Mixer(state[0].size)
     while True:
         limits = np.maximum(tol, resolution(statistics, current.state[..., -1]))
         going = np.ones(len(active), dtype=bool)
@@ -212,7 +204,7 @@ def solve(
             and len(trace) > 1
             and trace[-1] - trace[-2] < _NEAR_THE_TOP * structure.rank
         ):
-            current = anderson(step, current, floor, history)
+            current = anderson(step, current, floor, mixer)
         else:
             current = advance(step, current, floor)
         if accelerate and len(trace) % _WINDOW == 0:
