@@ -23,19 +23,19 @@ Key = tuple[str, tuple[int, ...]]
 #: What a large value means, and what to try.
 ADVICE = {
     "shared_correlation": (
-        "{blocks} are more correlated than the shared components explain. Raise joint_rank, or "
-        "give just these blocks a component in partial_ranks."
+        "More correlation than the shared components explain, between {where}. Raise joint_rank, "
+        "or give just those blocks a component in partial_ranks."
     ),
     "leftover_eigenvalue": (
-        "{blocks} has correlated features that no component explains. Raise its individual rank."
+        "Correlated features that no component explains, in {where}. Raise the individual rank."
     ),
-    "unequal_noise": "The features of {blocks} differ in their noise. Use noise='diagonal' for it.",
-    "skewness": "{blocks} is skewed. Transform its features, by a logarithm or by ranks.",
+    "unequal_noise": "Features differ in their noise, in {where}. Use noise='diagonal'.",
+    "skewness": "Skewed features in {where}. Transform them, by a logarithm or by ranks.",
     "heavy_tails": (
-        "{blocks} has heavier tails than a Gaussian. Transform its features, or give it a "
-        "Student-t likelihood through ProJIVE.build."
+        "Heavier tails than a Gaussian's in {where}. Transform the features, or use a Student-t "
+        "likelihood through ProJIVE.build."
     ),
-    "outlier": "{blocks} has outlying subjects, above all {subjects}. Check their data.",
+    "outlier": "Outlying subjects in {where}. Check their data.",
 }
 
 # How many of a block's leading residual directions are searched for shared variation.

@@ -102,7 +102,10 @@ def misread_numbers(column: pd.Series) -> str | None:
             f"marker: read the file with na_values={markers!r}."
         )
     if stripped.str.fullmatch(r"[^\w]{0,3}\d[\d.,\s']*[^\w]{0,3}").mean() > 0.5:
-        return f"{quote(odd.iloc[0])} is a number with symbols in it: remove them and convert."
+        return (
+            f"{quote(odd.iloc[0])} is a number with symbols in it: rewrite these as plain numbers, "
+            "with '-' in front of negative ones."
+        )
     return None
 
 

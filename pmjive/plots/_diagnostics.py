@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from pmjive.analysis.access import check_result
 from pmjive.plots import _style as style
@@ -72,6 +73,7 @@ def convergence(fit: Fit, *, ax: Axes | None = None) -> Axes:
         "start",
     )
     ax.set(xlabel="iteration", ylabel="log-likelihood below the best", yscale="log")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return ax
 
 

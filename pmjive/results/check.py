@@ -56,9 +56,10 @@ class PredictiveCheck(Displayed):
         return not self.table["flagged"].any()
 
     def _summary(self) -> Summary:
-        table = [["statistic", "blocks", "observed", "replicated", "p", ""]]
+        table = [["statistic", "blocks", "observed", "replicated", "p", "adjusted", ""]]
         for row in self.table.itertuples():
-            numbers = f"{row.observed:.3g}", f"{row.replicated:.3g}", f"{row.p:.3f}"
+            numbers = [f"{x:.3g}" for x in (row.observed, row.replicated)]
+            numbers += [f"{x:.3f}" for x in (row.p, row.p_adjusted)]
             table.append(
                 [str(row.statistic), str(row.blocks), *numbers, "misfit" * bool(row.flagged)]
             )
@@ -175,9 +176,8 @@ def predictive_check(
     keys = list(observed[0])
     seen, made = (np.array([[x[key] for x in xs] for key in keys]) for xs in (observed, replicated))
     table = _table(state, keys, seen, made)
-    findings = [
-        _finding(state, keys[i], extremeness, made[i]) for i in np.flatnonzero(table["flagged"])
-    ]
+    flagged = {keys[i]: made[i] for i in np.flatnonzero(table["flagged"])}
+    findings = _findings(state, flagged, extremeness)
     axes = {"check": np.arange(len(keys)), "replicate": np.arange(n_replicates)}
     labels = {name: ("check", table[name].to_numpy(object)) for name in ("statistic", "blocks")}
     arrays = [labelled(x, None, **axes).assign_coords(labels) for x in (seen, made)]
@@ -221,13 +221,19 @@ def _table(state: State, keys: list[Key], observed: Array, replicated: Array) ->
     )
 
 
-def _finding(state: State, key: Key, extremeness: Array, replicated: Array) -> str:
-    name, blocks = key
-    if not blocks:
-        return f"The model does not reproduce your statistic {quote(name)}."
-    worst = np.argsort(-np.nan_to_num(extremeness[:, blocks[0]], nan=-np.inf))[:5]
-    worst = worst[: max(int((extremeness[worst, blocks[0]] > replicated.mean()).sum()), 1)]
-    return ADVICE[name].format(
-        blocks=" and ".join(quote(state.structure.names[k]) for k in blocks),
-        subjects=listing(state.need_subjects("predictive_check").labels[worst]),
-    )
+def _findings(state: State, flagged: dict[Key, Array], extremeness: Array) -> list[str]:
+    """One piece of advice for each statistic, from the replicated values of the flagged checks."""
+    places: dict[str, list[str]] = {}
+    own = []
+    for (name, blocks), replicated in flagged.items():
+        if not blocks:
+            own.append(f"The model does not reproduce your statistic {quote(name)}.")
+            continue
+        place = " and ".join(quote(state.structure.names[k]) for k in blocks)
+        if name == "outlier":
+            misfit = np.nan_to_num(extremeness[:, blocks[0]], nan=-np.inf)
+            worst = np.argsort(-misfit)[: np.clip(np.sum(misfit > replicated.mean()), 1, 5)]
+            labels = state.need_subjects("predictive_check").labels
+            place += f" (above all {listing(labels[worst])})"
+        places.setdefault(name, []).append(place)
+    return [ADVICE[name].format(where=", ".join(found)) for name, found in places.items()] + own

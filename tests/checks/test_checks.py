@@ -29,6 +29,16 @@ def test_each_planted_misfit_is_flagged_by_its_own_statistic(misfit, statistic):
     assert "misfit" in repr(check)
 
 
+def test_a_misfit_in_several_blocks_is_one_finding(truth):
+    check = (
+        pj.ProJIVE(truth.blocks, joint_rank=2, individual_ranks=0)
+        .fit("em")
+        .predictive_check(replicates=50)
+    )
+    (finding,) = [x for x in check.findings if "individual rank" in x]
+    assert "'a', 'b', 'c'" in finding
+
+
 def test_a_correct_model_passes_and_the_posterior_is_not_refitted(posterior, monkeypatch):
     monkeypatch.delattr("pmjive.checks.replicate.maximise")
     check = posterior.predictive_check(replicates=100)

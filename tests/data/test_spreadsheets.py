@@ -40,6 +40,7 @@ def with_hole(block):
         (lambda b: with_hole(b).to_csv(na_rep="#DIV/0!"), {}, "missing-value marker"),
         (lambda b: (b + 9).mul(1000).map("{:,.1f}".format).to_csv(), {}, "thousands=','"),
         (lambda b: b.map("{:.1%}".format).to_csv(), {}, "number with symbols"),
+        (lambda b: b.to_csv().replace(",-", ",−"), {}, "'-' in front of negative"),
         (lambda b: b.assign(seen="03/04/2021").to_csv(), {}, "'seen'.*dates"),
         (lambda b: b.to_csv(), {"index_col": None}, "index_col="),
     ],
