@@ -58,7 +58,7 @@ class Rows:
     def regrouped(self, values: Array, observed: Array) -> "Rows":
         """The same rows with new columns. Equal patterns merge, and empty ones go."""
         patterns, merged = distinct_rows(observed)
-        used = patterns.any(axis=1)
+        used = np.asarray(patterns.any(axis=1))
         pattern = merged[self.pattern]
         order: Array | slice = slice(None)
         if len(patterns) > 1:

@@ -120,7 +120,7 @@ def _multiply(axes: list[Array], part: Statistics) -> list[Array]:
 def _project(steps: Preprocessing, columns: Columns, axes: list[Array], chunk: Chunk) -> Summary:
     rows, pieces = _rows(steps, columns, chunk), []
     for part, each in zip(columns.slices, axes, strict=True):
-        has = rows.observed[:, part].any(axis=1)[rows.pattern]
+        has = np.asarray(rows.observed[:, part].any(axis=1))[rows.pattern]
         pieces.append(np.where(has[:, None], rows.values[:, part] @ each, np.nan))
     return Summary.of(Rows.of_subjects(np.hstack(pieces)))
 

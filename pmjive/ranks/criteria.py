@@ -21,16 +21,26 @@ QUICK = Options(tol=0.05, max_iter=200, n_starts=3)
 _FOLDS = 5
 # A shared component may also borrow any one of the directions that its blocks vary in already.
 _COST_OF_SHARING = 12.0
+# Near that cost, the chance that noise gains more falls by a factor e for about every 4 further.
+_TAIL_SCALE = 4.0
 
 
-def noise_edge_cost(structure: Structure, statistics: AnyStatistics, n_terms: int) -> float:
+def noise_edge_cost(
+    structure: Structure, statistics: AnyStatistics, n_terms: int, partial_groups: bool
+) -> float:
     """Charge each component twice the log-likelihood that it could gain from pure noise.
 
     That gain is set by the largest eigenvalue of noise, not by the number of parameters, since a
     surplus component is free to pick its direction. AIC charges less, and so adds components;
     BIC charges several times more, and so misses weak ones.
+
+    With `partial_groups`, any block's component may spread to any other block, and the cost of
+    sharing allows for that many chances.
     """
-    taken, total = np.zeros(len(structure.names)), 0.0
+    n_blocks = len(structure.names)
+    chances = n_blocks * (n_blocks - 1) if partial_groups and n_blocks > 2 else 1
+    sharing = _COST_OF_SHARING + _TAIL_SCALE * np.log(chances)
+    taken, total = np.zeros(n_blocks), 0.0
     for group in reversed(structure.groups):
         blocks = list(group.blocks)
         subjects = statistics.block_sizes[blocks].max()
@@ -39,7 +49,7 @@ def noise_edge_cost(structure: Structure, statistics: AnyStatistics, n_terms: in
             n = max(subjects - n_terms - taken[blocks].max(), 2)
             share = min(largest_noise(p, n, MARGIN) / (p * n), 0.99)
             total -= subjects * (np.log(p * share) + (p - 1) * np.log(p * (1 - share) / (p - 1)))
-            total += _COST_OF_SHARING * (len(blocks) - 1)
+            total += sharing * (len(blocks) - 1)
             taken[blocks] += 1
     return float(total)
 

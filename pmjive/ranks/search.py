@@ -40,6 +40,7 @@ class Candidate(NamedTuple):
 class Judge:
     statistics: Statistics
     n_terms: int
+    partial_groups: bool
     folds: Folds | None
     seed: int
 
@@ -54,7 +55,8 @@ class Judge:
         columns, deviance = statistics.columns, -2 * found.log_likelihood
         size = structure.n_parameters(columns.n_features, columns.isotropic)
         criteria = {
-            "edge": deviance + noise_edge_cost(structure, statistics, self.n_terms),
+            "edge": deviance
+            + noise_edge_cost(structure, statistics, self.n_terms, self.partial_groups),
             "bic": deviance + size * float(np.log(statistics.n_subjects)),
             "aic": deviance + 2 * size,
         }
@@ -68,7 +70,6 @@ def search(
     start: Structure,
     criterion: str,
     caps: list[int],
-    partial_groups: bool,
     n_jobs: int | None,
     progressbar: bool | None,
 ) -> tuple[list[Candidate], bool]:
@@ -84,7 +85,7 @@ def search(
     seen, settled = {start: current}, False
     with progress("Searching ranks", progressbar) as advance:
         for step in range(1, MAX_STEPS + 1):
-            around = neighbours(current.structure, caps, partial_groups)
+            around = neighbours(current.structure, caps, judge.partial_groups)
             new = [x for x in around if x not in seen]
             if len(new) > _SHORTLIST:
                 glance = partial(replace(judge, folds=None), current, options=_GLANCE)

@@ -120,10 +120,8 @@ def select_ranks(
         folds = Folds.of(prepared.values(), statistics, rng) if method == "cv" else None
         # Hundreds of fits in passes over the data would take days, so those use a sketch.
         held = statistics.filled if isinstance(statistics, Streamed) else statistics
-        judge = search.Judge(held, prepared.n_terms, folds, int(rng.integers(2**31)))
-        candidates, settled = search.search(
-            judge, chosen, method, caps, partial, n_jobs, progressbar
-        )
+        judge = search.Judge(held, prepared.n_terms, partial, folds, int(rng.integers(2**31)))
+        candidates, settled = search.search(judge, chosen, method, caps, n_jobs, progressbar)
         chosen, evidence = candidates[0].structure, selection.search_table(candidates)
         if not settled:
             warnings.append(

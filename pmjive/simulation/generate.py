@@ -237,7 +237,7 @@ def _draw_scores(
         shifts = _CLASS_MEANS - _CLASS_WEIGHTS @ _CLASS_MEANS
         mixing[:rank, :rank] = np.linalg.cholesky(np.eye(rank) + _CLASS_WEIGHTS @ shifts**2)
         scores[:, :rank] += rng.choice(shifts, size=(n, 1), p=_CLASS_WEIGHTS)
-        scores = np.linalg.solve(mixing, scores.T).T
+        scores[:] = np.linalg.solve(mixing, scores.T).T
     return scores, mixing
 
 

@@ -209,7 +209,7 @@ def solve(
             current = advance(step, current, floor)
         if accelerate and len(trace) % _WINDOW == 0:
             current = free_noise(step, current, statistics)
-        for start, value in zip(active, current.log_likelihood.tolist(), strict=True):
+        for start, value in zip(active.tolist(), current.log_likelihood.tolist(), strict=True):
             traces[start].append(value)
         report(float(current.log_likelihood.max()))
 
