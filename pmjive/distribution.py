@@ -67,7 +67,8 @@ def observe_statistics(
     if isinstance(statistics, Streamed):
         value = KnownDensity(_in_passes(statistics))(with_mean(mean, loadings), noise)[0]
         return pm.Potential(name, value + offset)
-    layout, totals = Layout.of(statistics.rows), Totals.of(statistics)
+    # The weight is a view that would keep a factor of the data alive along with `log_density`.
+    layout, totals = Layout.of(statistics.rows)._replace(weight=None), Totals.of(statistics)
 
     def log_density(value: Tensor, coefficients: Tensor, noise: Tensor, weight: Tensor) -> Tensor:
         given = condition(coefficients, noise, value, layout._replace(weight=weight))
@@ -77,7 +78,7 @@ def observe_statistics(
         name,
         with_mean(mean, loadings),
         noise,
-        layout.weight,
+        statistics.rows.weight,
         logp=log_density,
         signature="(p,r),(p),(m)->(m,p)",
         class_name="LowRankNormalStatistics",
