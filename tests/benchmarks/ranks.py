@@ -83,7 +83,7 @@ def _partial(name, seed):
 
 def partial(arguments):
     """Share of replicates in which a planted partial structure is recovered exactly."""
-    table = gather(_partial, product(PARTIAL, range(arguments.replicates or 50)), arguments)
+    table = gather(_partial, product(PARTIAL, range(arguments.replicates or 100)), arguments)
     yield table.groupby("planted").mean().reset_index()
 
 
