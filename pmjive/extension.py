@@ -41,8 +41,10 @@ class Submodel:
         By block, the preprocessed features in the same shape, NaN where missing.
     features : dict
         By block, the labels of those columns.
-    component_dim, feature_dim : dict
-        The name of the model's dimension for each group and for each block.
+    component_dim : dict
+        By group, the name of the model's dimension for its components.
+    feature_dim : dict
+        By block, the same for its features.
     """
 
     def __init__(

@@ -31,7 +31,8 @@ class RankSelection(Displayed):
     Attributes
     ----------
     joint_rank : int
-    individual_ranks, partial_ranks : dict
+    individual_ranks : dict
+    partial_ranks : dict
     method : str
     evidence : DataFrame
         What the method decided by. For a search, the candidates, best first: each group's rank,

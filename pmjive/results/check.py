@@ -35,9 +35,10 @@ class PredictiveCheck(Displayed):
         One row for each statistic and block or pair of blocks: `statistic`, `blocks`, `observed`,
         the mean of the `replicated` values, the tail probability `p`, the same allowing for the
         number of rows (`p_adjusted`), and whether that is at most 0.05 (`flagged`).
-    observed, replicated : DataArray (check, replicate)
-        The values behind each row. The observed ones vary too, with the draws of the scores and,
-        for a posterior, of the parameters.
+    replicated : DataArray (check, replicate)
+        The replicated values behind each row.
+    observed : DataArray (check, replicate)
+        These vary too, with the draws of the scores and, for a posterior, of the parameters.
     findings : list of str
         What misfits and what to try, in words.
     replicates : dict of DataArray (replicate, subject, feature), or None
