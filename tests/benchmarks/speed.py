@@ -133,7 +133,7 @@ def peers(arguments):
 
 
 def compilation(arguments):
-    """The default find_MAP fit, and the same under PyMC's default compilation: first, then cached."""
+    """The default find_MAP fit, and the same under PyMC's own compilation: first, then cached."""
     warnings.simplefilter("ignore")
     rows = []
     for case in list(CASES)[1:3]:
