@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from pmjive._linker import NumPyLinker
@@ -73,13 +74,15 @@ def interpret(
 
 
 def compiled(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Array]]:
-    """Compile a graph with numba, which takes a minute or more."""
+    """Compile a graph with numba, which takes a minute or more. Inputs must have known shapes."""
     with _BUILDING, warnings.catch_warnings():
         # PyTensor 2 looks for a BLAS to link C code with, which numba does not need.
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS", UserWarning)
+        warnings.filterwarnings("ignore", r"(?s).*is faster on contiguous arrays")
         function: Callable[..., list[Array]] = pytensor.function(
             list(inputs), frozen(outputs), mode="NUMBA", trust_input=True
         )
+        function(*(np.zeros(x.type.shape) for x in inputs))  # numba waits for the first call
     return function
 
 
