@@ -18,6 +18,7 @@ _IDENTIFIER = re.compile(
     r"(.*[\W_])?id|[a-z]{0,3}id|(subject|sample|participant|patient|case|row)(id|no|number)?"
     r"|index|unnamed: 0"
 )
+_SEPARATORS = ";\t|"
 _SUMMARY_ROWS = {"total", "totals", "sum", "mean", "average", "grand total"}
 _MISSING_CODES = (-99999, -9999, -999, -99, 999, 9999, 99999)
 
@@ -29,7 +30,7 @@ def unsplit(frame: pd.DataFrame) -> str | None:
     header = "".join(str(name) for name in [*frame.index.names, *frame.columns])
     if header.lower().startswith("sep="):
         return "Its first line declares the separator: read the file with skiprows=1 and that sep."
-    for separator in ";\t|":
+    for separator in _SEPARATORS:
         if separator in header:
             return f"Its header contains {separator!r}: read the file with sep={separator!r}."
     return None
@@ -39,11 +40,10 @@ def split_at_decimal_commas(frame: pd.DataFrame) -> str | None:
     """The same where decimal commas cut up the rows, and pandas took the pieces for an index."""
     if frame.shape[1] != 1 or frame.empty:
         return None
-    separators = (
-        set(";\t|") & set(str(frame.columns[0])) & set(str(frame.index.get_level_values(0)[0]))
-    )
-    fix = unsplit(frame) if separators else None
-    return fix and f"{fix} It also seems to need decimal=','."
+    header, label = str(frame.columns[0]), str(frame.index.get_level_values(0)[0])
+    if any(separator in header and separator in label for separator in _SEPARATORS):
+        return f"{unsplit(frame)} It also seems to need decimal=','."
+    return None
 
 
 def why_not_numbers(frame: pd.DataFrame, columns: list[Any]) -> str:
