@@ -29,6 +29,7 @@ bench:
 	.venv-bench/bin/python -m pip install --quiet --no-deps mvlearn
 	.venv-bench/bin/python -m tests.benchmarks.speed
 	.venv-bench/bin/python -m tests.benchmarks.scale
+	.venv-bench/bin/python -m tests.benchmarks.citizen
 
 validate: $(VENV)/.with-dev
 	$(BIN)/python -m tests.benchmarks.ranks

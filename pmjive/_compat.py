@@ -3,8 +3,9 @@
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 import xarray as xr
@@ -18,10 +19,12 @@ with warnings.catch_warnings():
     import arviz as az
     import pymc as pm
     import pytensor
+    from pymc.logprob.utils import local_check_parameter_to_ninf_switch
     from pytensor.compile.mode import Mode
     from pytensor.compile.sharedvalue import SharedVariable
-    from pytensor.graph import graph_inputs, graph_replace
+    from pytensor.graph import FunctionGraph, graph_inputs, graph_replace
     from pytensor.graph.op import Op
+    from pytensor.graph.rewriting.basic import in2out
     from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
@@ -32,28 +35,32 @@ INTERPRETED = Mode(
     optimizer=RewriteDatabaseQuery(include=["minimum_compile", "merge"]),
 )
 
-# PyTensor's flags are global, and Dask calls us from several threads. The first to enter sets them
-# and the last to leave restores them; a lock held throughout would stop a pass within a fit.
+# PyTensor's flags are global, and PyMC and PyTensor change and restore them as they build graphs.
+# Two threads that did so at once would restore each other's, so they take turns.
 _BUILDING = threading.RLock()
-_flags = ExitStack()
-_entered = 0
+
+# PyMC adds this rewrite only to the functions that it compiles itself.
+_IMPOSSIBLE_IS_MINUS_INFINITY = in2out(local_check_parameter_to_ninf_switch)
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 @contextmanager
 def interpreted() -> Iterator[None]:
-    """Keep PyTensor away from the C compiler and numba, also in functions that PyMC builds."""
-    global _entered
-    with _BUILDING:
-        if not _entered:
-            _flags.enter_context(pytensor.config.change_flags(mode=INTERPRETED, cxx=""))
-        _entered += 1
-    try:
+    """Build and run graphs in double precision and without a compiler, one thread at a time.
+
+    This covers the functions that PyMC builds. Whatever a pass over Dask arrays needs must have
+    been built before the pass, since its threads would wait here for ever.
+    """
+    with _BUILDING, pytensor.config.change_flags(mode=INTERPRETED, cxx="", floatX="float64"):
         yield
-    finally:
-        with _BUILDING:
-            _entered -= 1
-            if not _entered:
-                _flags.close()
+
+
+def built_once(build: Callable[P, T]) -> Callable[P, T]:
+    """Decorate a function that builds a graph's function, so that it runs once in a process."""
+    once = cache(interpreted()(build))
+    return cast(Callable[P, T], once)
 
 
 def interpret(
@@ -65,7 +72,7 @@ def interpret(
     rewrites that can halve the time of a call.
     """
     mode = INTERPRETED.including("canonicalize", "ShapeOpt") if simplify else INTERPRETED
-    with _BUILDING, interpreted():
+    with interpreted():
         function = pytensor.function(
             list(inputs), frozen(outputs), mode=mode, on_unused_input="ignore"
         )
@@ -84,6 +91,14 @@ def compiled(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..
         )
         function(*(np.zeros(x.type.shape) for x in inputs))  # numba waits for the first call
     return function
+
+
+def never_raising(log_density: Tensor) -> Tensor:
+    """The same density, but minus infinity where a distribution gets an invalid parameter."""
+    graph = FunctionGraph(outputs=[log_density], copy_inputs=False)
+    _IMPOSSIBLE_IS_MINUS_INFINITY.rewrite(graph)
+    (checked,) = graph.outputs
+    return pytensor.tensor.switch(pytensor.tensor.isnan(checked), -np.inf, checked)
 
 
 def frozen(outputs: Sequence[Tensor]) -> list[Tensor]:

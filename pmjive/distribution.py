@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import rv_size_is_none
 
+from pmjive import density
 from pmjive._typing import Array, Tensor
 from pmjive.data.rows import Rows
 from pmjive.data.streamed import AnyStatistics, Streamed
@@ -16,7 +17,7 @@ from pmjive.likelihood import (
     Totals,
     condition,
     evaluate,
-    subject_terms,
+    evaluator,
     total_log_likelihood,
     with_mean,
 )
@@ -30,13 +31,21 @@ def observe_subjects(
 
     The density of a row is that of its observed cells; whatever the others hold is ignored.
     """
+    from pmjive import fused  # not at the top, since it imports numba
+
     # PyMC keeps these functions for good, so they must not hold on to the data.
-    layout, observed = Layout.of(rows), rows.observed
+    cells = [pt.as_tensor(each) for each in Layout.of(rows)[1:]]
 
     def log_density(value: Tensor, coefficients: Tensor, noise: Tensor) -> Tensor:
-        if not observed.all():
-            value = pt.where(observed[layout.pattern], value, 0.0)
-        return subject_terms(condition(coefficients, noise, value, layout), noise, value, layout)[0]
+        real = [x.astype("float64") for x in (coefficients, noise, value)]
+        if value.ndim > 2 or not all(coefficients.type.broadcastable[:-2]):
+            density = fused.unfused(*real, *cells)
+        else:
+            core = [
+                x.squeeze(tuple(range(x.ndim - n))) for x, n in zip(real, (2, 1, 2), strict=True)
+            ]
+            density = fused.SubjectDensity()(*core, *cells)
+        return pt.where(pt.isnan(density), -np.inf, density)
 
     def draw(coefficients: Tensor, noise: Tensor, size: Tensor) -> Tensor:
         centre, rank = coefficients[:, 0], coefficients.shape[1] - 1
@@ -67,28 +76,25 @@ def observe_statistics(
     if isinstance(statistics, Streamed):
         value = KnownDensity(_in_passes(statistics))(with_mean(mean, loadings), noise)[0]
         return pm.Potential(name, value + offset)
-    # The weight is a view that would keep a factor of the data alive along with `log_density`.
-    layout, totals = Layout.of(statistics.rows)._replace(weight=None), Totals.of(statistics)
+    data = (*Layout.of(statistics.rows), *Totals.of(statistics), offset)
+    parameters = with_mean(mean, loadings), noise, *data
+    return density.variable(name, _STATISTICS, parameters, observed=statistics.rows.values)
 
-    def log_density(value: Tensor, coefficients: Tensor, noise: Tensor, weight: Tensor) -> Tensor:
-        given = condition(coefficients, noise, value, layout._replace(weight=weight))
-        return total_log_likelihood(given, noise, totals) + offset
 
-    return pm.CustomDist(
-        name,
-        with_mean(mean, loadings),
-        noise,
-        statistics.rows.weight,
-        logp=log_density,
-        signature="(p,r),(p),(m)->(m,p)",
-        class_name="LowRankNormalStatistics",
-        observed=statistics.rows.values,
-    )
+def _of_statistics(value: Tensor, coefficients: Tensor, noise: Tensor, *data: Tensor) -> Tensor:
+    given = condition(coefficients, noise, value, Layout(*data[:4]))
+    return total_log_likelihood(given, noise, Totals(*data[4:-1])) + data[-1]
+
+
+_STATISTICS = density.Law(
+    "LowRankNormalStatistics", "(p,r),(p),(m),(m),(p),(g,c),(g),(p),(p),()->(m,p)", _of_statistics
+)
 
 
 def _in_passes(statistics: Streamed) -> Callable[[Array, Array], Sequence[Array]]:
     """The density and its gradients, in one pass even where PyMC asks for them separately."""
     last: dict[bytes, Sequence[Array]] = {}
+    evaluator(True)  # built now, since Dask's threads could not
 
     def function(coefficients: Array, noise: Array) -> Sequence[Array]:
         if (key := coefficients.tobytes() + noise.tobytes()) not in last:

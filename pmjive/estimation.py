@@ -38,6 +38,7 @@ def maximum_likelihood(
         found.traces,
         found.winner,
         found.at_floor,
+        em_iterations=found.em_iterations,
     )
     return make_fit(prepared, structure, found.parameters, record)
 

@@ -15,6 +15,7 @@ from pmjive.data.preprocessing import Preprocessing
 from pmjive.data.rows import Rows
 from pmjive.distribution import observe_statistics, observe_subjects
 from pmjive.flat import Flat
+from pmjive.labels import portable
 from pmjive.names import FEATURE, OBSERVATIONS, SUBJECT, Names
 from pmjive.priors import Priors, loading_makers, noise_makers
 from pmjive.structure import Group, Structure
@@ -53,16 +54,17 @@ class Declared:
         return (
             pt.concatenate([self.mean.get(k, np.zeros(p)) for k, p in sizes]),
             pt.concatenate([self.block_loadings(k) for k, _ in sizes]),
-            pt.maximum(noise, columns.floor * columns.unit**2),
+            # A user's prior may propose a negative variance, which has no density.
+            pt.where(noise < 0, np.nan, pt.maximum(noise, columns.floor * columns.unit**2)),
         )
 
 
 def coordinates(structure: Structure, preprocessing: Preprocessing) -> dict[str, Any]:
     """The labels along each block's features and each group's components."""
     names = Names(structure)
-    return {names.feature(k): labels for k, labels in enumerate(preprocessing.features)} | {
-        names.component(group): structure.components[group.columns] for group in structure.groups
-    }
+    return {
+        names.feature(k): portable(labels) for k, labels in enumerate(preprocessing.features)
+    } | {names.component(group): structure.components[group.columns] for group in structure.groups}
 
 
 def stacked_features(preprocessing: Preprocessing) -> list[str]:
@@ -113,7 +115,10 @@ def is_flat(variable: Tensor) -> bool:
 def observe_marginal(declared: Declared) -> None:
     """Observe the subjects, each with one low-rank Gaussian density."""
     prepared = declared.prepared
-    labels = {SUBJECT: prepared.cohort.subjects, FEATURE: stacked_features(prepared.preprocessing)}
+    labels = {
+        SUBJECT: portable(prepared.cohort.subjects),
+        FEATURE: stacked_features(prepared.preprocessing),
+    }
     pm.modelcontext(None).add_coords(labels)
     rows = Rows.of_subjects(prepared.values())
     observe_subjects(OBSERVATIONS, *declared.stacked(), rows, (SUBJECT, FEATURE))
@@ -132,7 +137,7 @@ def observe_summary(declared: Declared) -> None:
 def observe_latent(declared: Declared) -> tuple[dict[Group, Tensor], list[Tensor]]:
     """Add the scores, and observe each block that has noise. Returns the scores and the signals."""
     prepared, names, model = declared.prepared, declared.names, pm.modelcontext(None)
-    model.add_coords({SUBJECT: prepared.cohort.subjects})
+    model.add_coords({SUBJECT: portable(prepared.cohort.subjects)})
     scores = {
         group: pm.Normal(names.scores(group), dims=(SUBJECT, names.component(group)))
         for group in declared.structure.groups

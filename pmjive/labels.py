@@ -10,7 +10,7 @@ import xarray as xr
 from pmjive._typing import BlockName
 from pmjive.data.preprocessing import Preprocessing
 from pmjive.data.tables import plain_index
-from pmjive.messages import listing, quote
+from pmjive.messages import as_label, listing, quote
 from pmjive.names import CHAIN, COMPONENT, DRAW, GROUP
 from pmjive.structure import Structure
 
@@ -19,6 +19,9 @@ T = TypeVar("T")
 
 class ByBlock(dict[BlockName, T]):
     """A dict that lists the blocks when asked for one that does not exist."""
+
+    def __getitem__(self, name: BlockName) -> T:
+        return super().__getitem__(as_label(name))
 
     def __missing__(self, name: BlockName) -> T:
         raise KeyError(f"There is no block {quote(name)}; the blocks are {listing(self, 30)}.")
@@ -58,6 +61,16 @@ def loadings_by_block(values: Any, structure: Structure, steps: Preprocessing, *
         return array.isel(component=structure.mask[k])
 
     return by_block(structure, make)
+
+
+def portable(labels: pd.Index) -> pd.Index:
+    """Labels that PyMC and netCDF take: numbers and plain dates as they are, others as text."""
+    if labels.dtype != object or all(isinstance(label, str) for label in labels):
+        return labels.rename(None) if isinstance(labels.name, tuple) else labels
+    texts = [", ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in labels]
+    return pd.Index(
+        texts if len(set(texts)) == len(texts) else list(map(repr, labels)), dtype=object
+    )
 
 
 def _index(labels: Any, name: str) -> pd.Index:

@@ -16,13 +16,13 @@ dimensions.
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 
-from pmjive._compat import interpret
+from pmjive._compat import built_once, interpret
 from pmjive._typing import Array, Tensor
 from pmjive.data.rows import Rows, distinct_rows
 from pmjive.data.statistics import Statistics
@@ -156,7 +156,7 @@ def draw_scores(scored: Scored, rows: Rows, rng: np.random.Generator) -> Array:
     return scored.mean + multiply_by_class(standard, scored.whitener, rows.pattern)
 
 
-@cache
+@built_once
 def _scorer() -> Callable[..., list[Array]]:
     mean, loadings, noise, values = pt.dmatrix(), pt.dtensor3(), pt.dmatrix(), pt.dmatrix()
     layout = Layout.symbolic()
@@ -175,11 +175,11 @@ def log_likelihood(parameters: Parameters, statistics: AnyStatistics) -> float:
 def evaluate(coefficients: Array, noise: Array, gradient: bool, part: Statistics) -> list[Array]:
     """The log-likelihood of the rows of `part`, and on request its two gradients."""
     data = (part.rows.values, *Layout.of(part.rows), *Totals.of(part))
-    return _evaluator(gradient)(coefficients, noise, *data)
+    return evaluator(gradient)(coefficients, noise, *data)
 
 
-@cache
-def _evaluator(gradient: bool) -> Callable[..., list[Array]]:
+@built_once
+def evaluator(gradient: bool) -> Callable[..., list[Array]]:
     coefficients, noise, values = pt.dmatrix(), pt.dvector(), pt.dmatrix()
     layout, totals = Layout.symbolic(), Totals.symbolic()
     value = total_log_likelihood(condition(coefficients, noise, values, layout), noise, totals)

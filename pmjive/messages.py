@@ -38,6 +38,18 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def as_label(value: Any) -> Any:
+    """A plain label from one that xarray or NumPy handed out."""
+    plain = getattr(value, "ndim", None) == 0 and not isinstance(value, np.datetime64)
+    return value.item() if plain else value
+
+
+def as_labels(values: Any) -> list[Any]:
+    """A list of plain labels, from one label or from several in any container."""
+    one = isinstance(values, str | numbers.Integral) or getattr(values, "ndim", None) == 0
+    return [as_label(each) for each in ([values] if one else values)]
+
+
 def quote(label: Any) -> str:
     """Show a label as the user would type it: ``3``, not ``np.int64(3)``."""
     return repr(label.item() if isinstance(label, np.number | np.str_ | np.bool_) else label)

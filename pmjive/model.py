@@ -14,6 +14,7 @@ from pmjive.extension import Submodel
 from pmjive.messages import (
     ConvergenceWarning,
     NoiseFloorWarning,
+    as_labels,
     check_choice,
     check_flag,
     check_integer,
@@ -25,6 +26,7 @@ from pmjive.messages import (
 from pmjive.parameters import Parameters
 from pmjive.priors import FLAT, Priors, checked
 from pmjive.progress import progress
+from pmjive.results import doubts
 from pmjive.results.fit import Fit, at_floor, not_converged
 from pmjive.results.posterior import Posterior
 from pmjive.results.state import parameters_for
@@ -163,6 +165,7 @@ class ProJIVE(Displayed):
             warn(message, ConvergenceWarning)
         if message := at_floor(fit):
             warn(message, NoiseFloorWarning)
+        doubts.warn_of_components(fit._state)
         return fit
 
     def sample(
@@ -251,8 +254,9 @@ class ProJIVE(Displayed):
         """
         if pm.Model.get_context(error_if_none=False) is None:
             raise RuntimeError("build() adds to an open model: call it inside 'with pm.Model():'.")
-        listed = [custom_blocks] if isinstance(custom_blocks, str | int) else custom_blocks
-        custom = {block_position(name, self.blocks, "custom_blocks") for name in listed}
+        custom = {
+            block_position(name, self.blocks, "custom_blocks") for name in as_labels(custom_blocks)
+        }
         if custom and not latent:
             raise ValueError("custom_blocks needs the scores as variables; use latent=True.")
         return Submodel(

@@ -1,7 +1,8 @@
 """Independent tasks through joblib, with progress."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -11,6 +12,8 @@ from threadpoolctl import ThreadpoolController
 from pmjive.progress import progress
 
 T = TypeVar("T")
+
+_COUNTING, _limit, _inside = threading.Lock(), ExitStack(), 0
 
 
 def each(
@@ -35,7 +38,24 @@ def each(
 
 def blas_threads(cells: int) -> AbstractContextManager[Any]:
     """Use one thread on small matrices, where more are several times slower."""
-    return _controller().limit(limits=1, user_api="blas") if cells < 2**21 else nullcontext()
+    return _one_thread() if cells < 2**21 else nullcontext()
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """The limit is the process's, so the first thread to enter sets it and the last lifts it."""
+    global _inside
+    with _COUNTING:
+        if not _inside:
+            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _inside += 1
+    try:
+        yield
+    finally:
+        with _COUNTING:
+            _inside -= 1
+            if not _inside:
+                _limit.close()
 
 
 @cache

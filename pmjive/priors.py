@@ -4,6 +4,7 @@ import copy
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import multigammaln
 
-from pmjive import flat
+from pmjive import density, flat
 from pmjive._typing import Array, Tensor
 from pmjive.messages import check_choice, check_fraction, check_positive, listing, quote
 from pmjive.ops import whitener
@@ -199,7 +200,12 @@ def _scale_mixture(
     name: str, dims: tuple[str, ...], scale: Array, *, degrees: int, together: bool
 ) -> Tensor:
     """Loadings that are each Student t, whose columns share a covariance or have their own size."""
-    n_features, rank = scale.shape
+    law = _matrix_t(*scale.shape, degrees, together)
+    return density.variable(name, law, [np.sqrt(degrees) * scale], dims=dims)
+
+
+@cache
+def _matrix_t(n_features: int, rank: int, degrees: int, together: bool) -> density.Law:
     size = rank if together else 1
     power, prior_power = (degrees + n_features + size - 1) / 2, (degrees + size - 1) / 2
     normaliser = multigammaln(power, size) - multigammaln(prior_power, size)
@@ -215,23 +221,19 @@ def _scale_mixture(
             log_det = pt.log1p(pt.sqr(standard).sum(axis=0)).sum()
         return np.float64(normaliser) - pt.log(width).sum() - np.float64(power) * log_det
 
-    def draw(width: Array, rng: np.random.Generator, size: Any = None) -> Array:
-        batch = tuple(size or ())
+    def draw(rng: np.random.Generator, width: Array, size: Any) -> Array:
+        batch = () if size is None else tuple(size)
         spread = rng.standard_normal((*batch, degrees + (rank - 1) * together, rank))
         precision = spread.mT @ spread * (1 if together else identity)
         root = np.linalg.inv(np.linalg.cholesky(precision))
         drawn: Array = width * (rng.standard_normal((*batch, n_features, rank)) @ root)
         return drawn
 
-    return pm.CustomDist(
-        name,
-        np.sqrt(degrees) * scale,
-        logp=log_density,
-        random=draw,
-        support_point=lambda variable, size, width: width * flat.general_position(scale.shape, 2),
-        signature="(p,r)->(p,r)",
-        class_name="MatrixT" if together else "RelevanceT",
-        dims=dims,
+    def start(width: Tensor) -> Tensor:
+        return width * flat.general_position((n_features, rank), 2)
+
+    return density.Law(
+        "MatrixT" if together else "RelevanceT", "(p,r)->(p,r)", log_density, draw, start
     )
 
 

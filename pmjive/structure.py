@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pmjive._typing import Array, BlockName
-from pmjive.messages import check_choice, check_integer, listing, quote
+from pmjive.messages import as_label, as_labels, check_choice, check_integer, listing, quote
 
 NOISE_MODELS = ("isotropic", "diagonal")
 
@@ -144,6 +144,8 @@ class Structure:
         """Refuse ranks that leave a block no noise, after `used` fitted means and slopes."""
         for k, name in enumerate(self.names):
             by_features, by_subjects = n_features[k] - 1, n_subjects[k] - used - 1
+            if self.leans_on_others(k, n_features):
+                by_features = self.rank
             limit = min(by_features, by_subjects)
             if self.mask[k].sum() <= limit:
                 continue
@@ -157,11 +159,24 @@ class Structure:
                 f"{group.label if group.kind == 'partial' else group.kind} {group.rank}"
                 for group in self.groups_of(k)
             )
-            raise ValueError(f"{found}, so its ranks must sum to at most {limit}; got {got}.")
+            message = f"{found}, so its ranks must sum to at most {limit}; got {got}."
+            if size == 1 and limit == by_features:
+                message += (
+                    " With an individual rank of 0, it may load on components that a wider block "
+                    "shares."
+                )
+            raise ValueError(message)
+
+    def leans_on_others(self, block: int, n_features: Sequence[int]) -> bool:
+        """Whether a block of one feature has only components that wider blocks identify."""
+        wide = self.mask.sum(axis=1) < n_features
+        groups = self.groups_of(block)
+        return n_features[block] == 1 and all(wide[list(group.blocks)].any() for group in groups)
 
 
 def block_position(name: Any, names: Sequence[BlockName], argument: str) -> int:
     """Find a block by name, or say which names exist."""
+    name = as_label(name)
     if not isinstance(name, str | int | np.integer) or name not in names:
         raise ValueError(
             f"{argument} names the unknown block {quote(name)}; the blocks are "
@@ -199,7 +214,7 @@ def isotropic_blocks(noise: Any, names: Sequence[BlockName]) -> tuple[bool, ...]
 
 
 def _partial_blocks(key: Any, names: Sequence[BlockName]) -> tuple[int, ...]:
-    members = [key] if isinstance(key, str) or not isinstance(key, Iterable) else list(key)
+    members = [key] if isinstance(key, str) or not isinstance(key, Iterable) else as_labels(key)
     if len(set(members)) < 2 or len(set(members)) < len(members):
         raise ValueError(
             f"Each key of partial_ranks must be a tuple of two or more different blocks; got "

@@ -1,13 +1,15 @@
 import os
+import sys
 
 # Tests run side by side, and their matrices are small.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
 
+import pytensor
 import pytest
 
 import pmjive as pj
-from pmjive._compat import interpreted
+from pmjive._compat import INTERPRETED
 from tests import support
 
 
@@ -87,5 +89,12 @@ def posterior(small):
 @pytest.fixture
 def without_compiling():
     """Run PyMC's own functions as NumPy calls too, since compiling would take most of the time."""
-    with interpreted():
+    with pytensor.config.change_flags(mode=INTERPRETED, cxx=""):
         yield
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

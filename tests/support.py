@@ -158,3 +158,7 @@ def loading_error(estimate, truth):
     """The root mean squared error, given the better sign for each component."""
     signs = np.where((estimate * truth).sum(axis=0) < 0, -1, 1)
     return float(np.sqrt(np.mean((estimate * signs - truth) ** 2)))
+
+
+def fitted(blocks, **options):
+    return pj.ProJIVE(blocks, **{"joint_rank": 1, "individual_ranks": 1} | options).fit("em")

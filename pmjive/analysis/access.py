@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmjive.data.covariates import aligned
-from pmjive.data.hints import near_misses
-from pmjive.messages import listing, quote
+from pmjive.data import codes
+from pmjive.data.outside import rows_for_some
+from pmjive.data.tables import holds_numbers
+from pmjive.messages import DataWarning, as_label, listing, quote, warn
 from pmjive.names import CHAIN, DRAW
 from pmjive.results.base import Result
 
@@ -19,13 +21,16 @@ def check_result(result: Any) -> None:
         )
 
 
-def check_component(result: Result, component: Any) -> None:
+def check_component(result: Result, component: Any) -> str:
+    """The component's plain label."""
     check_result(result)
+    component = as_label(component)
     known = result._state.structure.components
-    if component not in known:
+    if not isinstance(component, str) or component not in known:
         raise ValueError(
             f"There is no component {quote(component)}; the components are {listing(known, 30)}."
         )
+    return component
 
 
 def point(array: xr.DataArray) -> xr.DataArray:
@@ -38,16 +43,22 @@ def bounds(array: xr.DataArray) -> Any:
 
 
 def outside(result: Result, variables: Any) -> pd.DataFrame:
-    """Outside variables for those subjects of the result who have any data, by label."""
+    """Outside variables for those subjects of the result whom they cover."""
     subjects = result._state.need_subjects("Relating scores to other variables")
-    table = aligned(variables, subjects.labels, True, "variables")
-    if len(table) < len(subjects.labels):
-        number, reason = near_misses(subjects.labels, variables.index.to_flat_index())
-        if number:
-            raise ValueError(f"Some subjects are not found in variables: the labels {reason}")
-        if not len(table):
-            raise ValueError(
-                f"variables has none of the subjects, such as {listing(subjects.labels[:2])}, in "
-                "its index; use set_index."
-            )
-    return table[table.index.isin(subjects.labels[subjects.availability.any(axis=1)])]
+    table = rows_for_some(variables, subjects.roster, "variables")
+    numeric = [
+        name
+        for name, column in table.items()
+        if column.dtype.kind in "iuf" or (column.dtype == object and holds_numbers(column))
+    ]
+    values = table[numeric].astype("Float64").to_numpy(dtype=float, na_value=np.nan)
+    for finding in codes.findings(codes.in_columns(values), numeric):
+        warn(f"variables {finding}", DataWarning)
+    return table
+
+
+def scored(result: Result, *components: str) -> pd.Index:
+    """The subjects who have data in some block of each component, and so more than its prior."""
+    state, what = result._state, "Using the scores"
+    columns = [state.structure.components.index(component) for component in components]
+    return state.need_subjects(what).labels[state.informed(what)[:, columns].all(axis=1)]

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from pmjive._typing import Array
-from pmjive.analysis.access import check_component, check_result, outside, point
+from pmjive.analysis.access import check_component, check_result, outside, point, scored
 from pmjive.data.covariates import levels_of
 from pmjive.data.hints import misread_numbers
 from pmjive.data.tables import holds_numbers
-from pmjive.messages import DataWarning, listing, quote, warn
+from pmjive.messages import DataWarning, as_labels, listing, quote, warn
 from pmjive.results.base import Result
 
 _COLUMNS = [
     *("component", "group", "variable", "level", "reference", "n"),
-    *("coefficient", "test", "statistic", "p", "q", "r2", "note"),
+    *("coefficient", "test", "statistic", "p", "q", "r2", "note", "n_unscored"),
 ]
 
 
@@ -54,7 +54,9 @@ def associate(
         One row for each component, variable and non-reference `level`: the number of subjects `n`,
         the `coefficient` of the score, the `test` ("t" or "z") and its `statistic`, `p`, the
         Benjamini-Hochberg `q` over the whole table, and `r2` (McFadden's for a categorical
-        variable). Where there is no estimate, as under perfect separation, `note` says why.
+        variable). Where there is no estimate, as under perfect separation, `note` says why. A
+        subject with no data in any of a component's blocks has no score, and is left out of its
+        rows; `n_unscored` counts those.
 
     Warns
     -----
@@ -66,13 +68,12 @@ def associate(
     check_result(result)
     table, scores = outside(result, variables), point(result.scores)
     reference = dict(reference or {})
-    categorical = [categorical] if isinstance(categorical, str) else list(categorical)
+    categorical = as_labels(categorical)
     if unknown := [name for name in (*categorical, *reference) if name not in table.columns]:
         raise ValueError(f"variables has no column {listing(unknown)}; it has {listing(table)}.")
-    chosen = [components] if isinstance(components, str) else components
-    for component in chosen or ():
-        check_component(result, component)
-    scores = scores if chosen is None else scores.sel(component=list(chosen))
+    if components is not None:
+        scores = scores.sel(component=[check_component(result, x) for x in as_labels(components)])
+    informed = {name: scored(result, name) for name in scores["component"].values}
 
     rows = []
     for name, column in table.items():
@@ -82,14 +83,11 @@ def associate(
         for x, component, group in zip(
             values.T, scores["component"].values, scores["group"].values, strict=True
         ):
-            labels = {
-                "component": component,
-                "group": group,
-                "variable": name,
-                "n": len(x),
-                "note": "",
-            }
-            found = _linear(x, column) if levels is None else _logistic(x, column, levels)
+            known = column.index.isin(informed[component])
+            x, y = x[known], column[known]
+            labels = {"component": component, "group": group, "variable": name, "note": ""}
+            labels |= {"n": len(x), "n_unscored": int((~known).sum())}
+            found = _linear(x, y) if levels is None else _logistic(x, y, levels)
             rows += [labels | row for row in found]
     tidy = pd.DataFrame(rows, columns=_COLUMNS)
     for name in ("level", "reference"):  # as objects, so that the level 1 does not become 1.0
@@ -148,6 +146,12 @@ def _linear(x: Array, column: pd.Series) -> list[dict[str, Any]]:
 def _logistic(x: Array, column: pd.Series, levels: list[Any]) -> list[dict[str, Any]]:
     from statsmodels.discrete.discrete_model import MNLogit
 
+    # Leaving out the subjects who have no score may have emptied a level.
+    present = set(column)
+    if absent := [level for level in levels if level not in present]:
+        gone = [{"test": "z", "level": x, "note": "no subject with a score"} for x in absent]
+        left = [level for level in levels if level in present]
+        return (_logistic(x, column, left) if len(left) > 1 else []) + gone
     rows = [{"test": "z", "level": level, "reference": levels[0]} for level in levels[1:]]
     codes = pd.Categorical(column.astype(object), categories=levels).codes
     if note := _unusable(x, column) or ("perfect separation" if _separated(x, codes) else None):

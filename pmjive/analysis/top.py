@@ -36,7 +36,7 @@ def top_loadings(
         `block`, `feature`, `loading`, and `scaled`: the loading over the component's largest in
         any block. For a posterior these are means, and `lower` and `upper` bound 90% of `scaled`.
     """
-    check_component(result, component)
+    component = check_component(result, component)
     counts, percentiles = (_by_block(result, *x) for x in (("n", n), ("percentile", percentile)))
     arrays = {
         name: array.sel(component=component)

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from pmjive import memory
 from pmjive._typing import Array, BlockName
 from pmjive.data import lazy
+from pmjive.data.matching import Roster, locate
 from pmjive.data.statistics import consecutive
-from pmjive.data.tables import COPIED_CELLS, Table, is_lazy
+from pmjive.data.tables import COPIED_CELLS, Table, dense, is_lazy
 from pmjive.messages import quote
 
 T = TypeVar("T")
@@ -43,6 +43,7 @@ class Cohort:
     #: For each block, each subject's row in it, or -1; None where the rows are the subjects.
     positions: tuple[Array | None, ...]
     design: Array
+    labelled: bool = True  # False if the subjects are only numbered by position
 
     def __post_init__(self) -> None:
         _ = self._original_sample
@@ -51,18 +52,26 @@ class Cohort:
     def of(
         cls,
         tables: Sequence[Table],
-        subjects: pd.Index,
+        subjects: Roster,
         features: Sequence[pd.Index],
         design: Array,
     ) -> "Cohort":
         positions = [
             None
-            if table.subjects is None or table.subjects.equals(subjects)
-            else table.subjects.get_indexer(subjects)
+            if table.subjects is None or table.subjects.equals(subjects.labels)
+            else locate(subjects, table.roster)
             for table in tables
         ]
         names, matrices = zip(*((table.name, table.matrix) for table in tables), strict=True)
-        return cls(names, subjects, tuple(features), matrices, tuple(positions), design)
+        return cls(
+            names,
+            subjects.labels,
+            tuple(features),
+            matrices,
+            tuple(positions),
+            design,
+            subjects.labelled,
+        )
 
     @cached_property
     def slices(self) -> list[slice]:
@@ -130,12 +139,12 @@ class Cohort:
                 self.matrices, self.positions, self.slices, strict=True
             ):
                 if matrix is not None and position is None:
-                    values[:, part] = _dense(matrix[span])
+                    values[:, part] = dense(matrix[span])
                     continue
                 values[:, part] = np.nan
                 if position is not None:
                     has = position[span] >= 0
-                    values[has, part] = _dense(matrix[position[span][has]])
+                    values[has, part] = dense(matrix[position[span][has]])
             yield values, self.design[span], start
 
     def _sample(self) -> list[bytes]:
@@ -165,7 +174,3 @@ def _on_chunk(function: Callable[[Chunk], T], values: Array, design: Array, star
         row, column = np.argwhere(np.isinf(values))[0]
         raise InfiniteCell(start + int(row), int(column))
     return function(Chunk(values, design, start))
-
-
-def _dense(matrix: Any) -> Any:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix

@@ -7,9 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pmjive._typing import Array
-from pmjive.data.hints import misread_numbers, near_misses
-from pmjive.data.tables import checked_labels, holds_numbers, without_blank_rows
-from pmjive.messages import count, listing, quote
+from pmjive.data import codes, dates
+from pmjive.data.hints import misread_numbers
+from pmjive.data.tables import holds_numbers
+from pmjive.messages import DataWarning, count, listing, quote, warn
+
+# Text with no more levels than this is taken as levels, whatever it looks like.
+_FEW_LEVELS = 8
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,12 @@ class Covariate:
     levels: tuple[Any, ...] = ()
     #: Subtracted from a numeric one, so that a far origin costs no digits.
     centre: float = 0.0
+    #: A numeric one's standard deviation; 0 if unknown.
+    spread: float = 0.0
+    #: Each level's share of the subjects; empty if unknown.
+    shares: tuple[float, ...] = ()
+    #: How to read a covariate that is a date; None for any other.
+    date_format: str | None = None
 
     @property
     def terms(self) -> list[str]:
@@ -27,43 +37,8 @@ class Covariate:
         return [f"{self.name}[{level}]" for level in self.levels[1:]]
 
 
-def aligned(table: Any, subjects: pd.Index, labelled: bool, title: str) -> pd.DataFrame:
-    """The rows of an outside table that belong to `subjects`; those that it lacks are left out."""
-    if isinstance(table, pd.Series):
-        table = table.to_frame()
-    if not isinstance(table, pd.DataFrame):
-        raise TypeError(
-            f"{title} must be a DataFrame indexed by subject; got {type(table).__name__}."
-        )
-    table = without_blank_rows(table)
-    checked_labels(title, table.columns, "column")
-    if not labelled:
-        if len(table) != len(subjects):
-            raise ValueError(
-                f"{title} has {len(table)} rows for {len(subjects)} subjects; the blocks have no "
-                "subject labels, so it needs one row for each, in the same order."
-            )
-        return table.set_axis(subjects)
-    index = checked_labels(title, table.index, "subject")
-    rows = index.get_indexer(subjects)
-    return table.iloc[rows[rows >= 0]].set_axis(subjects[rows >= 0])
-
-
-def covariate_rows(covariates: Any, subjects: pd.Index, labelled: bool) -> pd.DataFrame:
-    """One row of `covariates` for each subject."""
-    frame = aligned(covariates, subjects, labelled, "covariates")
-    if len(frame) < len(subjects):
-        absent = subjects[~subjects.isin(frame.index)]
-        number, reason = near_misses(subjects, covariates.index.to_flat_index())
-        fix = f"The labels {reason}" if number else "Add their rows, or drop them from the blocks."
-        raise ValueError(
-            f"covariates has no row for {count(len(absent), 'subject')}: {listing(absent)}. {fix}"
-        )
-    return frame
-
-
 def learn_encoding(frame: pd.DataFrame) -> tuple[Covariate, ...]:
-    encoding = tuple(_describe(name, _complete(name, column)) for name, column in frame.items())
+    encoding = tuple(_describe(name, column) for name, column in frame.items())
     n_terms = sum(len(covariate.terms) for covariate in encoding)
     if n_terms and n_terms >= len(frame) - 1:
         widest = max(encoding, key=lambda covariate: len(covariate.terms))
@@ -72,31 +47,43 @@ def learn_encoding(frame: pd.DataFrame) -> tuple[Covariate, ...]:
             f"leaves nothing to fit; {quote(widest.name)} alone makes {len(widest.terms)}. Drop "
             "identifiers and merge rare levels."
         )
+    for each in encoding:
+        if len(each.levels) > max(0.4 * len(frame), _FEW_LEVELS):
+            warn(
+                f"Covariate {quote(each.name)} has {len(each.levels)} levels for {len(frame)} "
+                "subjects, and each takes a subject's worth of variation out of the data. Drop it "
+                "if it is an identifier, or merge its rare levels.",
+                DataWarning,
+            )
     return encoding
 
 
 def design_matrix(encoding: tuple[Covariate, ...], frame: pd.DataFrame) -> Array:
-    """A column of ones, then the terms of each covariate."""
+    """A column of ones, then the terms of each covariate. A missing value is the fit's average."""
     if absent := [each.name for each in encoding if each.name not in frame.columns]:
         raise ValueError(
             f"covariates lacks {listing(absent)}, which the fit regressed out; add the column."
         )
     columns = [np.ones((len(frame), 1))]
     for covariate in encoding:
-        name, column = covariate.name, _complete(covariate.name, frame[covariate.name])
-        if covariate.levels:
-            known = pd.Index(covariate.levels, dtype=object, tupleize_cols=False)
-            codes = known.get_indexer(pd.Index(column.astype(object), dtype=object))
-            if (codes < 0).any():
-                raise ValueError(
-                    f"Covariate {quote(name)} has the level {listing(column[codes < 0].unique())}, "
-                    f"unseen in the fit, at subject {quote(column.index[codes < 0][0])}. Recode it "
-                    f"as one of {listing(known)}, or refit with it."
-                )
-            columns.append(np.eye(len(known))[codes, 1:])
-        else:
-            columns.append(_numbers(name, column)[:, None] - covariate.centre)
+        column = frame[covariate.name]
+        columns.append((_indicators if covariate.levels else _trend)(covariate, column))
+        if column.hasnans:
+            lacking = column.index[column.isna()]
+            rule = "each level's share of the subjects" if covariate.levels else "its mean"
+            warn(
+                f"Covariate {quote(covariate.name)} is missing for "
+                f"{count(len(lacking), 'subject')}: {listing(lacking)}. They are kept, with {rule} "
+                "in its place, and so are not adjusted for it.",
+                DataWarning,
+            )
     return np.hstack(columns)
+
+
+def term_columns(encoding: tuple[Covariate, ...]) -> list[slice]:
+    """Where each covariate's terms lie in the design matrix."""
+    ends = np.cumsum([1, *(len(each.terms) for each in encoding)]).tolist()
+    return [slice(*ends[i : i + 2]) for i in range(len(encoding))]
 
 
 def levels_of(column: pd.Series) -> tuple[Any, ...]:
@@ -106,43 +93,89 @@ def levels_of(column: pd.Series) -> tuple[Any, ...]:
 
 
 def _describe(name: Any, column: pd.Series) -> Covariate:
-    if holds_numbers(column):
-        return Covariate(name, centre=float(_numbers(name, column).mean()))
-    if column.dtype.kind in "mMc":
+    if column.isna().mean() > 0.5:
         raise ValueError(
-            f"Covariate {quote(name)} has the type {column.dtype}; turn it into real numbers, "
-            "such as an age, or into categories."
+            f"Covariate {quote(name)} is missing for {column.isna().sum():,} of "
+            f"{count(len(column), 'subject')}, too many to fill. Drop the covariate or them."
         )
-    levels = levels_of(column)
-    declared = isinstance(column.dtype, pd.CategoricalDtype)
-    if not declared and len(levels) > 8 and (fix := misread_numbers(column)):
+    if column.dtype.kind == "c":
+        raise ValueError(f"Covariate {quote(name)} is complex; turn it into real numbers.")
+    form = dates.NATIVE if dates.is_native(column) else None
+    if form is None and not holds_numbers(column):
+        levels = levels_of(column)
+        if not isinstance(column.dtype, pd.CategoricalDtype) and len(levels) > _FEW_LEVELS:
+            form = _date_format(name, column)
+        if form is None:
+            shares = column.astype(object).value_counts(normalize=True)
+            return Covariate(name, levels, shares=tuple(float(shares.at[x]) for x in levels))
+    values = _numbers(Covariate(name, date_format=form), column)
+    centre, spread = float(np.nanmean(values)), float(np.nanstd(values))
+    return Covariate(name, centre=centre, spread=spread, date_format=form)
+
+
+def _date_format(name: Any, column: pd.Series) -> str | None:
+    """For text with many levels: how it reads as dates, or None if those are really levels."""
+    forms = dates.readings(column)
+    if len(forms) > 1:
+        warn(
+            f"Covariate {quote(name)} holds dates such as {quote(column.dropna().iloc[0])}, whose "
+            "day and month could be either way round, so each is taken as a level. For a trend, "
+            "convert them with pandas.to_datetime and its format=.",
+            DataWarning,
+        )
+    elif not forms and (fix := misread_numbers(column)):
         raise ValueError(
             f"Covariate {quote(name)} holds text that looks like numbers. {fix} If these are "
             "levels, use astype('category')."
         )
-    return Covariate(name, levels)
+    return forms[0] if len(forms) == 1 else None
 
 
-def _complete(name: Any, column: pd.Series) -> pd.Series:
-    if column.hasnans:
-        absent = column.index[column.isna()]
+def _indicators(covariate: Covariate, column: pd.Series) -> Array:
+    known = pd.Index(covariate.levels, dtype=object, tupleize_cols=False)
+    found = known.get_indexer(pd.Index(column.astype(object), dtype=object, tupleize_cols=False))
+    missing = column.isna().to_numpy()
+    if (new := (found < 0) & ~(missing & bool(covariate.shares))).any():
         raise ValueError(
-            f"Covariate {quote(name)} is missing for {count(len(absent), 'subject')}: "
-            f"{listing(absent)}. Fill it in, or drop those subjects or the covariate."
+            f"Covariate {quote(covariate.name)} has the level {listing(column[new].unique())}, "
+            f"unseen in the fit, at subject {quote(column.index[new][0])}. Recode it as one of "
+            f"{listing(known)}, or refit with it."
         )
-    return column
+    indicators = np.eye(len(known))[found]
+    if missing.any():
+        indicators[missing] = covariate.shares
+    return indicators[:, 1:]
 
 
-def _numbers(name: Any, column: pd.Series) -> Array:
+def _trend(covariate: Covariate, column: pd.Series) -> Array:
+    values = _numbers(covariate, column)[:, None]
+    if covariate.date_format is None:
+        found = codes.far_from(values, np.array(covariate.centre), np.array(covariate.spread))
+        for finding in codes.findings(found, [covariate.name]):
+            warn(f"covariates {finding}", DataWarning)
+    return np.nan_to_num(values - covariate.centre)
+
+
+def _numbers(covariate: Covariate, column: pd.Series) -> Array:
+    name, form = quote(covariate.name), covariate.date_format
+    if form is not None:
+        read = dates.days(column, form)
+        if (unread := read.isna() & column.notna()).any():
+            raise ValueError(
+                f"Covariate {name} was a date in the fit, but holds {quote(column[unread].iloc[0])}"
+                "; write it as it was there, or convert it with pandas.to_datetime."
+            )
+        column = read
     if not holds_numbers(column):
         raise ValueError(
-            f"Covariate {quote(name)} was numeric in the fit, but holds {quote(column.iloc[0])}; "
+            f"Covariate {name} was numeric in the fit, but holds {quote(column.dropna().iloc[0])}; "
             "convert it with pandas.to_numeric."
         )
-    values: Array = column.to_numpy(dtype=float)
+    values = np.full(len(column), np.nan)
+    values[column.notna().to_numpy()] = column.dropna().to_numpy(dtype=float)
     if np.isinf(values).any():
         raise ValueError(
-            f"Covariate {quote(name)} is infinite for {listing(column.index[np.isinf(values)])}; "
+            f"Covariate {name} is infinite for {listing(column.index[np.isinf(values)])}; "
             "correct it, or drop those subjects."
         )
     return values

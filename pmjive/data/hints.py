@@ -1,14 +1,15 @@
 """Guesses at what went wrong with a table, for error messages and warnings."""
 
-import numbers
 import re
 from collections.abc import Iterator
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pmjive._typing import Array
+from pmjive.data import codes
 from pmjive.messages import count, listing, quote
 
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(\.\d{3})*,\d+([eE][-+]?\d+)?")
@@ -20,7 +21,7 @@ _IDENTIFIER = re.compile(
 )
 _SEPARATORS = ";\t|"
 _SUMMARY_ROWS = {"total", "totals", "sum", "mean", "average", "grand total"}
-_MISSING_CODES = (-99999, -9999, -999, -99, 999, 9999, 99999)
+_BELOW_LIMIT = re.compile(r"[<>≤≥].*|bl[oq]\w?|lo[dq]", re.IGNORECASE)
 
 
 def unsplit(frame: pd.DataFrame) -> str | None:
@@ -46,9 +47,29 @@ def split_at_decimal_commas(frame: pd.DataFrame) -> str | None:
     return None
 
 
+def long_form(frame: pd.DataFrame) -> str | None:
+    """The fix for a table with a row for each subject and feature, if this looks like one."""
+    if frame.shape[1] > 6 or frame.columns.has_duplicates:
+        return None
+    keys = {f"column {quote(name)}": x for name, x in frame.items() if x.dtype.kind != "f"}
+    for level in range(frame.index.nlevels):
+        keys[f"index level {level}"] = pd.Series(frame.index.get_level_values(level))
+    for (a, first), (b, second) in combinations(keys.items(), 2):
+        sizes = first.nunique(), second.nunique()
+        crossed = min(sizes) > 1 and len(frame) >= max(0.5 * sizes[0] * sizes[1], 1.5 * max(sizes))
+        if crossed and not pd.MultiIndex.from_arrays([first, second]).has_duplicates:
+            return (
+                f"It looks like a long table, with a row for each pair of {a} and {b}: use pivot "
+                "to get one row for each subject and one column for each feature."
+            )
+    return None
+
+
 def why_not_numbers(frame: pd.DataFrame, columns: list[Any]) -> str:
     """Say what the first of these non-numeric columns looks like, and what to do."""
     if fix := unsplit(frame):
+        return fix
+    if fix := long_form(frame):
         return fix
     unnamed = sum(str(name).startswith("Unnamed:") for name in columns)
     if 2 * unnamed >= frame.shape[1] and not _parses(frame[columns].iloc[0].dropna()).all():
@@ -95,8 +116,20 @@ def misread_numbers(column: pd.Series) -> str | None:
             f"{quote(stripped[thousands].iloc[0])} has a thousands separator or a decimal comma: "
             "read the file with thousands=',' or decimal=','."
         )
+    if (wide := _parses(odd.str.normalize("NFKC"))).any():
+        return (
+            f"{quote(odd[wide].iloc[0])} is a number in other characters: use "
+            "str.normalize('NFKC') on the column, then pandas.to_numeric."
+        )
+    # What holds a digit or a limit says something of the value, and is not simply missing.
+    telling = stripped.map(_says_something).astype(bool)
+    if telling.any() and len(odd) <= len(text) / 2:
+        return (
+            f"{quote(odd[telling].iloc[0])} at subject {quote(odd.index[telling][0])} is not a "
+            "plain number: write the number that it stands for, with '-' in front of negative ones."
+        )
     markers = list(odd.unique())
-    if len(odd) < len(text) and len(markers) <= 3:
+    if len(odd) < len(text) and len(markers) <= 3 and not telling.any():
         return (
             f"{listing(markers)} at subject {quote(odd.index[0])} looks like a missing-value "
             f"marker: read the file with na_values={markers!r}."
@@ -119,13 +152,7 @@ def suspicious(values: Array, subjects: pd.Index | None, features: pd.Index) -> 
             f"has {count(len(found), 'column')} that may be an identifier: {listing(found)}. If "
             "so, make it the index with set_index, or blocks are not joined by it."
         )
-    for code in _MISSING_CODES:
-        extreme = np.flatnonzero(((low == code) | (high == code)) & (low < high))
-        if found := [features[j] for j in extreme if _stands_apart(values[:, j], code)]:
-            yield (
-                f"holds {code}, far from the other values, in {listing(found)}. If it marks a "
-                "missing value, replace it with NaN."
-            )
+    yield from codes.findings(codes.in_columns(values), features)
     if features.dtype == object:
         names = set(features)
         repeats = [x for x in features if isinstance(x, str) and x[-2:] == ".1" and x[:-2] in names]
@@ -138,32 +165,9 @@ def suspicious(values: Array, subjects: pd.Index | None, features: pd.Index) -> 
         yield f"ends in the row {quote(subjects[-1])}. If that is not a subject, drop it."
 
 
-def near_misses(first: pd.Index, second: pd.Index) -> tuple[int, str]:
-    """Count the labels that fail to match for a trivial reason, and describe the first."""
-    only_first, only_second = first[~first.isin(second)], second[~second.isin(first)]
-    if only_first.empty or only_second.empty:
-        return 0, ""
-    known = {_plain(label): label for label in only_second}
-    pairs = [(label, known[plain]) for label in only_first if (plain := _plain(label)) in known]
-    if not pairs:
-        return 0, ""
-    a, b = pairs[0]
-    if not (isinstance(a, str) and isinstance(b, str)):
-        reason, fix = "type", "give both indexes one type, as with index.astype(str)"
-    elif a.lower() == b.lower():
-        reason, fix = "case", "use index.str.lower() on both"
-    elif a.split() == b.split():
-        reason, fix = "spaces", "use index.str.strip() on both"
-    else:
-        reason, fix = "case, spaces or leading zeros", "write them the same way"
-    return len(pairs), f"{quote(a)} and {quote(b)} differ only in {reason}; {fix}."
-
-
-def _plain(label: Any) -> str:
-    if isinstance(label, numbers.Real) and float(label).is_integer():
-        label = int(label)  # type: ignore[call-overload]
-    text = "".join(str(label).split()).casefold().removesuffix("00:00:00")
-    return text.removesuffix(".0").lstrip("0")
+def _says_something(text: str) -> bool:
+    digits = any(character.isnumeric() for character in text) and not text.startswith("#")
+    return digits or bool(_BELOW_LIMIT.fullmatch(text) and text != "<NA>")
 
 
 def _parses(values: pd.Series) -> pd.Series:
@@ -176,8 +180,3 @@ def _identifies(name: Any, values: Array) -> bool:
         return False
     counts_up = ordered[-1] - ordered[0] == len(values) - 1 or bool((ordered == values).all())
     return counts_up or bool(_IDENTIFIER.fullmatch(str(name).strip().lower()))
-
-
-def _stands_apart(values: Array, code: int) -> bool:
-    others = values[(values != code) & ~np.isnan(values)]
-    return bool(np.abs(others - code).min() > 2 * np.ptp(others))

@@ -6,50 +6,32 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from pmjive.data.hints import near_misses
+from pmjive.data.matching import Roster, doubt, near_misses, warn_of
 from pmjive.data.tables import Table, plain_index
-from pmjive.messages import DataWarning, count, listing, quote, warn
+from pmjive.messages import listing, quote
+
+_TITLE = "The blocks"
 
 
-def union_of_subjects(tables: Sequence[Table]) -> pd.Index:
+def union_of_subjects(tables: Sequence[Table]) -> Roster:
     """Every subject, in order of first appearance."""
     indexes = [table.subjects for table in tables if table.subjects is not None]
     alike = all(index.equals(indexes[0]) for index in indexes[1:])
     if len(indexes) < len(tables):
         _check_positional(tables, alike)
-        return indexes[0] if indexes else pd.RangeIndex(tables[0].matrix.shape[0])
+    if not indexes:
+        return tables[0].roster._replace(title=_TITLE)
     if alike:
-        return indexes[0]
-    if all(index.equals(pd.RangeIndex(len(index))) for index in indexes):
-        warn(
-            "The blocks have different numbers of rows and only row numbers for labels, so row 0 "
-            "is matched with row 0, and so on. If that is wrong, index each by subject with "
-            "set_index.",
-            DataWarning,
-        )
+        return Roster(_TITLE, indexes[0])
+    warn_of(
+        (found := doubt(a.roster, b.roster)) and found + _all_transposed(tables)
+        for a, b in combinations(tables, 2)
+    )
     joined = np.concatenate([index.astype(object).to_numpy() for index in indexes])
     if len({index.dtype for index in indexes}) == 1:
         joined = np.concatenate([index.to_numpy() for index in indexes])
     union = pd.Index(joined, dtype=joined.dtype, name=indexes[0].name).unique()
-    return plain_index(union)
-
-
-def warn_of_near_misses(tables: Sequence[Table]) -> None:
-    """Warn where some labels fail to match only through their type, case or spaces."""
-    for first, second in combinations(tables, 2):
-        if first.subjects is None or second.subjects is None:
-            continue
-        if first.subjects.equals(second.subjects):
-            continue
-        number, reason = near_misses(first.subjects, second.subjects)
-        if number:
-            warn(
-                f"Blocks {quote(first.name)} and {quote(second.name)} have "
-                f"{count(number, 'subject label')} that nearly match, and are taken for different "
-                f"subjects: {reason}",
-                DataWarning,
-            )
-            return
+    return Roster(_TITLE, plain_index(union))
 
 
 def check_connected(tables: Sequence[Table]) -> None:
@@ -80,10 +62,33 @@ def _why_apart(first: Table, second: Table) -> str:
     number, reason = near_misses(a, b)
     if number:
         return f"The labels {reason}"
+    if isinstance(a[0], tuple) and isinstance(b[0], tuple):
+        if a.name != b.name and set(a.name or ()) == set(b.name or ()):
+            return "Their index levels are in different orders: use reorder_levels."
+        if all(
+            table.features is not None and len(table.features) == 1 for table in (first, second)
+        ):
+            return "They look like long tables: use unstack or pivot to give each feature a column."
     return (
         f"Its labels look like {listing(a[:2])}, and those of {quote(second.name)} like "
         f"{listing(b[:2])}; index every block by the same subject labels."
+        + _all_transposed([first, second])
     )
+
+
+def _all_transposed(tables: Sequence[Table]) -> str:
+    """Blocks whose rows differ while their columns agree probably have subjects in columns."""
+    first, *others = (table.features for table in tables)
+    if any(table.matrix is None for table in tables):
+        return ""
+    if first is None:
+        agree = len({table.matrix.shape[1] for table in tables}) == 1
+    else:
+        agree = all(
+            x is not None and x.isin(first).sum() > min(len(x), len(first)) / 2 for x in others
+        )
+    hint = " Their columns do agree: if those are the subjects, transpose every block with .T."
+    return hint if agree else ""
 
 
 def _text(labels: pd.Index | None) -> list[str]:
@@ -102,6 +107,7 @@ def _check_positional(tables: Sequence[Table], labels_alike: bool) -> None:
         (n, p), (other_n, other_p) = first.matrix.shape, table.matrix.shape
         if n != other_n:
             fix = "Give DataFrames indexed by subject, or add rows of NaN for absent subjects."
+            fix += _all_transposed(tables)
             if n == other_p or p == other_n:
                 odd = table if n == other_p else first
                 fix = f"{odd.title} looks transposed: subjects go in rows, so pass its .T."

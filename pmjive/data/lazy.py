@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pmjive._typing import Array
+from pmjive.data.tables import dense
 
 T = TypeVar("T")
 
@@ -83,9 +84,8 @@ def _tasks(blocks: Sequence[Any], design: Array, task: Task[Any]) -> list[tuple[
 
 
 def _run(task: Task[T], pieces: Sequence[Any], design: Array, start: int) -> T:
-    dense = [piece.toarray() if sparse.issparse(piece) else piece for piece in pieces]
-    return task(np.concatenate(dense, axis=1, dtype=float), design, start)
+    return task(np.concatenate(list(map(dense, pieces)), axis=1, dtype=float), design, start)
 
 
 def _dense(piece: Any) -> Array:
-    return np.asarray(piece.toarray() if sparse.issparse(piece) else piece, dtype=float)
+    return np.asarray(dense(piece), dtype=float)

@@ -5,13 +5,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from pmjive.data.cohort import Cohort
-from pmjive.data.covariates import covariate_rows, design_matrix
-from pmjive.data.hints import near_misses
-from pmjive.data.joining import union_of_subjects, warn_of_near_misses
+from pmjive._typing import Array
+from pmjive.data import codes
+from pmjive.data.cohort import Chunk, Cohort
+from pmjive.data.covariates import design_matrix
+from pmjive.data.joining import union_of_subjects
+from pmjive.data.matching import near_misses
+from pmjive.data.outside import rows_for_all
 from pmjive.data.preprocessing import Preprocessing
-from pmjive.data.tables import Table, checked_labels, named_blocks, read_table
+from pmjive.data.tables import (
+    Table,
+    checked_labels,
+    from_polars,
+    is_polars,
+    named_blocks,
+    read_table,
+)
 from pmjive.messages import DataWarning, count, listing, quote, warn
 from pmjive.structure import block_position
 
@@ -39,26 +50,47 @@ def new_cohort(
 
     tables = list(given.values())
     subjects = union_of_subjects(tables)
-    warn_of_near_misses(tables)
-    design = np.ones((len(subjects), 1))
+    design = np.ones((len(subjects.labels), 1))
     if preprocessing.encoding:
         if covariates is None:
             needed = listing(covariate.name for covariate in preprocessing.encoding)
             raise ValueError(
                 f"The fit regressed out {needed}; pass these subjects' values as covariates=."
             )
-        labelled = any(table.subjects is not None for table in tables)
-        design = design_matrix(
-            preprocessing.encoding, covariate_rows(covariates, subjects, labelled)
-        )
+        frame = rows_for_all(covariates, subjects, "covariates")
+        design = design_matrix(preprocessing.encoding, frame)
     elif covariates is not None:
         raise ValueError("The fit has no covariates; leave covariates= out.")
     every = [given.get(k, Table(name, None, None, None)) for k, name in enumerate(names)]
     return Cohort.of(every, subjects, preprocessing.all_features, design)
 
 
+def warn_of_codes(cohort: Cohort, preprocessing: Preprocessing, spread: Array) -> None:
+    """Look for codes for missing, given the `spread` of each kept feature once preprocessed."""
+    if cohort.lazy:
+        return
+    widths = np.zeros(cohort.shape[1])
+    widths[preprocessing.kept] = spread * preprocessing.scale[preprocessing.kept]
+
+    def search(chunk: Chunk) -> dict[int, list[float]]:
+        return codes.far_from(chunk.values, chunk.design @ preprocessing.coefficients, widths)
+
+    found = cohort.total(search, lambda a, b: b | a)
+    for name, labels, part in zip(cohort.names, cohort.features, cohort.slices, strict=True):
+        here = {
+            j - part.start: x for j, x in found.items() if part.start <= j < part.stop and widths[j]
+        }
+        for finding in codes.findings(here, labels):
+            warn(f"Block {quote(name)} {finding}", DataWarning)
+
+
 def _read(block: Any, k: int, preprocessing: Preprocessing) -> Table:
     name, expected = preprocessing.names[k], preprocessing.all_features[k]
+    numbered = is_polars(block)
+    block = from_polars(block)
+    if isinstance(block, xr.DataArray) and block.ndim == 1 and len(expected) > 1:
+        label = [block["subject"].item()] if "subject" in block.coords else [0]
+        block = block.to_series().to_frame().T.set_axis(pd.Index(label, tupleize_cols=False))
     if isinstance(block, pd.Series) and len(expected) > 1:  # one subject
         block = block.to_frame().T
     elif isinstance(block, np.ndarray) and block.ndim == 1:
@@ -70,6 +102,8 @@ def _read(block: Any, k: int, preprocessing: Preprocessing) -> Table:
         columns = _match(title, labels, k, preprocessing)
         block = block.iloc[:, np.sort(columns[columns >= 0])]
     table = read_table(name, block)
+    if numbered:
+        table = replace(table, subjects=None)
     if not by_name or table.features is None:
         if table.matrix.shape[1] != len(expected):
             raise ValueError(

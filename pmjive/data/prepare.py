@@ -1,6 +1,7 @@
 """The validation boundary: from what users give to what solvers take."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,15 +10,16 @@ import pandas as pd
 
 from pmjive import memory
 from pmjive._typing import Array, BlockName
-from pmjive.data import hints
+from pmjive.data import codes, hints, unseen
 from pmjive.data.cohort import Cohort
-from pmjive.data.covariates import Covariate, covariate_rows, design_matrix, learn_encoding
+from pmjive.data.covariates import Covariate, design_matrix, learn_encoding
 from pmjive.data.gathering import gather
-from pmjive.data.joining import check_connected, union_of_subjects, warn_of_near_misses
+from pmjive.data.joining import check_connected, union_of_subjects
+from pmjive.data.outside import rows_for_all
 from pmjive.data.preprocessing import Preprocessing, Regression
 from pmjive.data.statistics import Columns, Statistics
 from pmjive.data.streamed import AnyStatistics, Streamed
-from pmjive.data.tables import COPIED_CELLS, Table, is_lazy, named_blocks, read_table
+from pmjive.data.tables import COPIED_CELLS, Table, dense, is_lazy, named_blocks, read_table
 from pmjive.messages import DataWarning, check_flag, count, listing, quote, warn
 from pmjive.structure import Structure, isotropic_blocks
 
@@ -25,6 +27,7 @@ _log = logging.getLogger("pmjive")
 
 # Isotropic noise is called into question beyond this ratio of standard deviations in a block.
 _SCALE_RATIO = 100
+_SAMPLED_CELLS = 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,19 +102,26 @@ def _join(tables: list[Table], covariates: Any) -> tuple[Cohort, tuple[Covariate
     ]
     check_connected(tables)
     subjects = union_of_subjects(tables)
-    warn_of_near_misses(tables)
     for table, labels in zip(tables, features, strict=True):
-        if isinstance(table.matrix, np.ndarray) and table.matrix.size <= COPIED_CELLS:
-            for finding in hints.suspicious(table.matrix, table.subjects, labels):
-                warn(f"{table.title} {finding}", DataWarning)
+        for finding in _suspicious(table, labels):
+            warn(f"{table.title} {finding}", DataWarning)
     encoding: tuple[Covariate, ...] = ()
-    design = np.ones((len(subjects), 1))
+    design = np.ones((len(subjects.labels), 1))
     if covariates is not None:
-        labelled = any(table.subjects is not None for table in tables)
-        frame = covariate_rows(covariates, subjects, labelled)
+        frame = rows_for_all(covariates, subjects, "covariates")
         encoding = learn_encoding(frame)
         design = design_matrix(encoding, frame)
     return Cohort.of(tables, subjects, features, design), encoding
+
+
+def _suspicious(table: Table, features: pd.Index) -> Iterator[str]:
+    """A large block is searched for codes in a sample of its rows; a lazy one is not read."""
+    n, p = table.matrix.shape
+    if isinstance(table.matrix, np.ndarray) and n * p <= COPIED_CELLS:
+        yield from hints.suspicious(table.matrix, table.subjects, features)
+    elif not is_lazy(table.matrix):
+        sample = dense(table.matrix[:: n * p // _SAMPLED_CELLS + 1])
+        yield from codes.findings(codes.in_columns(sample.astype(float)), features)
 
 
 def _check_memory(tables: list[Table], rank: int) -> None:
@@ -184,6 +194,7 @@ def _preprocessing(
         coefficients=np.where(empty, np.nan, found.coefficients),
         scale=np.where(kept & scale, found.sd, 1.0),
         kept=kept,
+        unseen=unseen.find(encoding, cohort.design, found.moments, kept, cohort.slices),
     )
 
 

@@ -12,6 +12,7 @@ from pmjive._typing import Array, BlockName
 from pmjive.data.covariates import Covariate
 from pmjive.data.rows import Rows
 from pmjive.data.statistics import consecutive
+from pmjive.data.unseen import Unseen
 
 #: Adds up a tuple-valued function over all the rows of a data set.
 Total = Callable[[Callable[[Rows], Sequence[Array]]], Sequence[Array]]
@@ -24,6 +25,7 @@ class Regression(NamedTuple):
     sd: Array  # (feature): of the residuals; 0 where none are left
     counts: Array  # (feature)
     varies: Array  # (feature): before the regression
+    moments: Array  # (2, feature, term): each term's mean and mean square where it is observed
 
 
 def regress(total: Total) -> Regression:
@@ -39,7 +41,9 @@ def regress(total: Total) -> Regression:
     coefficients[0] += mean
     residual = np.where(residual <= rounding + 1e-12 * squares, 0.0, residual)
     residual[~np.isfinite(squares)] = np.inf
-    return Regression(coefficients, np.sqrt(residual / np.maximum(counts - 1, 1)), counts, varies)
+    moments = np.stack([gram[:, 0], np.einsum("jtt->jt", gram)]) / np.maximum(counts, 1)[:, None]
+    sd = np.sqrt(residual / np.maximum(counts - 1, 1))
+    return Regression(coefficients, sd, counts, varies, moments)
 
 
 def _sums(rows: Rows) -> tuple[Array, ...]:
@@ -91,6 +95,7 @@ class Preprocessing:
     coefficients: Array  # (term, all features); NaN for an empty feature
     scale: Array  # (all features)
     kept: Array  # (all features)
+    unseen: tuple[Unseen, ...] = ()
 
     @cached_property
     def all_slices(self) -> list[slice]:

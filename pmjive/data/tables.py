@@ -12,6 +12,7 @@ from scipy import sparse
 
 from pmjive._typing import BlockName
 from pmjive.data import hints
+from pmjive.data.matching import Roster
 from pmjive.messages import count, listing, quote
 
 #: Larger blocks are read where they lie, since a copy could exhaust the memory.
@@ -28,6 +29,12 @@ class Table:
     @property
     def title(self) -> str:
         return f"Block {quote(self.name)}"
+
+    @property
+    def roster(self) -> Roster:
+        if self.subjects is None:
+            return Roster(self.title, pd.RangeIndex(self.matrix.shape[0]), labelled=False)
+        return Roster(self.title, self.subjects)
 
 
 def is_lazy(matrix: Any) -> bool:
@@ -59,6 +66,10 @@ def read_table(name: BlockName, block: Any) -> Table:
     """Validate a block and its labels. The user's object is never changed."""
     title = f"Block {quote(name)}"
     subjects = features = None
+    numbered = is_polars(block)
+    block = from_polars(block)
+    if isinstance(block, xr.DataArray) and block.ndim == 1:
+        block = block.expand_dims(feature=[block.name or 0], axis=1)
     if isinstance(block, pd.Series):
         block = block.to_frame()
     if isinstance(block, pd.DataFrame):
@@ -68,23 +79,55 @@ def read_table(name: BlockName, block: Any) -> Table:
             raise ValueError(f"{title} has no features. {fix}")
         if fix := hints.split_at_decimal_commas(block):
             raise ValueError(f"{title} has numbers in its subjects' labels. {fix}")
+        if fix := subjects.has_duplicates and hints.long_form(block):
+            raise ValueError(f"{title} has duplicate subject labels. {fix}")
+        subjects = None if numbered else subjects
     elif isinstance(block, xr.DataArray):
         if block.ndim == 2:
             block = block.T if block.dims[1] == "subject" or block.dims[0] == "feature" else block
             subjects, features = (block.indexes.get(dim) for dim in block.dims)
         block = block.data
-    elif hasattr(block, "obs_names"):  # AnnData
+    elif hasattr(block, "obs_names"):  # an AnnData or its raw part
         if block.X is None:
             raise ValueError(f"{title} is an AnnData without X; put the measurements in X.")
         subjects, features = block.obs_names, block.var_names
-        block = block.X[:] if block.isbacked else block.X
+        block = block.X if _in_memory_or_lazy(block.X) else block.X[:]
 
     if subjects is not None:
         subjects = checked_labels(title, subjects, "subject")
     if features is not None:
         features = checked_labels(title, features, "feature")
-    matrix = _from_frame(title, block) if isinstance(block, pd.DataFrame) else block
+    try:
+        matrix = _from_frame(title, block) if isinstance(block, pd.DataFrame) else block
+    except ValueError as error:
+        if numbered:
+            raise ValueError(
+                f"{error} A polars frame has no index: to match subjects by a column, use "
+                "to_pandas() first."
+            ) from None
+        raise
     return Table(name, _from_array(title, matrix), subjects, features)
+
+
+def is_polars(table: Any) -> bool:
+    return type(table).__module__.partition(".")[0] == "polars"
+
+
+def from_polars(table: Any) -> Any:
+    """A polars frame or series in pandas, by a way that needs no pyarrow; the rest as it is."""
+    if not is_polars(table):
+        return table
+    table = table.collect() if hasattr(table, "collect") else table
+    if not hasattr(table, "get_columns"):
+        return pd.Series(table.to_numpy(), name=table.name)
+    return pd.DataFrame({column.name: column.to_numpy() for column in table.get_columns()})
+
+
+def dense(matrix: Any) -> Any:
+    """An array with NaN where missing, from a piece that may be sparse or masked."""
+    if isinstance(matrix, np.ma.MaskedArray):
+        return np.ma.filled(matrix.astype(float), np.nan)
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def without_blank_rows(frame: pd.DataFrame) -> pd.DataFrame:
@@ -101,7 +144,9 @@ def without_blank_rows(frame: pd.DataFrame) -> pd.DataFrame:
 def plain_index(labels: Any) -> pd.Index:
     """Labels with a NumPy dtype, which every version of pandas and xarray treats alike."""
     if isinstance(labels, pd.MultiIndex):
-        return labels.to_flat_index()
+        # The levels' names travel as the name, from which pandas makes a MultiIndex again.
+        named = any(name is not None for name in labels.names)
+        return labels.to_flat_index().rename(tuple(labels.names) if named else None)
     name = getattr(labels, "name", None)
     if (
         isinstance(labels, pd.Index)
@@ -142,6 +187,10 @@ def holds_numbers(column: pd.Series) -> bool:
     return column.dtype.kind in "biuf" or bool(column.isna().all())
 
 
+def _in_memory_or_lazy(matrix: Any) -> bool:
+    return isinstance(matrix, np.ndarray) or sparse.issparse(matrix) or is_lazy(matrix)
+
+
 def _from_frame(title: str, frame: pd.DataFrame) -> Any:
     kinds = set(frame.dtypes)
     if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in kinds):
@@ -165,18 +214,19 @@ def _from_frame(title: str, frame: pd.DataFrame) -> Any:
 
 
 def _from_array(title: str, matrix: Any) -> Any:
-    if isinstance(matrix, np.ma.MaskedArray):
-        matrix = np.ma.filled(matrix.astype(float), np.nan)
-    elif isinstance(matrix, np.ndarray | list | tuple):
+    if isinstance(matrix, np.ndarray | list | tuple):
         try:
-            matrix = np.asarray(matrix)
+            rows = matrix if isinstance(matrix, np.ndarray) else [dense(row) for row in matrix]
+            matrix = np.asarray(dense(rows))
         except ValueError as error:
             raise ValueError(f"{title} has rows of different lengths; pad with NaN.") from error
     elif not (sparse.issparse(matrix) or is_lazy(matrix)) or not hasattr(matrix, "dtype"):
         raise TypeError(
             f"{title} is a {type(matrix).__name__}; give a pandas DataFrame, a NumPy, SciPy sparse "
-            "or Dask array, a DataArray or an AnnData."
+            "or Dask array, a polars frame, a DataArray or an AnnData."
         )
+    if matrix.ndim == 1 and not sparse.issparse(matrix):
+        matrix = matrix[:, None]
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(
             f"{title} has shape {matrix.shape}; it needs two dimensions, with at least one subject "

@@ -11,7 +11,7 @@ from matplotlib.ticker import PercentFormatter
 
 from pmjive._typing import BlockName
 from pmjive.analysis import top
-from pmjive.analysis.access import bounds, check_result, point
+from pmjive.analysis.access import bounds, check_component, check_result, point
 from pmjive.plots import _style as style
 from pmjive.results.base import Result
 from pmjive.results.fit import Fit
@@ -69,6 +69,7 @@ def top_loadings(
     ax: Axes | None = None,
 ) -> Axes:
     """Bars of a component's largest loadings, by block, as `pmjive.top_loadings` picks them."""
+    component = check_component(result, component)
     table = top.top_loadings(result, component, n=n, percentile=percentile)
     if len(table) > _MOST_BARS:
         raise ValueError(
@@ -153,6 +154,7 @@ def decomposition(fit: Fit, block: BlockName, *, axes: Sequence[Axes] | None = N
     """
     if not isinstance(fit, Fit):
         raise TypeError("decomposition draws a fit, as from model.fit().")
+    block = fit.blocks[block_position(block, fit.blocks, "block")]
     parts, loadings = fit.decompose(block), fit.loadings[block]
     titles = {
         "data": "data",

@@ -9,10 +9,11 @@ from scipy.stats import gaussian_kde
 from statsmodels.regression.linear_model import OLS
 
 from pmjive._typing import Array
-from pmjive.analysis.access import bounds, check_component, outside, point
+from pmjive.analysis.access import bounds, check_component, outside, point, scored
 from pmjive.data.covariates import levels_of
+from pmjive.data.outside import as_pandas
 from pmjive.data.tables import holds_numbers
-from pmjive.messages import quote
+from pmjive.messages import count, quote
 from pmjive.plots import _style as style
 from pmjive.results.base import Result
 
@@ -27,9 +28,11 @@ def scores(
 
     Subjects for whom `color` has no value are grey.
     """
-    (first, across), (second, up) = _scores(result, x), _scores(result, y)
-    subjects = first.index
+    x, y = check_component(result, x), check_component(result, y)
+    subjects = scored(result, x, y)
+    (first, across), (second, up) = _scores(result, x, subjects), _scores(result, y, subjects)
     ax = style.axes(ax, 5.6, 4.4)
+    _count_unscored(ax, result.scores.sizes["subject"] - len(subjects))
     if across is not None:
         ax.hlines(second, *across, **_FAINT)
         ax.vlines(first, *up, **_FAINT)
@@ -37,7 +40,7 @@ def scores(
     if color is None:
         ax.scatter(first, second, color=style.component_colour(result, x), **dots)
     else:
-        values = _variable(result, color)
+        values, _ = _variable(result, color, x, y)
         unknown = ~subjects.isin(values.index)
         ax.scatter(first[unknown], second[unknown], color="#BBBBBB", **dots)
         first, second = first.reindex(values.index), second.reindex(values.index)
@@ -60,10 +63,12 @@ def scores_by_group(
     result: Result, component: str, groups: pd.Series, *, ax: Axes | None = None
 ) -> Axes:
     """Rainclouds of a component's scores: a density, a box and the subjects, for each level."""
-    values = _variable(result, groups)
+    component = check_component(result, component)
+    values, unscored = _variable(result, groups, component)
     found, ends = _scores(result, component, values.index)
     levels, colour = _levels(values), style.component_colour(result, component)
     ax = style.axes(ax, 5.6, 1.2 + 0.8 * len(levels))
+    _count_unscored(ax, unscored)
     rng, labels = np.random.default_rng(0), []
     for row, level in enumerate(levels):
         chosen = (values == level).to_numpy(dtype=bool)
@@ -91,7 +96,8 @@ def scores_against(
     result: Result, component: str, variable: pd.Series, *, ax: Axes | None = None
 ) -> Axes:
     """A continuous variable against a component's scores, with the regression line's 95% band."""
-    values = _variable(result, variable)
+    component = check_component(result, component)
+    values, unscored = _variable(result, variable, component)
     found, ends = _scores(result, component, values.index)
     if not holds_numbers(values) or values.nunique() < 2 or len(values) < 3:
         raise ValueError(
@@ -102,6 +108,7 @@ def scores_against(
     line, grid = OLS(y, np.vander(x, 2)).fit(), np.linspace(x.min(), x.max(), 50)
     predicted = line.get_prediction(np.vander(grid, 2))
     ax = style.axes(ax, 5, 4)
+    _count_unscored(ax, unscored)
     if ends is not None:
         ax.hlines(y, *ends, **_FAINT)
     ax.scatter(x, y, color=style.component_colour(result, component), **_dots(len(x)))
@@ -112,22 +119,27 @@ def scores_against(
     return ax
 
 
-def _scores(
-    result: Result, component: str, subjects: pd.Index | None = None
-) -> tuple[pd.Series, Array | Any]:
-    check_component(result, component)
+def _scores(result: Result, component: str, subjects: pd.Index) -> tuple[pd.Series, Array | Any]:
     array = result.scores.sel(component=component)
-    if subjects is not None:
-        array = array.isel(subject=array.indexes["subject"].get_indexer(subjects))
+    array = array.isel(subject=array.indexes["subject"].get_indexer(subjects))
     return point(array).to_series(), bounds(array)
 
 
-def _variable(result: Result, variable: pd.Series) -> pd.Series:
-    if not isinstance(variable, pd.Series):
+def _variable(result: Result, variable: Any, *components: str) -> tuple[pd.Series, int]:
+    """Its values for the subjects who have these scores, and how many others it covers."""
+    if not isinstance(variable := as_pandas(variable), pd.Series):
         raise TypeError(
             f"Give one variable as a Series indexed by subject; got {type(variable).__name__}."
         )
-    return outside(result, variable).iloc[:, 0].dropna().rename(variable.name)
+    values = outside(result, variable).iloc[:, 0].dropna().rename(variable.name)
+    known = values.index.isin(scored(result, *components))
+    return values[known], int((~known).sum())
+
+
+def _count_unscored(ax: Axes, number: int) -> None:
+    if number:
+        text = f"{count(number, 'subject')} without data left out"
+        ax.set_title(text, loc="left", size="small", color="#666666")
 
 
 def _continuous(values: pd.Series) -> bool:

@@ -26,7 +26,11 @@ _TAIL_SCALE = 4.0
 
 
 def noise_edge_cost(
-    structure: Structure, statistics: AnyStatistics, n_terms: int, partial_groups: bool
+    structure: Structure,
+    statistics: AnyStatistics,
+    n_terms: int,
+    partial_groups: bool,
+    common: Array,
 ) -> float:
     """Charge each component twice the log-likelihood that it could gain from pure noise.
 
@@ -36,20 +40,30 @@ def noise_edge_cost(
 
     With `partial_groups`, any block's component may spread to any other block, and the cost of
     sharing allows for that many chances.
+
+    One shared component costs less than one in each block. It earns that discount only as far as
+    its blocks have their subjects in `common`, since the others are no evidence of sharing.
     """
-    n_blocks = len(structure.names)
+    n_blocks, widths = len(structure.names), np.array(statistics.columns.n_features)
     chances = n_blocks * (n_blocks - 1) if partial_groups and n_blocks > 2 else 1
     sharing = _COST_OF_SHARING + _TAIL_SCALE * np.log(chances)
+    sizes = statistics.block_sizes
+    shares = np.where(np.eye(n_blocks), 0, common / np.minimum(sizes[:, None], sizes))
     taken, total = np.zeros(n_blocks), 0.0
+
+    def cost(blocks: list[int]) -> float:
+        subjects = sizes[blocks].max()
+        p = max((widths - taken)[blocks].sum(), 2)
+        n = max(subjects - n_terms - taken[blocks].max(), 2)
+        share = min(largest_noise(p, n, MARGIN) / (p * n), 0.99)
+        return float(-subjects * (np.log(p * share) + (p - 1) * np.log(p * (1 - share) / (p - 1))))
+
     for group in reversed(structure.groups):
         blocks = list(group.blocks)
-        subjects = statistics.block_sizes[blocks].max()
+        linked = shares[np.ix_(blocks, blocks)].max(axis=1).min()
         for _ in range(group.rank):
-            p = max((np.array(statistics.columns.n_features) - taken)[blocks].sum(), 2)
-            n = max(subjects - n_terms - taken[blocks].max(), 2)
-            share = min(largest_noise(p, n, MARGIN) / (p * n), 0.99)
-            total -= subjects * (np.log(p * share) + (p - 1) * np.log(p * (1 - share) / (p - 1)))
-            total += sharing * (len(blocks) - 1)
+            apart = sum(cost([k]) for k in blocks)
+            total += linked * cost(blocks) + (1 - linked) * apart + sharing * (len(blocks) - 1)
             taken[blocks] += 1
     return float(total)
 

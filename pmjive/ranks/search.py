@@ -1,7 +1,7 @@
 """A warm-started local search over the ranks of all groups."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pmjive import orientation
+from pmjive._typing import Array
+from pmjive.data.overlap import weak_links
 from pmjive.data.statistics import Statistics
 from pmjive.parallel import each
 from pmjive.parameters import Parameters
@@ -43,6 +45,7 @@ class Judge:
     partial_groups: bool
     folds: Folds | None
     seed: int
+    common: Array  # (block, block): subjects
 
     def __call__(
         self, previous: Candidate | None, structure: Structure, options: Options = QUICK
@@ -56,7 +59,9 @@ class Judge:
         size = structure.n_parameters(columns.n_features, columns.isotropic)
         criteria = {
             "edge": deviance
-            + noise_edge_cost(structure, statistics, self.n_terms, self.partial_groups),
+            + noise_edge_cost(
+                structure, statistics, self.n_terms, self.partial_groups, self.common
+            ),
             "bic": deviance + size * float(np.log(statistics.n_subjects)),
             "aic": deviance + 2 * size,
         }
@@ -81,12 +86,13 @@ def search(
     def value(candidate: Candidate) -> float:
         return candidate.criteria[criterion]
 
+    single = [k for k, p in enumerate(judge.statistics.columns.n_features) if p == 1]
     current = judge(None, start)
     seen, settled = {start: current}, False
     with progress("Searching ranks", progressbar) as advance:
         for step in range(1, MAX_STEPS + 1):
-            around = neighbours(current.structure, caps, judge.partial_groups)
-            new = [x for x in around if x not in seen]
+            around = neighbours(current.structure, caps, judge.partial_groups, single)
+            new = [x for x in around if x not in seen and not any(weak_links(x, judge.common))]
             if len(new) > _SHORTLIST:
                 glance = partial(replace(judge, folds=None), current, options=_GLANCE)
                 rough = "aic" if criterion == "cv" else criterion
@@ -103,16 +109,22 @@ def search(
     return sorted(seen.values(), key=value), settled
 
 
-def neighbours(structure: Structure, caps: list[int], partial_groups: bool) -> list[Structure]:
-    """The structures one move away whose blocks keep within their caps."""
-    found = []
+def neighbours(
+    structure: Structure, caps: list[int], partial_groups: bool, single: Collection[int] = ()
+) -> list[Structure]:
+    """The structures one move away whose blocks keep within their caps.
+
+    A block of a `single` feature has no cap, and no component without a wider block.
+    """
+    found, wide = [], [k for k in range(len(caps)) if k not in single]
     for removed, added in _moves(list(structure.ranks), len(caps), partial_groups):
         ranks = Counter(structure.ranks)
         ranks.subtract(removed)
         ranks.update(added)
-        if min(ranks.values()) >= 0:
+        ranks = Counter({blocks: n for blocks, n in ranks.items() if set(blocks) - set(single)})
+        if min(ranks.values(), default=0) >= 0:
             candidate = Structure.from_ranks(structure.names, ranks)
-            if (candidate.mask.sum(axis=1) <= caps).all():
+            if (candidate.mask.sum(axis=1) <= caps)[wide].all():
                 found.append(candidate)
     return list(dict.fromkeys(found))
 

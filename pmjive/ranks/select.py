@@ -6,13 +6,16 @@ import numpy as np
 import pandas as pd
 
 from pmjive._typing import Seed
+from pmjive.data import overlap
 from pmjive.data.prepare import Prepared, model_blocks, prepare
 from pmjive.data.streamed import Streamed
 from pmjive.messages import (
+    DataWarning,
     RankWarning,
     check_choice,
     check_flag,
     check_integer,
+    count,
     generator,
     listing,
     quote,
@@ -113,6 +116,15 @@ def select_ranks(
         )
     shared = by_test.get(method, permutation.rank)
     chosen = Structure.from_arguments(names, shared, [rank - shared for rank in tested], None)
+    common, unlinked = overlap.in_common(prepared.availability), []
+    trial = Structure.from_arguments(names, 1, [max(rank - 1, 0) for rank in tested], None)
+    for _, a, b in overlap.weak_links(trial, common):
+        chosen = Structure.from_arguments(names, 0, tested, None)
+        unlinked.append(
+            f"Blocks {quote(names[a])} and {quote(names[b])} have {count(common[a, b], 'subject')} "
+            "in common, too few to show any sharing. A joint rank of 0 says nothing here."
+        )
+        warn(unlinked[-1], DataWarning)
     evidence = tests = selection.joint_table(permutation, bounds)
 
     warnings = []
@@ -120,7 +132,9 @@ def select_ranks(
         folds = Folds.of(prepared.values(), statistics, rng) if method == "cv" else None
         # Hundreds of fits in passes over the data would take days, so those use a sketch.
         held = statistics.filled if isinstance(statistics, Streamed) else statistics
-        judge = search.Judge(held, prepared.n_terms, partial, folds, int(rng.integers(2**31)))
+        judge = search.Judge(
+            held, prepared.n_terms, partial, folds, int(rng.integers(2**31)), common
+        )
         candidates, settled = search.search(judge, chosen, method, caps, n_jobs, progressbar)
         chosen, evidence = candidates[0].structure, selection.search_table(candidates)
         if not settled:
@@ -149,7 +163,7 @@ def select_ranks(
         joint_tests=tests,
         joint_rank_by_test=by_test,
         capped=capped,
-        warnings=warnings,
+        warnings=unlinked + warnings,
     )
 
 

@@ -14,7 +14,7 @@ from pmjive.likelihood import draw_scores
 from pmjive.messages import ConvergenceWarning, warn
 from pmjive.names import CHAIN, DRAW, Names
 from pmjive.parallel import blas_threads
-from pmjive.results import prediction
+from pmjive.results import doubts, prediction
 from pmjive.results.posterior import Posterior, not_converged
 from pmjive.results.records import SamplingRecord
 from pmjive.results.state import State, Subjects
@@ -67,9 +67,10 @@ def with_subjects(
                 drawn[part] = draw_scores(scored, rows, rng)
                 sd[part] = np.sqrt(prediction.score_variance(scored, rows))
                 density[part] = scored.log_likelihood
-    arrays = [x.reshape(*shape, *x.shape[1:]) for x in (drawn, sd, density)]
-    arrays[0] = arrays[0] if scores is None else scores
-    return replace(state, subjects=Subjects(cohort.subjects, availability, *arrays))
+    drawn, sd, density = (x.reshape(*shape, *x.shape[1:]) for x in (drawn, sd, density))
+    drawn = drawn if scores is None else scores
+    subjects = Subjects(cohort.subjects, availability, drawn, sd, density, cohort.labelled)
+    return replace(state, subjects=subjects)
 
 
 def judged(state: State, sampler: str, sample_stats: xr.Dataset, others: xr.Dataset) -> Posterior:
@@ -93,6 +94,7 @@ def judged(state: State, sampler: str, sample_stats: xr.Dataset, others: xr.Data
         others=others,
     )
     posterior = Posterior(state, record)
+    doubts.warn_of_components(state)
     if message := not_converged(posterior):
         warn(message, ConvergenceWarning)
     return posterior

@@ -12,11 +12,11 @@ import xarray as xr
 
 from pmjive._typing import BlockName, Seed
 from pmjive.data.cohort import Cohort
-from pmjive.data.new_subjects import new_cohort
+from pmjive.data.new_subjects import new_cohort, warn_of_codes
 from pmjive.display import Displayed, Summary
 from pmjive.labels import by_block, labelled, loadings_by_block, with_components
 from pmjive.messages import check_flag, check_fraction, check_integer, generator, listing
-from pmjive.results import check, prediction, storage
+from pmjive.results import check, doubts, prediction, storage
 from pmjive.results.records import FitRecord
 from pmjive.results.state import State
 from pmjive.structure import Structure, block_position
@@ -218,6 +218,7 @@ class Result(Displayed):
         """
         self._need_gaussian("impute")
         state, cohort = self._state, self._state.need_cohort("impute")
+        doubts.warn_of_unseen(state, cohort.design, range(len(self.blocks)))
         values = prediction.fill_holes(state.parameters, state.preprocessing, cohort)
         return by_block(
             state.structure,
@@ -308,6 +309,10 @@ class Result(Displayed):
         cohort = new_cohort(blocks, covariates, self._state.preprocessing, target)
         used = [k for k, matrix in enumerate(cohort.matrices) if matrix is not None or k == target]
         self._need_gaussian(what, used)
+        state, draws = self._state, self._state.parameters.flat()
+        variance = (np.square(draws.loadings).sum(axis=-1) + draws.noise).mean(axis=0)
+        warn_of_codes(cohort, state.preprocessing, np.sqrt(variance))
+        doubts.warn_of_unseen(state, cohort.design, [] if target is None else [target], used)
         return cohort
 
     def _need_gaussian(self, what: str, used: list[int] | None = None) -> None:
@@ -321,4 +326,6 @@ class Result(Displayed):
 def _restored(labels: pd.Index) -> pd.Index:
     """A copy of the labels as pandas itself would hold them."""
     values = labels.tolist() if labels.dtype == object else labels.to_numpy(copy=True)
+    if len(values) and isinstance(labels.name, tuple) and isinstance(values[0], tuple):
+        return pd.MultiIndex.from_tuples(values, names=labels.name)
     return pd.Index(values, name=labels.name)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pmjive._typing import Array
+from pmjive.data import unseen
 from pmjive.messages import count, listing
 from pmjive.results.state import State
 
@@ -59,7 +60,7 @@ def gaps(state: State) -> list[str]:
             found.append(f"{count(len(aside), 'feature')} set aside ({listing(aside, 3)})")
         if found:
             notes.append(f"{name}: {'; '.join(found)}.")
-    return notes
+    return [*notes, *unseen.findings(steps.unseen, steps.encoding, steps.names)]
 
 
 def _percent(draws: Array) -> str:

@@ -5,10 +5,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import stats
 
+from pmjive import memory
+from pmjive.data.rows import Rows
 from pmjive.graph import coordinates, stacked_features
-from pmjive.labels import labelled, labelled_along
+from pmjive.labels import labelled, labelled_along, portable
 from pmjive.names import OBSERVATIONS, SUBJECT, Names
+from pmjive.results import prediction
 from pmjive.results.state import State
 
 
@@ -20,7 +24,7 @@ def arviz_groups(state: State) -> dict[str, xr.Dataset]:
     if state.subjects is not None and not state.custom:
         density = np.asarray(state.subjects.log_likelihood)
         groups["log_likelihood"] = labelled(
-            density, OBSERVATIONS, subject=state.subjects.labels
+            density, OBSERVATIONS, subject=portable(state.subjects.labels)
         ).to_dataset()
     if state.cohort is not None and not state.cohort.lazy and not state.custom:
         groups["observed_data"] = observations(state, state.values("to_arviz"))
@@ -30,10 +34,43 @@ def arviz_groups(state: State) -> dict[str, xr.Dataset]:
 def observations(state: State, values: Any) -> xr.Dataset:
     """Label the preprocessed features of all subjects, observed or replicated."""
     subjects, features = (
-        state.need_subjects("to_arviz").labels,
+        portable(state.need_subjects("to_arviz").labels),
         stacked_features(state.preprocessing),
     )
     return labelled(values, OBSERVATIONS, subject=subjects, feature=features).to_dataset()
+
+
+def by_cell(state: State, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+    """The observed cells, and for every draw their density and a replicate given all other cells.
+
+    With ``h`` the share of a cell's noise variance that its fitted value takes up, leaving the
+    cell out divides its residual, and its variance, by ``1 - h``.
+    """
+    values, shape = state.values("to_arviz"), state.parameters.noise.shape[:2]
+    rows, (i, j) = Rows.of_subjects(values), np.nonzero(~np.isnan(values))
+    memory.require(5 * np.prod(shape) * len(i), "Every draw of every cell", "Use fewer draws.")
+    densities, replicates = [], []
+    for batch, scored in prediction.batches(
+        state.parameters, rows, values.shape[1] * (state.structure.rank + 1)
+    ):
+        leverage = np.square(scored.whitener @ batch.loadings.mT[:, None]).sum(axis=-2)
+        left = 1 - leverage[:, rows.pattern[i], j] / batch.noise[:, j]
+        fitted = batch.mean[:, None] + scored.mean @ batch.loadings.mT
+        error, sd = (values - fitted)[:, i, j] / left, np.sqrt(batch.noise[:, j] / left)
+        densities.append(stats.norm.logpdf(error, scale=sd))
+        replicates.append(rng.normal(values[i, j] - error, sd))
+    subjects = portable(state.need_subjects("to_arviz").labels).to_numpy()
+    features = np.array(stacked_features(state.preprocessing), dtype=object)
+    arrays = {
+        "observed_data": values[i, j],
+        "log_likelihood": np.concatenate(densities).reshape(*shape, -1),
+        "posterior_predictive": np.concatenate(replicates).reshape(*shape, -1),
+    }
+    places = {"cell_subject": ("cell", subjects[i]), "cell_feature": ("cell", features[j])}
+    return {
+        group: labelled(x, OBSERVATIONS, cell=np.arange(len(i))).assign_coords(places).to_dataset()
+        for group, x in arrays.items()
+    }
 
 
 def _variables(state: State) -> xr.Dataset:
@@ -58,7 +95,7 @@ def _variables(state: State) -> xr.Dataset:
             label = name.replace("loadings", "variance_explained", 1)
             found[label] = shares[..., k, group.columns], names.component(group)
     if state.subjects is not None:
-        coords[SUBJECT] = state.subjects.labels
+        coords[SUBJECT] = portable(state.subjects.labels)
         scores = np.asarray(state.subjects.scores)
         for group in structure.groups:
             found[names.scores(group)] = scores[..., group.columns], SUBJECT, names.component(group)

@@ -23,7 +23,7 @@ from pmjive.messages import (
 )
 from pmjive.parallel import each
 from pmjive.parameters import Parameters
-from pmjive.results import check, describe, export, identifiability, prediction
+from pmjive.results import check, describe, doubts, export, identifiability, prediction
 from pmjive.results.base import Result
 from pmjive.results.intervals import Intervals, intervals
 from pmjive.results.records import FitRecord
@@ -210,12 +210,12 @@ class Fit(Result):
             describe.data(state),
             f"log-likelihood {self.log_likelihood:,.2f}, AIC {self.aic:,.1f}, BIC {self.bic:,.1f}, "
             f"{count(self.n_parameters, 'parameter')}",
-            f"{'converged' if self.converged else 'NOT converged'} in "
-            f"{count(self.n_iter, 'iteration')}"
+            f"{'converged' if self.converged else 'NOT converged'} in {_steps(self)}"
             + (f", best of {len(record.kinds)} starts" if len(record.kinds) > 1 else "")
             + (f"; {record.rotation} rotation" if record.rotation else ""),
         ]
         warnings = [text for text in (not_converged(self), at_floor(self)) if text]
+        warnings += doubts.of_components(state)
         if record.log_prior is None:  # a prior may switch components off on purpose
             warnings += self.identifiability.warnings
         title = f"ProJIVE fit ({kind}, {_SOLVERS[record.method]})"
@@ -262,7 +262,17 @@ def at_floor(fit: Fit) -> str | None:
     )
 
 
+def _steps(fit: Fit) -> str:
+    """The winning start's iterations, and which solver made them."""
+    by_em = fit._record.em_iterations
+    if fit._record.method != "map" or not by_em:
+        return count(fit.n_iter, "iteration")
+    return f"{count(by_em, 'iteration')} of the EM, then {fit.n_iter - by_em:,} of find_MAP"
+
+
 def _scored(state: State, availability: Array, what: str) -> State:
     cohort = state.need_cohort(what)
     scored = prediction.score_subjects(state.parameters, state.preprocessing, cohort)
-    return replace(state, subjects=Subjects(cohort.subjects, availability, *scored))
+    return replace(
+        state, subjects=Subjects(cohort.subjects, availability, *scored, cohort.labelled)
+    )

@@ -11,9 +11,9 @@ from pmjive._compat import inference_data
 from pmjive._typing import Seed
 from pmjive.checks.replicate import replicate
 from pmjive.display import Summary
-from pmjive.messages import check_fraction, check_integer, count, generator
+from pmjive.messages import check_choice, check_fraction, check_integer, count, generator
 from pmjive.names import DRAW
-from pmjive.results import describe, export
+from pmjive.results import describe, doubts, export
 from pmjive.results.base import Result
 from pmjive.results.intervals import Intervals, intervals
 from pmjive.results.records import SamplingRecord
@@ -64,7 +64,13 @@ class Posterior(Result):
         probability = check_fraction("probability", probability)
         return intervals(state, state.parameters.flat(), scores, probability)
 
-    def to_arviz(self, *, predictive_draws: int | None = None, random_seed: Seed = None) -> Any:
+    def to_arviz(
+        self,
+        *,
+        predictive_draws: int | None = None,
+        pointwise: str = "subject",
+        random_seed: Seed = None,
+    ) -> Any:
         """The aligned draws as `InferenceData` on ArviZ 0.x, or as a `DataTree` on 1.x.
 
         It holds the posterior, the sampler's statistics, one log-likelihood for each subject, the
@@ -75,6 +81,9 @@ class Posterior(Result):
         predictive_draws : int, optional
             How many draws of each chain get a replicate. Each takes as much memory as the data, so
             the default is 25, or fewer for large data; 0 leaves them out.
+        pointwise : {"subject", "cell"}
+            What cross-validation leaves out. ``az.loo_pit`` needs ``"cell"``, which gives every
+            observed cell a log-likelihood and a replicate in every draw, given the other cells.
         random_seed : int or Generator, optional
             For the replicates.
         """
@@ -85,6 +94,12 @@ class Posterior(Result):
         )
         if record.sample_stats.data_vars:
             groups["sample_stats"] = record.sample_stats.copy(deep=True)
+        check_choice("pointwise", pointwise, ("subject", "cell"))
+        if pointwise == "cell":
+            self._need_gaussian("pointwise='cell'")
+            if predictive_draws is not None:
+                raise ValueError("pointwise='cell' replicates every draw; omit predictive_draws.")
+            return inference_data(groups | export.by_cell(state, generator(random_seed)))
         if predictive_draws is not None:
             check_integer("predictive_draws", predictive_draws, 0)
         if "observed_data" in groups and predictive_draws != 0:
@@ -100,7 +115,9 @@ class Posterior(Result):
             for c, d in np.ndindex(n_chains, wanted):
                 values[c, d] = replicate(state.parameters[c, chosen[d]], data, rng)
             replicates = export.observations(state, values)
-            groups["posterior_predictive"] = replicates.assign_coords({DRAW: chosen})
+            groups["posterior_predictive"] = replicates.assign_coords({DRAW: chosen}).assign_attrs(
+                note="For az.loo_pit, use to_arviz(pointwise='cell')."
+            )
         return inference_data(groups)
 
     def summary(self) -> Summary:
@@ -115,6 +132,7 @@ class Posterior(Result):
             "variance explained: posterior mean [90% interval]",
         ]
         warnings = [message] if (message := not_converged(self)) else []
+        warnings += doubts.of_components(state)
         title = f"ProJIVE posterior ({record.sampler})"
         return Summary(title, facts, describe.block_table(state), describe.gaps(state), warnings)
 

@@ -18,6 +18,7 @@ class FitRecord:
     at_floor: Array  # (feature)
     log_prior: float | None = None  # of a penalised fit
     rotation: str | None = None
+    em_iterations: int = 0  # of the winning start, before find_MAP took over
 
 
 @dataclass(frozen=True, eq=False)

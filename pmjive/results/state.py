@@ -8,6 +8,7 @@ import pandas as pd
 
 from pmjive._typing import Array
 from pmjive.data.cohort import Cohort
+from pmjive.data.matching import Roster
 from pmjive.data.prepare import Prepared
 from pmjive.data.preprocessing import Preprocessing
 from pmjive.messages import listing, quote
@@ -24,6 +25,11 @@ class Subjects:
     scores: Any  # (..., subject, component)
     scores_sd: Any  # (..., subject, component)
     log_likelihood: Any  # (..., subject)
+    labelled: bool = True  # False after a fit to arrays, whose labels are positions
+
+    @property
+    def roster(self) -> Roster:
+        return Roster("The fit", self.labels, self.labelled)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +85,11 @@ class State:
                 "Call it before saving, or refit with init= set to this fit."
             )
         return self.cohort
+
+    def informed(self, what: str) -> Array:
+        """(subject, component): False where the score is only the prior's, for want of data."""
+        has: Array = (self.need_subjects(what).availability > 0) @ self.structure.mask
+        return has
 
     def values(self, what: str) -> Array:
         """Every subject's preprocessed features, NaN where missing."""

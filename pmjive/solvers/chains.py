@@ -109,7 +109,8 @@ def _run_counting(job: tuple[Any, ...], counter: Path) -> list[Chain]:
 def _run_some(
     move: Tensor, density: Tensor, seeds: list[int], settings: Settings, advance: Callable[[], Any]
 ) -> list[Chain]:
-    outputs = [density, pt.grad(density, move)]
+    with interpreted():
+        outputs = [density, pt.grad(density, move)]
     if settings.backend == "numba":
         function = compiled([move], outputs)
     else:
@@ -156,7 +157,7 @@ def _nutpie(
         ["move"],
         make_initial_point_fn=lambda seed: start.copy(),
     )
-    trace = nutpie.sample(
+    sampler = nutpie.sample(
         model,
         draws=settings.draws,
         tune=settings.tune,
@@ -165,14 +166,24 @@ def _nutpie(
         target_accept=settings.target_accept,
         save_warmup=False,
         progress_bar=False,
+        blocking=False,  # or nutpie would answer Ctrl-C with the draws so far
     )
-    return _chain(trace, _STATS)
+    try:
+        return _chain(sampler.wait(), _STATS)
+    except BaseException:
+        sampler.cancel()
+        raise
 
 
 def _pymc(
     density: Density, start: Array, seed: int, settings: Settings, advance: Callable[[], Any]
 ) -> Chain:
-    with pm.Model(model=None), interpreted(), _quiet_pymc():
+    with (
+        pm.Model(model=None),
+        interpreted(),
+        _quiet_pymc(),
+        _to_the_end(settings, advance) as count,
+    ):
         move = pm.Flat("move", shape=start.shape)
         pm.Potential("density", KnownDensity(density)(move)[0])
         mass = QuadPotentialDiagAdapt(len(start), 0 * start, np.ones(len(start)), 10, rng=seed)
@@ -186,7 +197,7 @@ def _pymc(
             random_seed=seed,
             progressbar=False,
             compute_convergence_checks=False,  # they are made on the aligned draws
-            callback=lambda **_: advance(),
+            callback=count,
         )
     return _chain(trace, {name: name for name in _STATS})
 
@@ -194,6 +205,25 @@ def _pymc(
 def _chain(trace: Any, names: dict[str, str]) -> Chain:
     draws, stats = group_of(trace, "posterior"), group_of(trace, "sample_stats")
     return draws["move"].values[0], {ours: stats[name].values[0] for ours, name in names.items()}
+
+
+@contextmanager
+def _to_the_end(settings: Settings, advance: Callable[[], Any]) -> Iterator[Callable[..., None]]:
+    """Yield a callback for `pm.sample`, and raise the Ctrl-C that PyMC swallows."""
+    left = settings.tune + settings.draws
+
+    def count(**_: Any) -> None:
+        nonlocal left
+        advance()
+        left -= 1
+
+    try:
+        yield count
+    except ValueError as error:  # stopped while tuning
+        if "Not enough samples" not in str(error):
+            raise
+    if left:
+        raise KeyboardInterrupt
 
 
 @contextmanager

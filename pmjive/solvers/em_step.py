@@ -10,13 +10,12 @@ M-step regresses each feature on the regressors that may load on it.
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 
-from pmjive._compat import interpret
+from pmjive._compat import built_once, interpret
 from pmjive._typing import Array, Tensor
 from pmjive.data.statistics import Columns
 from pmjive.likelihood import Layout, Totals, condition, mix, total_log_likelihood
@@ -140,7 +139,7 @@ def _pairs(flags: Array) -> Array:
     return flags[:, :, None] * flags[:, None, :]
 
 
-@cache
+@built_once
 def step_function(expand: bool) -> Callable[..., list[Array]]:
     """``(state, values, *layout, *totals, *masks) -> [state's log-likelihood, next state]``."""
     state, values = pt.dtensor3(), pt.dmatrix()
@@ -150,7 +149,7 @@ def step_function(expand: bool) -> Callable[..., list[Array]]:
     return interpret([state, values, *layout, *totals, *masks], [moments.log_likelihood, following])
 
 
-@cache
+@built_once
 def e_step_function() -> Callable[..., list[Array]]:
     """``(state, values, *layout, *totals) -> moments``."""
     state, values, layout, totals = (
@@ -162,7 +161,7 @@ def e_step_function() -> Callable[..., list[Array]]:
     return interpret([state, values, *layout, *totals], e_step(state, values, layout, totals))
 
 
-@cache
+@built_once
 def m_step_function(expand: bool) -> Callable[..., list[Array]]:
     """``(*moments, feature_class, *totals, *masks) -> [next state]``."""
     moments = Moments(pt.dvector(), pt.dtensor3(), pt.dtensor4(), pt.dtensor3())
@@ -171,7 +170,7 @@ def m_step_function(expand: bool) -> Callable[..., list[Array]]:
     return interpret([*moments, classes, *totals, *masks], [following])
 
 
-@cache
+@built_once
 def noise_step_function() -> Callable[..., list[Array]]:
     """``(state, values, *layout, sizes) -> [slope, information]`` for each variance, scaled.
 

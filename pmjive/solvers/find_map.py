@@ -12,7 +12,7 @@ from pmjive._typing import Array
 from pmjive.data.statistics import Statistics
 from pmjive.data.streamed import AnyStatistics
 from pmjive.distribution import observe_statistics
-from pmjive.likelihood import log_likelihood
+from pmjive.likelihood import evaluator, log_likelihood
 from pmjive.parameters import Parameters
 from pmjive.solvers.run import Report, Run, resolution, silent
 from pmjive.structure import Structure
@@ -53,11 +53,11 @@ def climb(
         "ftol": 0.01 * tol / max(abs(value), 1.0),
         "gtol": 0.0,
     }
-    with interpreted():
-        point, gradient = find_map(model, start, record, options)
+    point, gradient = find_map(model, start, record, options)
     return Climb(point, trace, gradient)
 
 
+@interpreted()
 def solve(
     statistics: AnyStatistics,
     structure: Structure,
@@ -71,6 +71,7 @@ def solve(
     current = Parameters(
         start.loadings, np.maximum(start.noise, statistics.columns.floor), start.mean
     )
+    evaluator(False)  # built now, since the threads of a pass could not
     trace = [log_likelihood(current, statistics)]
     for _ in range(_ATTEMPTS):
         if not np.isfinite(trace[-1]) or len(trace) > max_iter:

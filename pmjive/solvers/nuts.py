@@ -9,7 +9,7 @@ import xarray as xr
 from pytensor.graph import graph_replace
 
 from pmjive import graph, orientation
-from pmjive._compat import interpret
+from pmjive._compat import interpret, interpreted
 from pmjive._typing import Array, Tensor
 from pmjive.data.tables import plain_index
 from pmjive.messages import check_choice, check_fraction, check_integer, listing
@@ -31,6 +31,7 @@ class Draws:
     sample_stats: xr.Dataset
 
 
+@interpreted()
 def settings(
     target: Target,
     *,
@@ -90,6 +91,7 @@ def check_proper(target: Target) -> None:
         )
 
 
+@interpreted()
 def sample(
     target: Target,
     start: Parameters,

@@ -7,7 +7,7 @@ import pymc as pm
 from pytensor.graph import graph_replace
 
 from pmjive import orientation
-from pmjive._compat import interpret
+from pmjive._compat import interpret, interpreted
 from pmjive._typing import Array
 from pmjive.parameters import Parameters
 from pmjive.solvers.find_map import climb
@@ -20,6 +20,7 @@ _ATTEMPTS = 6
 _GRADIENT_SLACK = 1e3
 
 
+@interpreted()
 def check_has_maximum(target: Target) -> None:
     if target.has_hyperparameters:
         raise ValueError(
@@ -29,6 +30,7 @@ def check_has_maximum(target: Target) -> None:
         )
 
 
+@interpreted()
 def starts_from(target: Target, parameters: Parameters) -> dict[str, Parameters]:
     """A maximum-likelihood fit in the orientations that the priors might favour."""
     columns = target.prepared.statistics.columns
@@ -54,6 +56,7 @@ def starts_from(target: Target, parameters: Parameters) -> dict[str, Parameters]
     return starts
 
 
+@interpreted()
 def solve(
     target: Target, start: Parameters, *, tol: float, max_iter: int, report: Report = silent
 ) -> tuple[Run, Array]:

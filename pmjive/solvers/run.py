@@ -20,6 +20,7 @@ class Run:
     parameters: Parameters  # of the solver's columns
     trace: Array  # the objective at the start and after each iteration
     converged: bool
+    handed_over: int = 0  # the iteration at which another solver took over
 
     @property
     def value(self) -> float:

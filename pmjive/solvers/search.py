@@ -54,6 +54,7 @@ class Solution:
     traces: tuple[Array, ...]
     winner: int
     at_floor: Array  # (feature)
+    em_iterations: int  # of the winner, before find_MAP took over
 
 
 def maximise(
@@ -90,7 +91,9 @@ def maximise(
         )
     at_floor = statistics.columns.at_floor(normalised.noise)
     traces = tuple(each.trace for each in runs)
-    return Solution(parameters, value, run.converged, tuple(kinds), traces, winner, at_floor)
+    return Solution(
+        parameters, value, run.converged, tuple(kinds), traces, winner, at_floor, run.handed_over
+    )
 
 
 def rough_fit(
@@ -214,16 +217,15 @@ class _Search:
         if self.options.method == "em":
             return self._continue(run, self.options.tol)
         left = self.options.max_iter - run.n_iter
-        return run.then(
-            find_map.solve(
-                self.full,
-                self.structure,
-                run.parameters,
-                tol=self.options.tol,
-                max_iter=left,
-                report=self.report,
-            )
+        last = find_map.solve(
+            self.full,
+            self.structure,
+            run.parameters,
+            tol=self.options.tol,
+            max_iter=left,
+            report=self.report,
         )
+        return replace(run.then(last), handed_over=run.n_iter)
 
     def _continue(
         self, run: Run, tol: float, statistics: AnyStatistics | None = None, limit: float = np.inf

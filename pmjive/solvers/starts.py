@@ -170,7 +170,8 @@ class Starter:
         ):
             total = statistics.sum_squares[columns.slices[k]].sum() / statistics.block_sizes[k]
             explained = np.square(values.T @ _leading(values, rank)).sum()
-            noise.append((total - explained) / (columns.n_features[k] - rank))
+            spare = columns.n_features[k] - rank  # none in a block of one feature
+            noise.append((total - explained) / spare if spare > 0 else total / 2)
         return np.maximum(noise, 1e-6)
 
     @cached_property

@@ -11,10 +11,11 @@ from scipy.optimize import minimize
 from scipy.stats import ortho_group
 
 from pmjive import graph
-from pmjive._compat import interpret, interpreted
+from pmjive._compat import interpret, interpreted, never_raising
 from pmjive._typing import Array, Tensor
 from pmjive.data.prepare import Prepared
 from pmjive.data.statistics import consecutive
+from pmjive.names import OBSERVATIONS
 from pmjive.orientation import Symmetry
 from pmjive.parameters import Parameters
 from pmjive.priors import Priors
@@ -24,6 +25,7 @@ from pmjive.structure import Group, Structure
 class Target:
     """Makes no assumption about the priors, which may be the user's: it probes them instead."""
 
+    @interpreted()
     def __init__(
         self, prepared: Prepared, structure: Structure, priors: Priors, *, observe: bool = True
     ) -> None:
@@ -38,8 +40,7 @@ class Target:
                 f"The priors have discrete variables ({names}), which neither NUTS nor find_MAP "
                 "can move. Use a continuous prior, such as 'horseshoe' for sparsity."
             )
-        with interpreted():
-            point = self.model.initial_point(random_seed=0)
+        point = self.model.initial_point(random_seed=0)
         values = [point[self.model.rvs_to_values[x].name] for x in self.model.free_RVs]
         self._shapes = {
             x: value.shape for x, value in zip(self.model.free_RVs, values, strict=True)
@@ -58,9 +59,11 @@ class Target:
         return list(graph_replace(expressions, pieces, strict=False))
 
     def log_density(self, *, jacobian: bool, prior_only: bool = False) -> Tensor:
-        terms = self.model.free_RVs + self.model.potentials if prior_only else None
-        return self.express([self.model.logp(terms, jacobian=jacobian)])[0]
+        priors = self.model.free_RVs + [x for x in self.model.potentials if x.name != OBSERVATIONS]
+        density = self.model.logp(priors if prior_only else None, jacobian=jacobian)
+        return never_raising(self.express([density])[0])
 
+    @interpreted()
     def function(self, expressions: Sequence[Tensor]) -> Callable[[Array], list[Array]]:
         return interpret([self.vector], self.express(expressions))
 
@@ -69,6 +72,7 @@ class Target:
         return Parameters(loadings, noise, mean)
 
     @cached_property
+    @interpreted()
     def log_prior(self) -> Callable[[Array], list[Array]]:
         return interpret([self.vector], [self.log_density(jacobian=False, prior_only=True)])
 
@@ -77,9 +81,11 @@ class Target:
         return len(self._default) > sum(size.size for _, size, _ in self._natural(None))
 
     @cached_property
+    @interpreted()
     def symmetries(self) -> dict[Group, Symmetry]:
         return {group: self._symmetry(group) for group in self.structure.groups}
 
+    @interpreted()
     def locate(self, parameters: Parameters) -> tuple[Array, Array]:
         """A vector near `parameters` that the priors allow, and its rough standard errors."""
         vector, error = self._default.copy(), np.ones(len(self._default))

@@ -94,12 +94,11 @@ def test_a_feature_that_is_a_covariate_is_set_aside(blocks, covariates):
         (lambda x: x[1:], "no row for 1 subject: 's1'"),
         (lambda x: x.rename(index=str.upper), "differ only in case"),
         (
-            lambda x: x.assign(age=x["age"].mask(x.index == "s2")),
-            "'age' is missing for 1 subject: 's2'",
+            lambda x: x.assign(age=x["age"].mask(x["age"] > 55)),
+            "'age' is missing.*too many to fill",
         ),
         (lambda x: x.assign(age=np.inf), "'age' is infinite"),
         (lambda x: x.assign(age=x["age"].astype(str).str.replace(".", ",")), "decimal comma"),
-        (lambda x: x.assign(day=pd.Timestamp("2020")), "'day' has the type datetime"),
         (lambda x: x.assign(name=x.index), "'name' alone makes 119"),
         (lambda x: pd.concat([x, x[:1]]), "duplicate subject labels: 's1'"),
     ],
@@ -121,3 +120,73 @@ def test_unusable_covariates_are_refused(blocks, covariates, change, message):
 def test_new_subjects_need_the_same_covariates(blocks, covariates, change, message):
     with pytest.raises(ValueError, match=message):
         fitted(blocks, covariates).transform(blocks, covariates=change(covariates))
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda x: x,
+        lambda x: x.dt.tz_localize("Asia/Tokyo"),
+        lambda x: x.dt.date,
+        lambda x: x.dt.to_period("D"),
+        lambda x: x - x.min(),
+        *(
+            lambda x, f=f: x.dt.strftime(f)
+            for f in ("%Y-%m-%d", "%d.%m.%Y", "%m/%d/%y", "%d-%b-%Y")
+        ),
+    ],
+)
+def test_dates_are_a_trend_in_days_also_for_new_subjects(blocks, covariates, form, tmp_path):
+    days = pd.Series(np.random.default_rng(0).integers(0, 300, 120), covariates.index, name="day")
+    days.iloc[0] = 31  # the first of February, which alone could be read either way round
+    dates = form(pd.Timestamp("2020-01-01") + pd.to_timedelta(days, "D")).to_frame("day")
+    fitted(blocks, dates).save(tmp_path / "fit.nc")
+    fit, expected = pj.load(tmp_path / "fit.nc"), fitted(blocks, days)
+    assert fit.log_likelihood == pytest.approx(expected.log_likelihood)
+    one = {"a": blocks["a"][:1]}
+    xr.testing.assert_allclose(
+        fit.transform(one, covariates=dates[:1]),
+        expected.transform(one, covariates=days),
+        atol=1e-5,
+    )
+
+
+def test_text_with_nearly_a_level_for_each_subject_is_doubted(blocks, covariates):
+    with pytest.warns(pj.DataWarning, match="'tube' has 70 levels for 120 subjects"):
+        fitted(blocks, covariates.assign(tube=[f"t{i % 70}" for i in range(120)]))
+
+
+def test_missing_covariates_take_the_average_and_cost_no_subject(blocks, covariates):
+    holes = covariates.drop(columns="smokes")
+    holes.iloc[3, 0] = holes.iloc[5, 1] = np.nan
+    by_hand = pd.get_dummies(holes["site"].dropna(), drop_first=True, dtype=float)
+    by_hand = holes[["age"]].join(by_hand)
+    with pytest.warns(pj.DataWarning, match="is missing for 1 subject.*They are kept") as caught:
+        fit = fitted(blocks, holes)
+    assert len(caught) == 2
+    xr.testing.assert_allclose(
+        fit.scores, fitted(blocks, by_hand.fillna(by_hand.mean())).scores, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("site", ["x", "z"])
+def test_a_level_that_a_block_never_saw_is_named_where_it_matters(
+    blocks, covariates, site, tmp_path
+):
+    there = covariates.index[covariates["site"] == site]
+    fit = fitted(blocks | {"b": blocks["b"].drop(there, errors="ignore")}, covariates)
+    said = f"'b' had no measurement where 'site' is '{site}'"
+    assert said in repr(fit)
+    with pytest.warns(pj.DataWarning, match=said):
+        fit.impute()
+    fit.save(tmp_path / "fit.nc", include_subjects=False)
+    loaded = pj.load(tmp_path / "fit.nc")
+    with pytest.warns(pj.DataWarning, match=f"{said}.*{len(there)} subjects"):
+        loaded.predict({"a": blocks["a"]}, "b", covariates=covariates)
+    loaded.predict({"a": blocks["a"].drop(there)}, "b", covariates=covariates)
+
+
+def test_the_same_holds_for_a_site_coded_as_a_number(blocks, covariates):
+    covariates["away"] = (~covariates.index.isin(blocks["b"].index)).astype(int)
+    with pytest.warns(pj.DataWarning, match="no measurement except where 'away' is 0"):
+        fitted(blocks, covariates).impute()

@@ -81,7 +81,7 @@ def test_labels_keep_their_types(pair, labels, path):
 def test_plain_xarray_opens_the_file(fit, path):
     fit.save(path)
     with xr.open_dataset(path) as dataset:
-        assert dataset.attrs["pmjive_format_version"] == 1
+        assert dataset.attrs["pmjive_format_version"] == 2
         np.testing.assert_array_equal(dataset["scores"].sel(subject="s2"), fit.scores[1])
         assert dataset["loadings"].sel(feature="c_x1", component="c_1") == fit.loadings["c"][0, -1]
 
@@ -151,8 +151,8 @@ def test_foreign_newer_and_absent_files_are_refused(fit, path):
     xr.Dataset({"x": ("y", [1.0])}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(ValueError, match="not a pmjive result"):
         pj.load(path)
-    xr.Dataset(attrs={"pmjive_format_version": 2}).to_netcdf(path, engine="h5netcdf")
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade pmjive"):
+    xr.Dataset(attrs={"pmjive_format_version": 3}).to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(ValueError, match=r"format 3.*Upgrade pmjive"):
         pj.load(path)
 
 

@@ -1,6 +1,10 @@
-"""A result as one flat Dataset and JSON metadata. docs/file-format.md describes the layout."""
+"""A result as one flat Dataset and JSON metadata. docs/file-format.md describes the layout.
 
-from dataclasses import fields
+Format 2 only adds to format 1, so one reader serves both: what a file lacks takes the value that
+it implicitly had.
+"""
+
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +15,7 @@ from pmjive.data.covariates import Covariate
 from pmjive.data.preprocessing import Preprocessing
 from pmjive.data.statistics import consecutive
 from pmjive.data.tables import plain_index
+from pmjive.data.unseen import Unseen
 from pmjive.names import BLOCK, CHAIN, COMPONENT, DRAW, FEATURE, GROUP, SUBJECT
 from pmjive.parameters import Parameters
 from pmjive.results import label_codec as codec
@@ -77,9 +82,10 @@ def _model_parts(state: State) -> tuple[Parts, Parts]:
         ],
         "groups": [{"blocks": group.blocks, "rank": group.rank} for group in structure.groups],
         "covariates": [
-            {"name": codec.encode(c.name), "levels": codec.encode(c.levels), "centre": c.centre}
-            for c in steps.encoding
+            vars(each) | {"name": codec.encode(each.name), "levels": codec.encode(each.levels)}
+            for each in steps.encoding
         ],
+        "unseen": steps.unseen,
         "scaled": steps.scaled,
         "n_subjects": state.n_subjects,
         "complete": state.complete,
@@ -90,6 +96,7 @@ def _model_parts(state: State) -> tuple[Parts, Parts]:
 def _add_subjects(variables: Parts, metadata: Parts, state: State, subjects: Subjects) -> None:
     lead = (*_leading(state), SUBJECT)
     metadata["subjects"] = codec.describe_index(subjects.labels)
+    metadata["labelled"] = subjects.labelled
     variables[SUBJECT] = codec.to_variable(SUBJECT, subjects.labels)
     variables["availability"] = (SUBJECT, BLOCK), subjects.availability
     per_subject = xr.Dataset(
@@ -141,9 +148,10 @@ def _state(dataset: xr.Dataset, metadata: Parts) -> State:
         ),
         named=tuple(block["named"] for block in blocks),
         encoding=tuple(
-            Covariate(codec.decode(c["name"]), codec.decode(c["levels"]), c["centre"])
-            for c in metadata["covariates"]
+            Covariate(**{key: codec.decode(value) for key, value in each.items()})
+            for each in metadata["covariates"]
         ),
+        unseen=tuple(Unseen(*each) for each in metadata.get("unseen", ())),
         scaled=metadata["scaled"],
         coefficients=dataset["coefficients"].values,
         scale=dataset["scale"].values,
@@ -153,12 +161,16 @@ def _state(dataset: xr.Dataset, metadata: Parts) -> State:
     if "subjects" in metadata:
         labels = codec.rebuild_index(codec.from_variable(dataset[SUBJECT]), metadata["subjects"])
         arrays = ("availability", "scores", "scores_sd", "subject_log_likelihood")
+        labelled = metadata.get("labelled", True)
         subjects = Subjects(labels, *(dataset[name].values for name in arrays))
+        subjects = replace(subjects, labelled=labelled)
         if "data" in dataset:
             matrices = tuple(dataset["data"].values[:, part] for part in slices)
             positions = (None,) * len(names)
             design = dataset["design"].values
-            cohort = Cohort(names, labels, steps.all_features, matrices, positions, design)
+            cohort = Cohort(
+                names, labels, steps.all_features, matrices, positions, design, labelled
+            )
     ranks = {tuple(group["blocks"]): group["rank"] for group in metadata["groups"]}
     return State(
         structure=Structure.from_ranks(names, ranks),
