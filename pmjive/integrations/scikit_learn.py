@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pmjive._typing import Array, BlockName
+from pmjive.data.tables import dense, from_polars
 from pmjive.messages import listing, quote
 from pmjive.model import ProJIVE
 
@@ -54,7 +56,9 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> "ProJIVETransformer":
         """Fit the model to `X`, of shape (subject, column). `y` is not used."""
-        blocks = {name: x.dropna(how="all") for name, x in self._split(X, reset=True).items()}
+        blocks = self._split(X, reset=True)
+        if all(isinstance(block, pd.DataFrame) for block in blocks.values()):
+            blocks = {name: block.dropna(how="all") for name, block in blocks.items()}
         model = ProJIVE(
             blocks,
             joint_rank=self.joint_rank,
@@ -72,35 +76,86 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
         return self.fit_.transform(self._split(X))["estimate"].values
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The subjects' mean log-likelihood, by which a grid search can choose ranks."""
+        """The subjects' mean log density of their values, in the units of `X`.
+
+        A grid search can therefore compare ranks, noise models and `scale` by it.
+        """
         check_is_fitted(self)
-        return float(self.fit_.subject_log_likelihood(self._split(X)).mean())
+        blocks, steps = self._split(X), self.fit_._state.preprocessing
+        total = float(self.fit_.subject_log_likelihood(blocks).sum())
+        for block, part in zip(blocks.values(), steps.all_slices, strict=True):
+            observed = block.shape[0] - _missing(block)
+            total -= observed @ np.log(steps.scale[part])
+        return total / int(next(iter(blocks.values())).shape[0])
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The components' labels."""
         check_is_fitted(self)
+        if input_features is not None:
+            known = getattr(self, "feature_names_in_", input_features)
+            if not np.array_equal(known, input_features):
+                raise ValueError("input_features is not equal to feature_names_in_")
+            if len(input_features) != self.n_features_in_:
+                raise ValueError(
+                    f"input_features should have length equal to {self.n_features_in_}"
+                )
         return np.array(self.fit_.variance_explained["component"].values, dtype=object)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
 
-    def _split(self, X: Any, reset: bool = False) -> dict[BlockName, pd.DataFrame]:
+    def _split(self, X: Any, reset: bool = False) -> dict[BlockName, Any]:
         if not isinstance(self.blocks, Mapping):
             raise TypeError("blocks must be a dict from each block's name to its columns.")
-        validate_data(self, X, reset=reset, skip_check_array=True)
-        # Rows go by position here: a resample may repeat a label.
-        frame = pd.DataFrame(X).set_axis(pd.RangeIndex(1, len(X) + 1))
-        blocks = {}
-        for name, columns in self.blocks.items():
-            if isinstance(columns, slice) or np.asarray(columns).dtype.kind in "iub":
-                blocks[name] = frame.iloc[:, columns]
-            elif absent := [label for label in columns if label not in frame.columns]:
-                raise ValueError(
-                    f"Block {quote(name)} lists {listing(absent)}, which X lacks. If an earlier "
-                    "step returns arrays, give positions or use set_output(transform='pandas')."
-                )
-            else:
-                blocks[name] = frame[list(columns)]
-        return blocks
+        X = from_polars(X)
+        if isinstance(X, pd.DataFrame):  # its other columns need not be numbers
+            validate_data(self, X, reset=reset, skip_check_array=True)
+        else:
+            X = validate_data(
+                self,
+                dense(X) if isinstance(X, np.ma.MaskedArray) else X,
+                reset=reset,
+                accept_sparse="csr",
+                ensure_all_finite="allow-nan",
+                ensure_min_samples=2 if reset else 1,
+                ensure_min_features=2 if reset else 1,
+            )
+        if reset:
+            self._columns = X.columns if isinstance(X, pd.DataFrame) else pd.RangeIndex(X.shape[1])
+        # A transformer pickled by the first release has no record of its columns.
+        columns = pd.Index(
+            vars(self).get("_columns", getattr(self, "feature_names_in_", range(X.shape[1])))
+        )
+        if isinstance(X, pd.DataFrame) and X.columns.isin(columns).all():
+            columns = X.columns
+        positions = {name: _positions(name, x, columns) for name, x in self.blocks.items()}
+        if sparse.issparse(X):
+            return {name: X[:, chosen] for name, chosen in positions.items()}
+        # Rows go by position here, since a resample may repeat a label; so do unnamed columns.
+        frame = pd.DataFrame(X).set_axis(pd.RangeIndex(1, X.shape[0] + 1, name="row"))
+        frame = frame.set_axis(columns, axis=1)
+        return {name: frame.iloc[:, chosen] for name, chosen in positions.items()}
+
+
+def _positions(name: BlockName, chosen: Any, columns: pd.Index) -> Array:
+    if isinstance(chosen, slice) or np.asarray(chosen).dtype.kind in "iub":
+        return np.atleast_1d(
+            np.arange(len(columns))[chosen if isinstance(chosen, slice) else np.asarray(chosen)]
+        )
+    chosen = [chosen] if isinstance(chosen, str) else list(chosen)
+    if absent := [label for label in chosen if label not in columns]:
+        raise ValueError(
+            f"Block {quote(name)} lists {listing(absent)}, which X lacks. If an earlier "
+            "step returns arrays, give positions or use set_output(transform='pandas')."
+        )
+    found: Array = columns.get_indexer_for(chosen)
+    return found
+
+
+def _missing(block: Any) -> Array:
+    """How many cells of each column are."""
+    if sparse.issparse(block):
+        return np.bincount(block.indices[np.isnan(block.data)], minlength=block.shape[1])
+    return np.asarray(block.isna().sum())
