@@ -3,25 +3,25 @@
 import importlib
 from typing import Any
 
-from pmjive import _compat  # noqa: F401 (first, since it imports ArviZ without its notice)
 from pmjive._version import __version__
 from pmjive.analysis.associations import associate
 from pmjive.analysis.top import top_loadings
-from pmjive.extension import Submodel
+from pmjive.backend import compat  # noqa: F401 (first, since it imports ArviZ without its notice)
+from pmjive.checks.identifiability import Identifiability
+from pmjive.checks.predictive import PredictiveCheck
+from pmjive.front.projive import ProJIVE
+from pmjive.front.submodel import Submodel
 from pmjive.integrations.scverse import annotate_mudata
-from pmjive.messages import ConvergenceWarning, DataWarning, NoiseFloorWarning, RankWarning
-from pmjive.model import ProJIVE
 from pmjive.priors import Priors
 from pmjive.ranks.select import select_ranks
 from pmjive.ranks.selection import RankSelection
-from pmjive.results.check import PredictiveCheck
 from pmjive.results.fit import Fit
-from pmjive.results.identifiability import Identifiability
 from pmjive.results.intervals import Intervals
 from pmjive.results.loading import load
 from pmjive.results.posterior import Posterior
 from pmjive.simulation.distance import chordal_distance
 from pmjive.simulation.generate import Simulation, simulate, simulate_feng
+from pmjive.support.messages import ConvergenceWarning, DataWarning, NoiseFloorWarning, RankWarning
 
 __all__ = [
     "ConvergenceWarning",

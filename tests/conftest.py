@@ -9,7 +9,7 @@ import pytensor
 import pytest
 
 import pmjive as pj
-from pmjive._compat import INTERPRETED
+from pmjive.backend.compat import INTERPRETED
 from tests import support
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 import pmjive as pj
-from pmjive._compat import group_of
+from pmjive.backend.compat import group_of
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"

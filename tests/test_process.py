@@ -13,7 +13,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pmjive as pj
-from pmjive import memory
+from pmjive.support import memory
 
 
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
@@ -30,7 +30,7 @@ def test_ctrl_c_stops_sampling_while_tuning_or_drawing(pair, sampler, after, mon
 
         yield advance
 
-    monkeypatch.setattr("pmjive.solvers.chains.progress", interrupting)
+    monkeypatch.setattr("pmjive.solvers.nuts.chains.progress", interrupting)
     model = pj.ProJIVE(pair, joint_rank=1, individual_ranks=1)
     with pytest.raises(KeyboardInterrupt):
         model.sample(2000, tune=20, chains=2, cores=1, nuts_sampler=sampler, random_seed=0)

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmjive.data import codes
-from pmjive.data.outside import rows_for_some
-from pmjive.data.tables import holds_numbers
-from pmjive.messages import DataWarning, as_label, listing, quote, warn
-from pmjive.names import CHAIN, DRAW
+from pmjive.data.reading import codes
+from pmjive.data.reading.tables import holds_numbers
+from pmjive.data.subjects.outside import rows_for_some
+from pmjive.model.names import CHAIN, DRAW
 from pmjive.results.base import Result
+from pmjive.support.messages import DataWarning, as_label, listing, quote, warn
 
 
 def check_result(result: Any) -> None:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmjive._typing import Array
 from pmjive.analysis.access import check_component, check_result, outside, point, scored
-from pmjive.data.covariates import levels_of
-from pmjive.data.hints import misread_numbers
-from pmjive.data.tables import holds_numbers
-from pmjive.messages import DataWarning, as_labels, listing, quote, warn
+from pmjive.data.preprocessing.covariates import levels_of
+from pmjive.data.reading.hints import misread_numbers
+from pmjive.data.reading.tables import holds_numbers
 from pmjive.results.base import Result
+from pmjive.support.messages import DataWarning, as_labels, listing, quote, warn
+from pmjive.support.types import Array
 
 _COLUMNS = [
     *("component", "group", "variable", "level", "reference", "n"),

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pmjive.analysis.access import bounds, check_component, point
-from pmjive.messages import check_integer, quote
+from pmjive.components.structure import block_position
 from pmjive.results.base import Result
-from pmjive.structure import block_position
+from pmjive.support.messages import check_integer, quote
 
 
 def top_loadings(

@@ -1,1 +1,1 @@
-"""Replicates and resamples of the data, and what they say about a model: arrays in, arrays out."""
+"""Whether a model suits its data: predictive checks, resamples and identifiability."""

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmjive import orientation
-from pmjive._typing import Array
-from pmjive.data.preprocessing import Preprocessing, standardised
-from pmjive.data.statistics import Statistics
-from pmjive.parameters import Parameters
+from pmjive.components import orientation
+from pmjive.components.parameters import Parameters
+from pmjive.components.structure import Group, Structure
+from pmjive.data.preprocessing.steps import Preprocessing, standardised
+from pmjive.data.statistics.held import Statistics
 from pmjive.solvers.search import Options, maximise
-from pmjive.structure import Group, Structure
+from pmjive.support.types import Array
 
 _REFIT = Options(tol=1e-3, max_iter=1000)
 _RESAMPLES = 100

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from pmjive._typing import Array
-from pmjive.data.rows import Rows
-from pmjive.likelihood import draw_scores, score
-from pmjive.parameters import Parameters
-from pmjive.structure import Structure
+from pmjive.components.parameters import Parameters
+from pmjive.components.structure import Structure
+from pmjive.data.reading.rows import Rows
+from pmjive.model.likelihood import draw_scores, score
+from pmjive.support.types import Array
 
 #: A statistic's name, and the positions of the blocks that it concerns.
 Key = tuple[str, tuple[int, ...]]

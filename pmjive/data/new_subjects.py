@@ -7,15 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmjive._typing import Array
-from pmjive.data import codes
-from pmjive.data.cohort import Chunk, Cohort
-from pmjive.data.covariates import design_matrix
-from pmjive.data.joining import union_of_subjects
-from pmjive.data.matching import near_misses
-from pmjive.data.outside import rows_for_all
-from pmjive.data.preprocessing import Preprocessing
-from pmjive.data.tables import (
+from pmjive.components.structure import block_position
+from pmjive.data.preprocessing.covariates import design_matrix
+from pmjive.data.preprocessing.steps import Preprocessing
+from pmjive.data.reading import codes
+from pmjive.data.reading.tables import (
     Table,
     checked_labels,
     from_polars,
@@ -23,8 +19,12 @@ from pmjive.data.tables import (
     named_blocks,
     read_table,
 )
-from pmjive.messages import DataWarning, count, listing, quote, warn
-from pmjive.structure import block_position
+from pmjive.data.subjects.cohort import Chunk, Cohort
+from pmjive.data.subjects.joining import union_of_subjects
+from pmjive.data.subjects.matching import near_misses
+from pmjive.data.subjects.outside import rows_for_all
+from pmjive.support.messages import DataWarning, count, listing, quote, warn
+from pmjive.support.types import Array
 
 
 def new_cohort(

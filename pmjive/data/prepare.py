@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmjive import memory
-from pmjive._typing import Array, BlockName
-from pmjive.data import codes, hints, unseen
-from pmjive.data.cohort import Cohort
-from pmjive.data.covariates import Covariate, design_matrix, learn_encoding
-from pmjive.data.gathering import gather
-from pmjive.data.joining import check_connected, union_of_subjects
-from pmjive.data.outside import rows_for_all
-from pmjive.data.preprocessing import Preprocessing, Regression
-from pmjive.data.statistics import Columns, Statistics
-from pmjive.data.streamed import AnyStatistics, Streamed
-from pmjive.data.tables import COPIED_CELLS, Table, dense, is_lazy, named_blocks, read_table
-from pmjive.messages import DataWarning, check_flag, count, listing, quote, warn
-from pmjive.structure import Structure, isotropic_blocks
+from pmjive.components.structure import Structure, isotropic_blocks
+from pmjive.data.preprocessing import unseen
+from pmjive.data.preprocessing.covariates import Covariate, design_matrix, learn_encoding
+from pmjive.data.preprocessing.steps import Preprocessing, Regression
+from pmjive.data.reading import codes, hints
+from pmjive.data.reading.tables import COPIED_CELLS, Table, dense, is_lazy, named_blocks, read_table
+from pmjive.data.statistics.gathering import gather
+from pmjive.data.statistics.held import Columns, Statistics
+from pmjive.data.statistics.streamed import AnyStatistics, Streamed
+from pmjive.data.subjects.cohort import Cohort
+from pmjive.data.subjects.joining import check_connected, union_of_subjects
+from pmjive.data.subjects.outside import rows_for_all
+from pmjive.support import memory
+from pmjive.support.messages import DataWarning, check_flag, count, listing, quote, warn
+from pmjive.support.types import Array, BlockName
 
 _log = logging.getLogger("pmjive")
 

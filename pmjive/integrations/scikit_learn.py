@@ -9,10 +9,10 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from pmjive._typing import Array, BlockName
-from pmjive.data.tables import dense, from_polars
-from pmjive.messages import listing, quote
-from pmjive.model import ProJIVE
+from pmjive.data.reading.tables import dense, from_polars
+from pmjive.front.projive import ProJIVE
+from pmjive.support.messages import listing, quote
+from pmjive.support.types import Array, BlockName
 
 
 class ProJIVETransformer(TransformerMixin, BaseEstimator):

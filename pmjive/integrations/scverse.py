@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmjive._typing import Array, BlockName
-from pmjive.data import matching
-from pmjive.data.tables import plain_index
-from pmjive.messages import listing, quote
+from pmjive.data.reading.tables import plain_index
+from pmjive.data.subjects import matching
 from pmjive.results.fit import Fit
+from pmjive.support.messages import listing, quote
+from pmjive.support.types import Array, BlockName
 
 _ABSENT = object()
 

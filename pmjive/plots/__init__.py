@@ -3,15 +3,15 @@
 A group of components has one colour throughout. Given a posterior, plots show 90% intervals.
 """
 
-from pmjive.plots._components import (
+from pmjive.plots.diagnostics import availability, convergence, predictive_check
+from pmjive.plots.makeup import (
     decomposition,
     loadings_heatmap,
     top_loadings,
     variance_explained,
 )
-from pmjive.plots._diagnostics import availability, convergence, predictive_check
-from pmjive.plots._ranks import rank_evidence, scree
-from pmjive.plots._subjects import scores, scores_against, scores_by_group
+from pmjive.plots.ranks import rank_evidence, scree
+from pmjive.plots.subjects import scores, scores_against, scores_by_group
 
 __all__ = [
     "availability",

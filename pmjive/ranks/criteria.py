@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pmjive._typing import Array
-from pmjive.data.rows import Rows
-from pmjive.data.statistics import Statistics
-from pmjive.data.streamed import AnyStatistics
-from pmjive.likelihood import score
-from pmjive.parameters import Parameters
-from pmjive.random_matrix import largest_noise
+from pmjive.components.parameters import Parameters
+from pmjive.components.random_matrix import largest_noise
+from pmjive.components.structure import Structure
+from pmjive.data.reading.rows import Rows
+from pmjive.data.statistics.held import Statistics
+from pmjive.data.statistics.streamed import AnyStatistics
+from pmjive.model.likelihood import score
 from pmjive.ranks.scree import MARGIN
 from pmjive.solvers.search import Options, maximise
-from pmjive.structure import Structure
+from pmjive.support.types import Array
 
 #: Candidates are compared by differences of tens, so their fits can stop early.
 QUICK = Options(tol=0.05, max_iter=200, n_starts=3)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, stats
 
-from pmjive._typing import Array
-from pmjive.parallel import each
 from pmjive.ranks.scree import Spectrum
+from pmjive.support.parallel import each
+from pmjive.support.types import Array
 
 LEVEL = 0.05
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmjive._typing import Array
-from pmjive.data.cohort import Chunk
+from pmjive.components.random_matrix import largest_noise
 from pmjive.data.prepare import Prepared
-from pmjive.data.preprocessing import Preprocessing
-from pmjive.data.statistics import principal_axes
-from pmjive.random_matrix import largest_noise
+from pmjive.data.preprocessing.steps import Preprocessing
+from pmjive.data.statistics.held import principal_axes
+from pmjive.data.subjects.cohort import Chunk
+from pmjive.support.types import Array
 
 #: In Tracy-Widom scales. Pure noise passes it about 4 times in 1,000.
 MARGIN = 2.5

@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmjive import orientation
-from pmjive._typing import Array
-from pmjive.data.overlap import weak_links
-from pmjive.data.statistics import Statistics
-from pmjive.parallel import each
-from pmjive.parameters import Parameters
-from pmjive.progress import progress
+from pmjive.components import orientation
+from pmjive.components.parameters import Parameters
+from pmjive.components.structure import Structure
+from pmjive.data.statistics.held import Statistics
+from pmjive.data.subjects.overlap import weak_links
 from pmjive.ranks.criteria import QUICK, Folds, noise_edge_cost
 from pmjive.solvers.search import Options, maximise
-from pmjive.structure import Structure
+from pmjive.support.parallel import each
+from pmjive.support.progress import progress
+from pmjive.support.types import Array
 
 CRITERIA = ("edge", "bic", "aic", "cv")
 MAX_STEPS = 40

@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmjive._typing import Seed
-from pmjive.data import overlap
+from pmjive.components.structure import Structure, per_block
 from pmjive.data.prepare import Prepared, model_blocks, prepare
-from pmjive.data.streamed import Streamed
-from pmjive.messages import (
+from pmjive.data.statistics.streamed import Streamed
+from pmjive.data.subjects import overlap
+from pmjive.ranks import joint, scree, search, selection
+from pmjive.ranks.criteria import Folds
+from pmjive.ranks.selection import RankSelection
+from pmjive.support.messages import (
     DataWarning,
     RankWarning,
     check_choice,
@@ -21,11 +24,8 @@ from pmjive.messages import (
     quote,
     warn,
 )
-from pmjive.parallel import blas_threads
-from pmjive.ranks import joint, scree, search, selection
-from pmjive.ranks.criteria import Folds
-from pmjive.ranks.selection import RankSelection
-from pmjive.structure import Structure, per_block
+from pmjive.support.parallel import blas_threads
+from pmjive.support.types import Seed
 
 _READABLE = 10
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmjive._typing import BlockName
-from pmjive.display import Displayed, Summary
 from pmjive.ranks.joint import Bounds, Permutation
 from pmjive.ranks.scree import Spectrum
 from pmjive.ranks.search import Candidate
+from pmjive.support.display import Displayed, Summary
+from pmjive.support.types import BlockName
 
 MARKS = {"80%": 0.8, "90%": 0.9, "95%": 0.95}
 

@@ -1,1 +1,1 @@
-"""Labelled results: fits and posteriors, what they predict, and how they are stored."""
+"""The labelled `Fit` and `Posterior` that users hold."""

@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmjive._typing import BlockName, Seed
-from pmjive.data.cohort import Cohort
+from pmjive.checks import predictive
+from pmjive.components.structure import Structure, block_position
 from pmjive.data.new_subjects import new_cohort, warn_of_codes
-from pmjive.display import Displayed, Summary
-from pmjive.labels import by_block, labelled, loadings_by_block, with_components
-from pmjive.messages import check_flag, check_fraction, check_integer, generator, listing
-from pmjive.results import check, doubts, prediction, storage
-from pmjive.results.records import FitRecord
-from pmjive.results.state import State
-from pmjive.structure import Structure, block_position
+from pmjive.data.subjects.cohort import Cohort
+from pmjive.estimates import doubts, prediction
+from pmjive.estimates.labels import by_block, labelled, loadings_by_block, with_components
+from pmjive.estimates.records import FitRecord
+from pmjive.estimates.state import State
+from pmjive.storage import files
+from pmjive.support.display import Displayed, Summary
+from pmjive.support.messages import check_flag, check_fraction, check_integer, generator, listing
+from pmjive.support.types import BlockName, Seed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -233,12 +235,12 @@ class Result(Displayed):
         self,
         *,
         replicates: int = 200,
-        statistics: Mapping[str, check.Statistic] | None = None,
+        statistics: Mapping[str, predictive.Statistic] | None = None,
         keep_replicates: bool = False,
         random_seed: Seed = None,
         n_jobs: int | None = None,
         progressbar: bool | None = None,
-    ) -> check.PredictiveCheck:
+    ) -> predictive.PredictiveCheck:
         """Compare the data with replicates from the model that have the same missing pattern.
 
         A posterior replicates from its draws. A maximum-likelihood fit replicates from its
@@ -260,7 +262,7 @@ class Result(Displayed):
         progressbar : bool, optional
         """
         self._need_gaussian("predictive_check")
-        return check.predictive_check(
+        return predictive.predictive_check(
             self._state,
             refit=isinstance(self._record, FitRecord) and self._record.log_prior is None,
             n_replicates=check_integer("replicates", replicates, 40),
@@ -284,7 +286,7 @@ class Result(Displayed):
             False to leave all of these out; `transform` and `predict` still work.
         """
         check_flag("include_subjects", include_subjects)
-        storage.write(path, self._state, self._record, include_subjects)
+        files.write(path, self._state, self._record, include_subjects)
 
     @abstractmethod
     def summary(self) -> Summary:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pmjive._typing import Array
-from pmjive.data import unseen
-from pmjive.messages import count, listing
-from pmjive.results.state import State
+from pmjive.data.preprocessing import unseen
+from pmjive.estimates.state import State
+from pmjive.support.messages import count, listing
+from pmjive.support.types import Array
 
 
 def data(state: State) -> str:

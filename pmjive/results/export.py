@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from pmjive import memory
-from pmjive.data.rows import Rows
-from pmjive.graph import coordinates, stacked_features
-from pmjive.labels import labelled, labelled_along, portable
-from pmjive.names import OBSERVATIONS, SUBJECT, Names
-from pmjive.results import prediction
-from pmjive.results.state import State
+from pmjive.data.reading.rows import Rows
+from pmjive.estimates import prediction
+from pmjive.estimates.labels import labelled, labelled_along, portable
+from pmjive.estimates.state import State
+from pmjive.model.names import OBSERVATIONS, SUBJECT, Names
+from pmjive.model.variables import coordinates, stacked_features
+from pmjive.support import memory
 
 
 def arviz_groups(state: State) -> dict[str, xr.Dataset]:

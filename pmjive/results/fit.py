@@ -6,13 +6,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmjive import orientation
-from pmjive._compat import inference_data
-from pmjive._typing import Array, BlockName, Seed
+from pmjive.backend.compat import inference_data
+from pmjive.checks import identifiability, predictive
+from pmjive.components import orientation
+from pmjive.components.parameters import Parameters
+from pmjive.components.structure import Group, Structure, block_position
 from pmjive.data.prepare import Prepared
-from pmjive.display import Summary
-from pmjive.labels import labelled
-from pmjive.messages import (
+from pmjive.estimates import doubts, prediction
+from pmjive.estimates.labels import labelled
+from pmjive.estimates.records import FitRecord
+from pmjive.estimates.state import State, Subjects
+from pmjive.results import describe, export
+from pmjive.results.base import Result
+from pmjive.results.intervals import Intervals, intervals
+from pmjive.support.display import Summary
+from pmjive.support.messages import (
     check_choice,
     check_fraction,
     check_integer,
@@ -21,14 +29,8 @@ from pmjive.messages import (
     listing,
     quote,
 )
-from pmjive.parallel import each
-from pmjive.parameters import Parameters
-from pmjive.results import check, describe, doubts, export, identifiability, prediction
-from pmjive.results.base import Result
-from pmjive.results.intervals import Intervals, intervals
-from pmjive.results.records import FitRecord
-from pmjive.results.state import State, Subjects
-from pmjive.structure import Group, Structure, block_position
+from pmjive.support.parallel import each
+from pmjive.support.types import Array, BlockName, Seed
 
 _ROTATIONS = {"varimax": orientation.varimax, "ica": orientation.ica}
 _SOLVERS = {"map": "find_MAP", "em": "EM"}
@@ -189,9 +191,9 @@ class Fit(Result):
         if self.log_prior is not None:
             raise ValueError("For intervals under priors, use sample(priors=...).intervals().")
         seeds = generator(random_seed).spawn(check_integer("replicates", replicates, 20))
-        resample = check.refitter(self._state, "bootstrap").bootstrap
+        resample = predictive.refitter(self._state, "bootstrap").bootstrap
         results = list(each(resample, seeds, n_jobs, progressbar, "Resampling"))
-        check.warn_of_refits([converged for _, converged in results])
+        predictive.warn_of_refits([converged for _, converged in results])
         draws = Parameters.stack([parameters for parameters, _ in results])
         return intervals(self._state, draws, None, probability)
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from pmjive._typing import Array, BlockName
-from pmjive.display import Displayed, Summary
-from pmjive.labels import labelled, loadings_by_block, with_components
-from pmjive.parameters import Parameters
-from pmjive.results.state import State
+from pmjive.components.parameters import Parameters
+from pmjive.estimates.labels import labelled, loadings_by_block, with_components
+from pmjive.estimates.state import State
+from pmjive.support.display import Displayed, Summary
+from pmjive.support.types import Array, BlockName
 
 _BOUND = ["lower", "upper"]
 

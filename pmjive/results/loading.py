@@ -2,10 +2,10 @@
 
 import os
 
-from pmjive.results import storage
+from pmjive.estimates.records import FitRecord
 from pmjive.results.fit import Fit
 from pmjive.results.posterior import Posterior
-from pmjive.results.records import FitRecord
+from pmjive.storage import files
 
 
 def load(path: str | os.PathLike[str]) -> Fit | Posterior:
@@ -16,5 +16,5 @@ def load(path: str | os.PathLike[str]) -> Fit | Posterior:
     ValueError
         If the file is damaged, is not a pmjive result, or comes from a newer pmjive.
     """
-    state, record = storage.read(path)
+    state, record = files.read(path)
     return Fit(state, record) if isinstance(record, FitRecord) else Posterior(state, record)

@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmjive import memory
-from pmjive._compat import inference_data
-from pmjive._typing import Seed
+from pmjive.backend.compat import inference_data
 from pmjive.checks.replicate import replicate
-from pmjive.display import Summary
-from pmjive.messages import check_choice, check_fraction, check_integer, count, generator
-from pmjive.names import DRAW
-from pmjive.results import describe, doubts, export
+from pmjive.estimates import doubts
+from pmjive.estimates.records import SamplingRecord
+from pmjive.model.names import DRAW
+from pmjive.results import describe, export
 from pmjive.results.base import Result
 from pmjive.results.intervals import Intervals, intervals
-from pmjive.results.records import SamplingRecord
+from pmjive.support import memory
+from pmjive.support.display import Summary
+from pmjive.support.messages import check_choice, check_fraction, check_integer, count, generator
+from pmjive.support.types import Seed
 
 _R_HAT, _ESS = 1.01, 400
 _PREDICTIVE_CELLS = 2**24

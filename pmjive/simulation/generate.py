@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmjive._typing import Array, BlockName, Seed
-from pmjive.data.tables import named_blocks
-from pmjive.labels import by_block, labelled, with_components
-from pmjive.messages import check_choice, check_fraction, check_integer, generator, quote
-from pmjive.structure import Group, Structure, isotropic_blocks, per_block
+from pmjive.components.structure import Group, Structure, isotropic_blocks, per_block
+from pmjive.data.reading.tables import named_blocks
+from pmjive.estimates.labels import by_block, labelled, with_components
+from pmjive.support.messages import check_choice, check_fraction, check_integer, generator, quote
+from pmjive.support.types import Array, BlockName, Seed
 
 _CLASS_MEANS, _CLASS_WEIGHTS = np.array([-4.0, 0.0, 4.0]), np.array([0.2, 0.5, 0.3])
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmjive._typing import Array
-from pmjive.data.streamed import AnyStatistics
-from pmjive.parameters import Parameters
+from pmjive.components.parameters import Parameters
+from pmjive.data.statistics.streamed import AnyStatistics
+from pmjive.support.types import Array
 
 #: Called after each iteration with the best log-likelihood so far.
 Report = Callable[[float], None]

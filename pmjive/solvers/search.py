@@ -12,15 +12,16 @@ from itertools import chain, islice, repeat
 
 import numpy as np
 
-from pmjive._typing import Array
-from pmjive.data.streamed import AnyStatistics
-from pmjive.likelihood import log_likelihood
-from pmjive.parallel import blas_threads
-from pmjive.parameters import Parameters
-from pmjive.solvers import em, find_map
+from pmjive.components.parameters import Parameters
+from pmjive.components.structure import Structure
+from pmjive.data.statistics.streamed import AnyStatistics
+from pmjive.model.likelihood import log_likelihood
+from pmjive.solvers.em import iteration as em
+from pmjive.solvers.map import flat as find_map
 from pmjive.solvers.run import Report, Run, silent
 from pmjive.solvers.starts import Starter, default_kinds
-from pmjive.structure import Structure
+from pmjive.support.parallel import blas_threads
+from pmjive.support.types import Array
 
 METHODS = ("map", "em")
 

@@ -11,11 +11,11 @@ from itertools import chain, cycle
 
 import numpy as np
 
-from pmjive._typing import Array
-from pmjive.data.statistics import Statistics, principal_axes
-from pmjive.likelihood import score
-from pmjive.parameters import Parameters
-from pmjive.structure import Structure
+from pmjive.components.parameters import Parameters
+from pmjive.components.structure import Structure
+from pmjive.data.statistics.held import Statistics, principal_axes
+from pmjive.model.likelihood import score
+from pmjive.support.types import Array
 
 #: For each block of a group: what earlier groups left of it, and how much of its rank they left.
 Remainders = dict[int, tuple[Array, int]]

@@ -10,7 +10,7 @@ from functools import partial
 import pandas as pd
 import pymc as pm
 
-from pmjive.parallel import each
+from pmjive.support.parallel import each
 
 
 def main(description, parts):

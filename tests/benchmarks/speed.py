@@ -139,7 +139,7 @@ def compilation(arguments):
     for case in list(CASES)[1:3]:
         fit = fitter(*CASES[case](), "map")
         ours = timed(fit)[0]
-        with mock.patch("pmjive.solvers.find_map.interpreted", nullcontext):
+        with mock.patch("pmjive.solvers.map.flat.interpreted", nullcontext):
             first, again = timed(fit, 1)[0], timed(fit, 3)[0]
         rows.append((case, ours, first, again, again / ours))
     yield pd.DataFrame(

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 import pmjive as pj
-from pmjive import estimation
-from pmjive.parallel import each
-from pmjive.parameters import Parameters
+from pmjive.components.parameters import Parameters
+from pmjive.front import estimation
 from pmjive.solvers.run import silent
 from pmjive.solvers.search import Options
+from pmjive.support.parallel import each
 from tests import support
 from tests.benchmarks import baselines, study_report
 

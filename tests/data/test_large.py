@@ -13,18 +13,18 @@ from distributed import Client, LocalCluster
 from scipy import sparse
 
 import pmjive as pj
-from pmjive.data.streamed import Streamed
+from pmjive.data.statistics.streamed import Streamed
 from tests import support
 
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr("pmjive.data.cohort._CHUNK_CELLS", 2000)
+    monkeypatch.setattr("pmjive.data.subjects.cohort._CHUNK_CELLS", 2000)
 
 
 @pytest.fixture
 def little_room(monkeypatch):
-    monkeypatch.setattr("pmjive.data.gathering.HELD_CELLS", 50)
+    monkeypatch.setattr("pmjive.data.statistics.gathering.HELD_CELLS", 50)
 
 
 def cohort(**missing):
@@ -89,7 +89,7 @@ def test_a_fit_in_passes_equals_the_fit_in_memory(method, noise, missing):
 
 
 def test_scattered_holes_turn_a_tall_pass_into_many(monkeypatch):
-    monkeypatch.setattr("pmjive.data.gathering.HELD_CELLS", 700)
+    monkeypatch.setattr("pmjive.data.statistics.gathering.HELD_CELLS", 700)
     kinds = [
         type(pj.ProJIVE(lazily(blocks), **options)._prepared.statistics)
         for blocks, options in (cohort(), cohort(missing_cells=0.2))
@@ -138,8 +138,8 @@ def test_an_infinity_in_a_lazy_block_is_named():
 @pytest.mark.parametrize("shape", [(40_000, 100), (1500, 1500)], ids=str)
 @pytest.mark.filterwarnings("ignore::pmjive.ConvergenceWarning")
 def test_sparse_blocks_are_not_densified_whole(shape, monkeypatch):
-    monkeypatch.setattr("pmjive.data.cohort._CHUNK_CELLS", 2**17)
-    monkeypatch.setattr("pmjive.data.gathering.HELD_CELLS", 2**20)
+    monkeypatch.setattr("pmjive.data.subjects.cohort._CHUNK_CELLS", 2**17)
+    monkeypatch.setattr("pmjive.data.statistics.gathering.HELD_CELLS", 2**20)
     blocks = [sparse.random_array(shape, density=0.02, format="csr", rng=k) for k in range(2)]
     tracemalloc.start()
     pj.ProJIVE(blocks, joint_rank=1, individual_ranks=0).fit("em", init="ajive", max_iter=1)
@@ -149,7 +149,7 @@ def test_sparse_blocks_are_not_densified_whole(shape, monkeypatch):
 
 
 def test_a_large_block_is_not_copied_and_a_change_to_it_is_noticed(pair, monkeypatch):
-    for module in ("tables", "cohort"):
+    for module in ("reading.tables", "subjects.cohort"):
         monkeypatch.setattr(f"pmjive.data.{module}.COPIED_CELLS", 10)
     arrays = [x.to_numpy(copy=True) for x in pair.values()]
     fit = pj.ProJIVE(arrays, joint_rank=1, individual_ranks=1).fit("em")
@@ -203,5 +203,5 @@ def test_a_cluster_gives_the_same_answers_even_if_a_worker_dies_mid_pass(tmp_pat
             xr.testing.assert_allclose(
                 expected.bootstrap(replicates=20).loadings["a"], intervals.loadings["a"]
             )
-        monkeypatch.setattr("pmjive.data.gathering.HELD_CELLS", 50)
+        monkeypatch.setattr("pmjive.data.statistics.gathering.HELD_CELLS", 50)
         assert_agree(pj.ProJIVE(lazy, **options).fit("em", init=expected), expected)

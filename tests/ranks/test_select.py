@@ -5,8 +5,8 @@ from sklearn.decomposition import PCA
 from statsmodels.multivariate.cancorr import CanCorr
 
 import pmjive as pj
+from pmjive.components.structure import Structure
 from pmjive.ranks.search import neighbours
-from pmjive.structure import Structure
 from tests import support
 
 

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import pmjive as pj
-from pmjive._compat import az
+from pmjive.backend.compat import az
 from tests import support
 
 

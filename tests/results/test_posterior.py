@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import pmjive as pj
-from pmjive._compat import PYMC_6, az
+from pmjive.backend.compat import PYMC_6, az
 from tests import support
 
 short_run = pytest.mark.filterwarnings("ignore::pmjive.ConvergenceWarning")

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from sklearn.decomposition import FactorAnalysis
 
 import pmjive as pj
-from pmjive.solvers import em
+from pmjive.solvers.em import iteration as em
 from tests import support
 
 both = pytest.mark.parametrize("method", ["map", "em"])

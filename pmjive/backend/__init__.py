@@ -1,0 +1,1 @@
+"""PyTensor as we use it, and every difference between the two PyMC stacks."""

@@ -1,0 +1,1 @@
+"""Groups of components, their ranks, their parameters and their rotations."""

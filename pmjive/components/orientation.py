@@ -1,0 +1,129 @@
+"""Rotations within each group, which leave the likelihood as it is.
+
+Loadings may have leading batch dimensions. A rotation ``R`` turns loadings ``W`` into ``W R`` and
+scores ``Z`` into ``Z R``.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from pmjive.components.structure import Group, Structure
+from pmjive.support.messages import ConvergenceWarning, warn
+from pmjive.support.types import Array
+
+
+class Symmetry(NamedTuple):
+    """What may be done to a group's components without changing their prior."""
+
+    rotate: bool = True
+    flip: bool = True
+    permute: bool = True
+
+
+def by_group(structure: Structure, rotation: Callable[[Group], Array]) -> Array:
+    """Assemble one rotation for each group into one for all components."""
+    parts = [rotation(group) for group in structure.groups]
+    batch = parts[0].shape[:-2] if parts else ()
+    result = np.zeros((*batch, structure.rank, structure.rank))
+    for group, part in zip(structure.groups, parts, strict=True):
+        result[..., group.columns, group.columns] = part
+    return result
+
+
+def canonical(loadings: Array, symmetry: Symmetry) -> Array:
+    """The rotation to orthogonal columns by decreasing size, as far as `symmetry` allows.
+
+    The largest entry of each column is made positive.
+    """
+    rotation = np.eye(loadings.shape[1])
+    if symmetry.rotate:
+        rotation = np.linalg.svd(np.linalg.qr(loadings, mode="r"))[2].T
+    elif symmetry.permute:
+        rotation = rotation[:, np.argsort(-np.linalg.norm(loadings, axis=0), kind="stable")]
+    if not symmetry.flip:
+        return rotation
+    turned = loadings @ rotation
+    # The first of the near-largest entries, so that rounding cannot break a tie either way.
+    leading = np.argmax(np.abs(turned) >= 0.999 * np.abs(turned).max(axis=0), axis=0)
+    signs = np.where(turned[leading, np.arange(len(leading))] < 0, -1.0, 1.0)
+    result: Array = rotation * signs
+    return result
+
+
+def matching(loadings: Array, reference: Array, symmetry: Symmetry) -> Array:
+    """The allowed rotation that brings each of a batch of loadings closest to `reference`."""
+    overlap = loadings.mT @ reference
+    if symmetry.rotate:
+        left, _, right = np.linalg.svd(overlap)
+        closest: Array = left @ right
+        return closest
+    rank = overlap.shape[-1]
+    result = np.zeros(overlap.shape)
+    for index in np.ndindex(overlap.shape[:-2]):
+        rows = columns = np.arange(rank)
+        if symmetry.permute:
+            fit = np.abs(overlap[index]) if symmetry.flip else overlap[index]
+            rows, columns = linear_sum_assignment(fit, maximize=True)
+        negative = symmetry.flip & (overlap[index][rows, columns] < 0)
+        result[index][rows, columns] = np.where(negative, -1.0, 1.0)
+    return result
+
+
+def aligning(draws: Array, unit: Array, symmetry: Symmetry) -> Array:
+    """Rotations that align a batch of draws with their own mean, in canonical orientation.
+
+    Features count in multiples of `unit`, so that no block decides alone through its units.
+    """
+    scaled = draws / unit[:, None]
+    reference = scaled.reshape(-1, *scaled.shape[-2:])[-1]
+    batch = tuple(range(draws.ndim - 2))
+    for _ in range(4):
+        rotations = matching(scaled, reference, symmetry)
+        reference = (scaled @ rotations).mean(axis=batch)
+    result: Array = rotations @ canonical(reference * unit[:, None], symmetry)
+    return result
+
+
+def varimax(loadings: Array) -> Array:
+    """The rotation that maximises the variance of the squared loadings (Kaiser, 1958).
+
+    Each pair of columns is turned in turn, by the angle that is best for it.
+    """
+    turned, rank = loadings / np.abs(loadings).max(), loadings.shape[1]
+    rotation = np.eye(rank)
+    for _ in range(1000):
+        largest = 0.0
+        for pair in map(list, zip(*np.triu_indices(rank, 1), strict=True)):
+            squares = (turned[:, pair[0]] + 1j * turned[:, pair[1]]) ** 2
+            moment = np.sum(squares**2) - np.sum(squares) ** 2 / len(squares)
+            angle = (
+                np.angle(moment) / 4 if abs(moment) > 1e-12 * np.sum(np.abs(squares) ** 2) else 0
+            )
+            plane = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+            turned[:, pair], rotation[:, pair] = turned[:, pair] @ plane, rotation[:, pair] @ plane
+            largest = max(largest, abs(angle))
+        if largest < 1e-9:
+            return rotation
+    warn("The varimax rotation did not settle; the fit is still valid.", ConvergenceWarning)
+    return rotation
+
+
+def ica(loadings: Array) -> Array:
+    """The rotation nearest to making the columns independent across features, by FastICA.
+
+    ICA's unmixing matrix is orthogonal for whitened columns. That same rotation is applied to the
+    loadings' own principal frame, since only a rotation keeps the scores uncorrelated.
+    """
+    from sklearn.decomposition import FastICA
+
+    if loadings.shape[1] == 1:
+        return np.eye(1)
+    left, _, right = np.linalg.svd(loadings, full_matrices=False)
+    white = left @ right * np.sqrt(len(loadings))
+    # FastICA keeps a start's sign of non-Gaussianity; varimax starts it near sparse sources.
+    solver = FastICA(whiten=False, w_init=varimax(white).T, max_iter=5000, tol=1e-8)
+    rotation: Array = solver.fit(white).components_.T
+    return rotation

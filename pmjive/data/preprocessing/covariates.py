@@ -1,0 +1,181 @@
+"""Covariates as a numeric design matrix, encoded the same way for old and new subjects."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmjive.data.reading import codes, dates
+from pmjive.data.reading.hints import misread_numbers
+from pmjive.data.reading.tables import holds_numbers
+from pmjive.support.messages import DataWarning, count, listing, quote, warn
+from pmjive.support.types import Array
+
+# Text with no more levels than this is taken as levels, whatever it looks like.
+_FEW_LEVELS = 8
+
+
+@dataclass(frozen=True)
+class Covariate:
+    name: Any
+    #: Of a categorical covariate; the first is the reference. Empty for a numeric one.
+    levels: tuple[Any, ...] = ()
+    #: Subtracted from a numeric one, so that a far origin costs no digits.
+    centre: float = 0.0
+    #: A numeric one's standard deviation; 0 if unknown.
+    spread: float = 0.0
+    #: Each level's share of the subjects; empty if unknown.
+    shares: tuple[float, ...] = ()
+    #: How to read a covariate that is a date; None for any other.
+    date_format: str | None = None
+
+    @property
+    def terms(self) -> list[str]:
+        if not self.levels:
+            return [str(self.name)]
+        return [f"{self.name}[{level}]" for level in self.levels[1:]]
+
+
+def learn_encoding(frame: pd.DataFrame) -> tuple[Covariate, ...]:
+    encoding = tuple(_describe(name, column) for name, column in frame.items())
+    n_terms = sum(len(covariate.terms) for covariate in encoding)
+    if n_terms and n_terms >= len(frame) - 1:
+        widest = max(encoding, key=lambda covariate: len(covariate.terms))
+        raise ValueError(
+            f"covariates make {count(n_terms, 'term')} for {count(len(frame), 'subject')}, which "
+            f"leaves nothing to fit; {quote(widest.name)} alone makes {len(widest.terms)}. Drop "
+            "identifiers and merge rare levels."
+        )
+    for each in encoding:
+        if len(each.levels) > max(0.4 * len(frame), _FEW_LEVELS):
+            warn(
+                f"Covariate {quote(each.name)} has {len(each.levels)} levels for {len(frame)} "
+                "subjects, and each takes a subject's worth of variation out of the data. Drop it "
+                "if it is an identifier, or merge its rare levels.",
+                DataWarning,
+            )
+    return encoding
+
+
+def design_matrix(encoding: tuple[Covariate, ...], frame: pd.DataFrame) -> Array:
+    """A column of ones, then the terms of each covariate. A missing value is the fit's average."""
+    if absent := [each.name for each in encoding if each.name not in frame.columns]:
+        raise ValueError(
+            f"covariates lacks {listing(absent)}, which the fit regressed out; add the column."
+        )
+    columns = [np.ones((len(frame), 1))]
+    for covariate in encoding:
+        column = frame[covariate.name]
+        columns.append((_indicators if covariate.levels else _trend)(covariate, column))
+        if column.hasnans:
+            lacking = column.index[column.isna()]
+            rule = "each level's share of the subjects" if covariate.levels else "its mean"
+            warn(
+                f"Covariate {quote(covariate.name)} is missing for "
+                f"{count(len(lacking), 'subject')}: {listing(lacking)}. They are kept, with {rule} "
+                "in its place, and so are not adjusted for it.",
+                DataWarning,
+            )
+    return np.hstack(columns)
+
+
+def term_columns(encoding: tuple[Covariate, ...]) -> list[slice]:
+    """Where each covariate's terms lie in the design matrix."""
+    ends = np.cumsum([1, *(len(each.terms) for each in encoding)]).tolist()
+    return [slice(*ends[i : i + 2]) for i in range(len(encoding))]
+
+
+def levels_of(column: pd.Series) -> tuple[Any, ...]:
+    """The levels that occur, in a categorical's own order or else sorted."""
+    used = pd.Categorical(column).remove_unused_categories().categories
+    return tuple(used.tolist())
+
+
+def _describe(name: Any, column: pd.Series) -> Covariate:
+    if column.isna().mean() > 0.5:
+        raise ValueError(
+            f"Covariate {quote(name)} is missing for {column.isna().sum():,} of "
+            f"{count(len(column), 'subject')}, too many to fill. Drop the covariate or them."
+        )
+    if column.dtype.kind == "c":
+        raise ValueError(f"Covariate {quote(name)} is complex; turn it into real numbers.")
+    form = dates.NATIVE if dates.is_native(column) else None
+    if form is None and not holds_numbers(column):
+        levels = levels_of(column)
+        if not isinstance(column.dtype, pd.CategoricalDtype) and len(levels) > _FEW_LEVELS:
+            form = _date_format(name, column)
+        if form is None:
+            shares = column.astype(object).value_counts(normalize=True)
+            return Covariate(name, levels, shares=tuple(float(shares.at[x]) for x in levels))
+    values = _numbers(Covariate(name, date_format=form), column)
+    centre, spread = float(np.nanmean(values)), float(np.nanstd(values))
+    return Covariate(name, centre=centre, spread=spread, date_format=form)
+
+
+def _date_format(name: Any, column: pd.Series) -> str | None:
+    """For text with many levels: how it reads as dates, or None if those are really levels."""
+    forms = dates.readings(column)
+    if len(forms) > 1:
+        warn(
+            f"Covariate {quote(name)} holds dates such as {quote(column.dropna().iloc[0])}, whose "
+            "day and month could be either way round, so each is taken as a level. For a trend, "
+            "convert them with pandas.to_datetime and its format=.",
+            DataWarning,
+        )
+    elif not forms and (fix := misread_numbers(column)):
+        raise ValueError(
+            f"Covariate {quote(name)} holds text that looks like numbers. {fix} If these are "
+            "levels, use astype('category')."
+        )
+    return forms[0] if len(forms) == 1 else None
+
+
+def _indicators(covariate: Covariate, column: pd.Series) -> Array:
+    known = pd.Index(covariate.levels, dtype=object, tupleize_cols=False)
+    found = known.get_indexer(pd.Index(column.astype(object), dtype=object, tupleize_cols=False))
+    missing = column.isna().to_numpy()
+    if (new := (found < 0) & ~(missing & bool(covariate.shares))).any():
+        raise ValueError(
+            f"Covariate {quote(covariate.name)} has the level {listing(column[new].unique())}, "
+            f"unseen in the fit, at subject {quote(column.index[new][0])}. Recode it as one of "
+            f"{listing(known)}, or refit with it."
+        )
+    indicators = np.eye(len(known))[found]
+    if missing.any():
+        indicators[missing] = covariate.shares
+    return indicators[:, 1:]
+
+
+def _trend(covariate: Covariate, column: pd.Series) -> Array:
+    values = _numbers(covariate, column)[:, None]
+    if covariate.date_format is None:
+        found = codes.far_from(values, np.array(covariate.centre), np.array(covariate.spread))
+        for finding in codes.findings(found, [covariate.name]):
+            warn(f"covariates {finding}", DataWarning)
+    return np.nan_to_num(values - covariate.centre)
+
+
+def _numbers(covariate: Covariate, column: pd.Series) -> Array:
+    name, form = quote(covariate.name), covariate.date_format
+    if form is not None:
+        read = dates.days(column, form)
+        if (unread := read.isna() & column.notna()).any():
+            raise ValueError(
+                f"Covariate {name} was a date in the fit, but holds {quote(column[unread].iloc[0])}"
+                "; write it as it was there, or convert it with pandas.to_datetime."
+            )
+        column = read
+    if not holds_numbers(column):
+        raise ValueError(
+            f"Covariate {name} was numeric in the fit, but holds {quote(column.dropna().iloc[0])}; "
+            "convert it with pandas.to_numeric."
+        )
+    values = np.full(len(column), np.nan)
+    values[column.notna().to_numpy()] = column.dropna().to_numpy(dtype=float)
+    if np.isinf(values).any():
+        raise ValueError(
+            f"Covariate {name} is infinite for {listing(column.index[np.isinf(values)])}; "
+            "correct it, or drop those subjects."
+        )
+    return values

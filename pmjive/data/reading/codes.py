@@ -1,0 +1,146 @@
+"""Numbers that were typed to mean "missing", found by how they stand apart from a column's rest.
+
+A suspect lies at one end of its column, beyond a gap. How wide the gap must be depends on what
+else marks it out: being repeated, being whole among fractions, being negative among counts, or
+having the look of a number that a person chose, such as 99, -888, 9998 or 1e20. The long tail of
+a count or of a skewed feature has gaps too, but none of those marks.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from pmjive.support.messages import listing
+from pmjive.support.types import Array
+
+_CHOSEN = re.compile(r"(\d)\1+0*|9{2,}\d|-[6-9]|-(\d)\2+0*|-9+\d|-?10{3,}|[789]")
+_MOST_CODES = 5
+_FEWEST_VALUES = 6
+
+
+def in_columns(values: Array) -> dict[int, list[float]]:
+    """The suspects of each column that has any."""
+    if len(values) < _FEWEST_VALUES:
+        return {}
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    found: dict[int, list[float]] = {}
+    for sign, ends in ((-1, low), (1, high)):
+        possible = np.flatnonzero(_typed(ends) & (low < high) & np.isfinite(high - low))
+        if not possible.size:
+            continue
+        repeated = (values[:, possible] == ends[possible]).sum(axis=0)
+        # Zeros and the ends of a scale are extreme, whole and repeated in nearly every count.
+        near = (np.abs(values[:, possible] - ends[possible]) == 1).any(axis=0) & (
+            np.abs(ends[possible]) < 7
+        )
+        marked = (
+            (repeated > 1) | _chosen(ends[possible]) | (values[:, possible] % 1 > 0).any(axis=0)
+        )
+        for j in possible[marked & ~near].tolist():
+            if codes := _at_one_end(values[:, j], sign):
+                found.setdefault(j, []).extend(codes)
+    return found
+
+
+def far_from(values: Array, centre: Array, spread: Array) -> dict[int, list[float]]:
+    """The same for any number of new rows, given where and how widely each column should lie."""
+    found = in_columns(values)
+    with np.errstate(all="ignore"):
+        distance = np.where(spread > 0, np.abs(values - centre) / spread, 0)
+    for i, j in np.argwhere((distance > 5) & _typed(values)).tolist():
+        value = float(values[i, j])
+        # A rare count can be dozens of standard deviations out, but seldom reaches 999.
+        needed = 5 if value < 0 else 10 if value > 900 else 25
+        if distance[i, j] > needed and _chosen(np.array([value]))[0]:
+            found[j] = sorted({*found.get(j, []), value})
+    return found
+
+
+def findings(found: dict[int, list[float]], names: Sequence[Any]) -> Iterator[str]:
+    """One sentence about all the suspects, to follow a table's title."""
+    if found:
+        codes = sorted({code for some in found.values() for code in some})
+        shown = ", ".join(f"{code:.10g}" for code in codes[:8]) + ", ..." * (len(codes) > 8)
+        yield (
+            f"holds {shown}, far from the other values, in "
+            f"{listing(names[j] for j in sorted(found))}. If that marks a missing value, replace "
+            "it with NaN."
+        )
+
+
+def _at_one_end(column: Array, sign: int) -> list[float]:
+    distinct, counts = np.unique(sign * column[~np.isnan(column)], return_counts=True)
+    found: list[float] = []
+    for k in range(1, min(_MOST_CODES, len(distinct) - 1) + 1):
+        suspects = sign * distinct[-k:]
+        if not _typed(suspects).all() or counts[:-k].sum() < max(
+            _FEWEST_VALUES - 1, counts.sum() / 4
+        ):
+            break
+        rest = np.repeat(distinct[:-k], counts[:-k])
+        # Codes at the other end would hide the spread of the real values.
+        rest = rest[~(_chosen(sign * rest) & (rest < rest[len(rest) // 2] - 10 * _body(rest)))]
+        if _stands_apart(suspects, counts[-k:], rest, sign):
+            found = suspects.tolist()
+    return found
+
+
+def _stands_apart(suspects: Array, counts: Array, rest: Array, sign: int) -> bool:
+    """`rest` is sorted, and multiplied by `sign` so that the suspects lie above it."""
+    inner = suspects[0]
+    gap, span = sign * inner - rest[-1], rest[-1] - rest[0]
+    tail = rest[-1] - rest[int(0.9 * (len(rest) - 1))]
+    chosen, repeated = _chosen(suspects), counts > 1
+    if (rest % 1 > 0).mean() > 0.7:  # a whole number is itself a mark here
+        if inner == 0 or not ((chosen & ((suspects < 0) | (suspects > 9))) | repeated).all():
+            fine = (rest * 10 % 1 > 1e-6).mean() > 0.8 and np.abs(suspects).max() < 1e4
+            return bool(gap > 2 * span > 0 and (repeated.all() or (fine and inner != 0)))
+        return bool(gap > max(tail, 0.1 * span) * (1 if counts.sum() > 1 else 2.5))
+    if sign < 0 and inner < 0 and rest[-1] <= 0:  # negative among counts or answers
+        return bool(
+            chosen.all() or (repeated.all() and gap > 1 and gap >= 0.4 * span and len(rest) > 20)
+        )
+    if span == 0:
+        return bool(chosen.all() and abs(inner) > 900)
+    if rest[len(rest) // 2] - rest[0] < 0.25 * span:  # a long tail on this side
+        many, nines = counts.sum() > 2, f"{abs(inner):.0f}".startswith("99") or abs(inner) > 1e3
+        return bool(
+            (
+                chosen.all()
+                and abs(inner) > 90
+                and gap > (2 if many else 8) * span
+                and (many or nines)
+            )
+            or (counts.min() > 2 and gap > 5 * span)
+        )
+    if chosen.all():
+        # A scale of answers starts above 0 or is crowded at its top; a small count does neither.
+        scale = rest[0] > 0 or ((rest == rest[-1]).mean() > 0.15 and gap > 1.5 * span)
+        near = scale and counts.sum() > 1 and gap >= max(0.5 * span, 3)
+        return bool(near or (gap > 2 * span and (scale or abs(inner) > 50)))
+    return bool(abs(inner) > 20 and (chosen | repeated).all() and gap > 2 * span)
+
+
+def _body(ordered: Array) -> float:
+    return float(max(ordered[int(0.9 * (len(ordered) - 1))] - ordered[len(ordered) // 2], 1e-12))
+
+
+def _typed(values: Array) -> Array:
+    """Whole numbers, and the likes of -999.9."""
+    with np.errstate(invalid="ignore"):
+        typed: Array = np.isfinite(values) & (values % 1 == 0)
+    return typed | np.isin(np.abs(values), (9.99, 99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99))
+
+
+def _chosen(values: Array) -> Array:
+    chosen = np.zeros(values.shape, dtype=bool)
+    typed = _typed(values)
+    distinct, index = np.unique(values[typed], return_inverse=True)
+    looks = [
+        abs(x) >= 1e15 or x % 1 != 0 or bool(_CHOSEN.fullmatch(str(int(x))))
+        for x in distinct.tolist()
+    ]
+    chosen[typed] = np.array(looks, dtype=bool)[index]
+    return chosen

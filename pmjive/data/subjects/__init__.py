@@ -1,0 +1,1 @@
+"""Who is who: tables matched by subject, and joined into a cohort."""

@@ -1,0 +1,176 @@
+"""Blocks joined by subject, and read a chunk of subjects at a time."""
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial, reduce
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from pmjive.data.reading import lazy
+from pmjive.data.reading.tables import COPIED_CELLS, Table, dense, is_lazy
+from pmjive.data.statistics.held import consecutive
+from pmjive.data.subjects.matching import Roster, locate
+from pmjive.support import memory
+from pmjive.support.messages import quote
+from pmjive.support.types import Array, BlockName
+
+T = TypeVar("T")
+
+_CHUNK_CELLS = 2**20
+
+
+class Chunk(NamedTuple):
+    values: Array  # (subject, feature), NaN where missing; a private copy
+    design: Array  # (subject, term)
+    start: int  # the position of its first subject
+
+
+class InfiniteCell(ValueError):
+    """Raised with a cell's row and column, where its labels are not at hand."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """Subjects' data in the user's units. The blocks are never joined in memory as a whole."""
+
+    names: tuple[BlockName, ...]
+    subjects: pd.Index
+    features: tuple[pd.Index, ...]
+    matrices: tuple[Any, ...]  # None for a block that nobody has
+    #: For each block, each subject's row in it, or -1; None where the rows are the subjects.
+    positions: tuple[Array | None, ...]
+    design: Array
+    labelled: bool = True  # False if the subjects are only numbered by position
+
+    def __post_init__(self) -> None:
+        _ = self._original_sample
+
+    @classmethod
+    def of(
+        cls,
+        tables: Sequence[Table],
+        subjects: Roster,
+        features: Sequence[pd.Index],
+        design: Array,
+    ) -> "Cohort":
+        positions = [
+            None
+            if table.subjects is None or table.subjects.equals(subjects.labels)
+            else locate(subjects, table.roster)
+            for table in tables
+        ]
+        names, matrices = zip(*((table.name, table.matrix) for table in tables), strict=True)
+        return cls(
+            names,
+            subjects.labels,
+            tuple(features),
+            matrices,
+            tuple(positions),
+            design,
+            subjects.labelled,
+        )
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        return consecutive([len(labels) for labels in self.features])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.subjects), self.slices[-1].stop
+
+    @property
+    def lazy(self) -> bool:
+        return any(is_lazy(matrix) for matrix in self.matrices)
+
+    @property
+    def chunk_rows(self) -> int:
+        return max(_CHUNK_CELLS // self.shape[1], 1)
+
+    def whole(self) -> Chunk:
+        """Every subject at once."""
+        self.require_memory(3, "Holding all of the data")
+        return self.total(lambda chunk: [chunk], rows=len(self.subjects))[0]
+
+    def require_memory(self, copies: float, what: str) -> None:
+        fix = "Do this for a sample of the subjects; fit, transform and predict need no such room."
+        memory.require(copies * self.shape[0] * self.shape[1], what, fix)
+
+    def total(
+        self,
+        function: Callable[[Chunk], T],
+        add: Callable[[T, T], T] = operator.add,
+        rows: int | None = None,
+    ) -> T:
+        """Add up `function` over chunks of about `rows` subjects, in order: one pass."""
+        rows = rows or self.chunk_rows
+        try:
+            if self.lazy:
+                return lazy.total(
+                    self._joined(rows), self.design, partial(_on_chunk, function), add
+                )
+            return reduce(add, (_on_chunk(function, *chunk) for chunk in self._chunks(rows)))
+        except InfiniteCell as error:
+            raise ValueError(self._describe_infinity(*error.args)) from None
+
+    def map(self, function: Callable[[Chunk], Array], width: int) -> Any:
+        """Stack `function`'s rows, `width` wide, for all subjects; lazily if a block is lazy."""
+        if self.lazy:
+            joined = self._joined(self.chunk_rows)
+            return lazy.map_rows(joined, self.design, partial(_on_chunk, function), width)
+        return np.concatenate(self.total(lambda chunk: [function(chunk)], operator.iadd))
+
+    def _joined(self, rows: int) -> Any:
+        widths = [len(labels) for labels in self.features]
+        return lazy.join(self.matrices, self.positions, len(self.subjects), widths, rows)
+
+    def _chunks(self, rows: int) -> Iterator[tuple[Array, Array, int]]:
+        if self._sample() != self._original_sample:
+            raise RuntimeError(
+                "A block has changed since the model was made. Large blocks are read where they "
+                "lie, not copied: make the model again, or give it a copy."
+            )
+        for start in range(0, len(self.subjects), rows):
+            span = slice(start, min(start + rows, len(self.subjects)))
+            values = np.empty((span.stop - start, self.shape[1]))
+            for matrix, position, part in zip(
+                self.matrices, self.positions, self.slices, strict=True
+            ):
+                if matrix is not None and position is None:
+                    values[:, part] = dense(matrix[span])
+                    continue
+                values[:, part] = np.nan
+                if position is not None:
+                    has = position[span] >= 0
+                    values[has, part] = dense(matrix[position[span][has]])
+            yield values, self.design[span], start
+
+    def _sample(self) -> list[bytes]:
+        """A grid of cells from each block that is not our own copy."""
+        return [
+            matrix[:: len(matrix) // 64 + 1, :: matrix.shape[1] // 512 + 1].tobytes()
+            for matrix in self.matrices
+            if isinstance(matrix, np.ndarray) and matrix.size > COPIED_CELLS
+        ]
+
+    @cached_property
+    def _original_sample(self) -> list[bytes]:
+        return self._sample()
+
+    def _describe_infinity(self, row: int, column: int) -> str:
+        k = next(k for k, part in enumerate(self.slices) if column < part.stop)
+        return (
+            f"Block {quote(self.names[k])} has an infinite value at subject "
+            f"{quote(self.subjects[row])}, feature "
+            f"{quote(self.features[k][column - self.slices[k].start])}. Replace it with NaN to "
+            "treat it as missing; if it is the logarithm of 0, use log1p."
+        )
+
+
+def _on_chunk(function: Callable[[Chunk], T], values: Array, design: Array, start: int) -> T:
+    if np.isinf(values).any():
+        row, column = np.argwhere(np.isinf(values))[0]
+        raise InfiniteCell(start + int(row), int(column))
+    return function(Chunk(values, design, start))

@@ -1,0 +1,117 @@
+"""Match the subjects of several blocks by label."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from pmjive.data.reading.tables import Table, plain_index
+from pmjive.data.subjects.matching import Roster, doubt, near_misses, warn_of
+from pmjive.support.messages import listing, quote
+
+_TITLE = "The blocks"
+
+
+def union_of_subjects(tables: Sequence[Table]) -> Roster:
+    """Every subject, in order of first appearance."""
+    indexes = [table.subjects for table in tables if table.subjects is not None]
+    alike = all(index.equals(indexes[0]) for index in indexes[1:])
+    if len(indexes) < len(tables):
+        _check_positional(tables, alike)
+    if not indexes:
+        return tables[0].roster._replace(title=_TITLE)
+    if alike:
+        return Roster(_TITLE, indexes[0])
+    warn_of(
+        (found := doubt(a.roster, b.roster)) and found + _all_transposed(tables)
+        for a, b in combinations(tables, 2)
+    )
+    joined = np.concatenate([index.astype(object).to_numpy() for index in indexes])
+    if len({index.dtype for index in indexes}) == 1:
+        joined = np.concatenate([index.to_numpy() for index in indexes])
+    union = pd.Index(joined, dtype=joined.dtype, name=indexes[0].name).unique()
+    return Roster(_TITLE, plain_index(union))
+
+
+def check_connected(tables: Sequence[Table]) -> None:
+    """Refuse blocks that no chain of common subjects links to the others."""
+    if any(table.subjects is None for table in tables):
+        return
+    linked, apart = [tables[0]], list(tables[1:])
+    while apart:
+        found = [k for k, table in enumerate(apart) if any(_overlap(table, x) for x in linked)]
+        if not found:
+            raise ValueError(
+                f"{apart[0].title} has no subject in common with "
+                f"{listing(table.name for table in linked)}. {_why_apart(apart[0], linked[0])}"
+            )
+        linked.append(apart.pop(found[0]))
+
+
+def _overlap(first: Table, second: Table) -> bool:
+    a, b = first.subjects, second.subjects
+    return a is not None and (a.equals(b) or bool(a.isin(b).any()))
+
+
+def _why_apart(first: Table, second: Table) -> str:
+    for a, b in ((first, second), (second, first)):
+        if a.features is not None and a.features.astype(str).isin(_text(b.subjects)).mean() > 0.5:
+            return f"{a.title} looks transposed: subjects go in rows, so pass its .T."
+    a, b = plain_index(first.subjects), plain_index(second.subjects)  # type: ignore[assignment]
+    number, reason = near_misses(a, b)
+    if number:
+        return f"The labels {reason}"
+    if isinstance(a[0], tuple) and isinstance(b[0], tuple):
+        if a.name != b.name and set(a.name or ()) == set(b.name or ()):
+            return "Their index levels are in different orders: use reorder_levels."
+        if all(
+            table.features is not None and len(table.features) == 1 for table in (first, second)
+        ):
+            return "They look like long tables: use unstack or pivot to give each feature a column."
+    return (
+        f"Its labels look like {listing(a[:2])}, and those of {quote(second.name)} like "
+        f"{listing(b[:2])}; index every block by the same subject labels."
+        + _all_transposed([first, second])
+    )
+
+
+def _all_transposed(tables: Sequence[Table]) -> str:
+    """Blocks whose rows differ while their columns agree probably have subjects in columns."""
+    first, *others = (table.features for table in tables)
+    if any(table.matrix is None for table in tables):
+        return ""
+    if first is None:
+        agree = len({table.matrix.shape[1] for table in tables}) == 1
+    else:
+        agree = all(
+            x is not None and x.isin(first).sum() > min(len(x), len(first)) / 2 for x in others
+        )
+    hint = " Their columns do agree: if those are the subjects, transpose every block with .T."
+    return hint if agree else ""
+
+
+def _text(labels: pd.Index | None) -> list[str]:
+    return [] if labels is None else [str(label) for label in labels]
+
+
+def _check_positional(tables: Sequence[Table], labels_alike: bool) -> None:
+    bare = next(table for table in tables if table.subjects is None)
+    if not labels_alike:
+        raise ValueError(
+            f"{bare.title} has no subject labels, and the labelled blocks differ in their subjects "
+            "or their order, so its rows cannot be matched. Give it as a DataFrame with an index."
+        )
+    first = tables[0]
+    for table in tables[1:]:
+        (n, p), (other_n, other_p) = first.matrix.shape, table.matrix.shape
+        if n != other_n:
+            fix = "Give DataFrames indexed by subject, or add rows of NaN for absent subjects."
+            fix += _all_transposed(tables)
+            if n == other_p or p == other_n:
+                odd = table if n == other_p else first
+                fix = f"{odd.title} looks transposed: subjects go in rows, so pass its .T."
+            raise ValueError(
+                f"{first.title} has {n} rows and block {quote(table.name)} has {other_n}; without "
+                f"subject labels, blocks must have the same number of rows. {fix}"
+            )

@@ -1,0 +1,77 @@
+"""What a result's data cannot tell, or tells through one subject alone."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from pmjive.data.preprocessing import unseen
+from pmjive.data.reading.tables import is_lazy
+from pmjive.data.subjects import overlap
+from pmjive.data.subjects.cohort import Chunk
+from pmjive.estimates.state import State
+from pmjive.support.messages import DataWarning, listing, quote, warn
+from pmjive.support.types import Array
+
+# With fewer subjects, one of them often makes half of a normal sample's sum of squares.
+_FEWEST_SUBJECTS = 20
+_TAIL, _GAPS = 12, 6
+
+
+def of_components(state: State, *, tails: bool = True) -> list[str]:
+    """Without `tails`, a subject is not named for being the far end of skewed features."""
+    if state.subjects is None:
+        return []
+    common = overlap.in_common(state.subjects.availability)
+    return overlap.findings(state.structure, common) + _one_subject(state, tails)
+
+
+def warn_of_components(state: State) -> None:
+    for message in of_components(state, tails=False):
+        warn(message, DataWarning)
+
+
+def warn_of_unseen(
+    state: State, design: Array, predicted: Collection[int], read: Collection[int] = ()
+) -> None:
+    """For subjects of whom some blocks are to be `predicted`, and others are `read`."""
+    steps = state.preprocessing
+    cases = [
+        x for x in steps.unseen if x.block in predicted or (x.block in read and not x.n_features)
+    ]
+    for message in unseen.findings(cases, steps.encoding, steps.names, design):
+        warn(message, DataWarning)
+
+
+def _one_subject(state: State, tails: bool) -> list[str]:
+    subjects = state.need_subjects("summary")
+    if is_lazy(subjects.scores) or state.n_subjects < _FEWEST_SUBJECTS or not state.structure.rank:
+        return []
+    scores = subjects.scores
+    squares = np.square(scores.mean(axis=(0, 1)) if scores.ndim > 2 else scores)
+    second, first = np.partition(squares, -2, axis=0)[-2:]
+    alone = (first > 0.5 * squares.sum(axis=0)) & (first > 3 * second) & (first > 9)
+    makers, components = squares.argmax(axis=0), np.array(state.structure.components, dtype=object)
+    return [
+        f"Subject {quote(subjects.labels[i])} alone makes most of "
+        f"{listing(components[alone & (makers == i)])}. Check that subject's data, and read "
+        "nothing general into it."
+        for i in np.unique(makers[alone])
+        if tails or _beyond_the_tail(state, i)
+    ]
+
+
+def _beyond_the_tail(state: State, subject: int) -> bool:
+    """Whether, in some block, the subject lies further out than the others' tail would allow.
+
+    In a Pareto tail, the logarithms of the largest values have exponential gaps (Hill, 1975).
+    """
+    steps = state.preprocessing
+
+    def lengths(chunk: Chunk) -> Array:
+        squares = np.nan_to_num(steps.forward(chunk.values, chunk.design)) ** 2
+        return np.column_stack([squares[:, part].sum(axis=1) for part in steps.slices])
+
+    by_subject = np.asarray(state.need_cohort("fit").map(lengths, len(steps.names)))
+    logs = np.log(np.maximum(by_subject, 1e-300))
+    tail = np.sort(np.delete(logs, subject, axis=0), axis=0)[-_TAIL - 1 :]
+    return bool((logs[subject] - tail[-1] > _GAPS * (tail[1:] - tail[0]).mean(axis=0)).any())

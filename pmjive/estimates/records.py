@@ -1,0 +1,32 @@
+"""How a result was obtained."""
+
+from dataclasses import dataclass
+
+import xarray as xr
+
+from pmjive.support.types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class FitRecord:
+    method: str
+    log_likelihood: float
+    converged: bool
+    kinds: tuple[str, ...]  # of each start
+    traces: tuple[Array, ...]
+    winner: int
+    at_floor: Array  # (feature)
+    log_prior: float | None = None  # of a penalised fit
+    rotation: str | None = None
+    em_iterations: int = 0  # of the winning start, before find_MAP took over
+
+
+@dataclass(frozen=True, eq=False)
+class SamplingRecord:
+    sampler: str
+    r_hat: float  # the largest over aligned loadings and noise
+    ess: float  # the smallest bulk effective sample size
+    divergences: int
+    sample_stats: xr.Dataset
+    #: Hyperparameters and the user's own variables, aligned with the loadings.
+    others: xr.Dataset

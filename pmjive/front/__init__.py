@@ -1,0 +1,1 @@
+"""`ProJIVE` and `Submodel`, and the steps from a model to its result."""

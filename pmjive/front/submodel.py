@@ -1,0 +1,170 @@
+"""ProJIVE as a part of the user's own PyMC model."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pmjive.backend.compat import group_of
+from pmjive.components.parameters import Parameters
+from pmjive.components.structure import Structure
+from pmjive.data.prepare import Prepared
+from pmjive.estimates import alignment
+from pmjive.estimates.labels import by_block
+from pmjive.estimates.prediction import score_subjects
+from pmjive.estimates.state import State
+from pmjive.model import variables as graph
+from pmjive.model.names import CHAIN, DRAW
+from pmjive.model.priors import Priors
+from pmjive.results.posterior import Posterior
+from pmjive.solvers.map import penalised
+from pmjive.solvers.map.target import Target
+from pmjive.solvers.search import rough_fit
+from pmjive.support.messages import generator, listing
+from pmjive.support.types import Array, BlockName, Seed, Tensor
+
+
+class Submodel:
+    """ProJIVE's variables inside your own `pm.Model`, from `ProJIVE.build`.
+
+    Attributes
+    ----------
+    subjects : pandas.Index
+        The order of the rows of `scores` and `signal`; reindex your own data by it.
+    scores : dict
+        By group, the variable of shape (subject, component). Empty in the marginal form.
+    signal : dict
+        By block, scores times loadings, shape (subject, feature). Empty in the marginal form.
+    data : dict
+        By block, the preprocessed features in the same shape, NaN where missing.
+    features : dict
+        By block, the labels of those columns.
+    component_dim : dict
+        By group, the name of the model's dimension for its components.
+    feature_dim : dict
+        By block, the same for its features.
+    """
+
+    def __init__(
+        self,
+        prepared: Prepared,
+        structure: Structure,
+        priors: Priors,
+        latent: bool,
+        custom: tuple[int, ...],
+    ) -> None:
+        self._model = pm.modelcontext(None)
+        self._declared = declared = graph.declare(prepared, structure, priors, custom)
+        self._custom, names = custom, declared.names
+        self._priors_alone = Target(prepared, structure, priors, observe=False)
+        self.scores: dict[str, Tensor] = {}
+        self.signal: dict[BlockName, Tensor] = {}
+        if latent:
+            scores, signals = graph.observe_latent(declared)
+            self.scores = {group.label: variable for group, variable in scores.items()}
+            self.signal = by_block(structure, signals.__getitem__)
+        else:
+            graph.observe_marginal(declared)
+        steps, values = prepared.preprocessing, prepared.values()
+        self.subjects = prepared.cohort.subjects.copy()
+        self.data = by_block(structure, lambda k: values[:, steps.slices[k]])
+        self.features = by_block(structure, lambda k: steps.features[k].copy())
+        self.component_dim = {group.label: names.component(group) for group in structure.groups}
+        self.feature_dim = by_block(structure, names.feature)
+
+    def initvals(self) -> dict[str, Array]:
+        """Values near the maximum-likelihood fit, for `pm.sample`'s `initvals`.
+
+        Chains that start elsewhere can settle in different local maxima.
+        """
+        target, declared = self._priors_alone, self._declared
+        prepared, structure = declared.prepared, declared.structure
+        fitted = rough_fit(prepared.statistics, structure, generator(None))
+        *_, start = penalised.starts_from(target, fitted).values()
+        variables = target.model.free_RVs
+        values = target.function(variables)(target.locate(start)[0])
+        found = {self._model.name_for(x.name): v for x, v in zip(variables, values, strict=True)}
+        scores = score_subjects(start, prepared.preprocessing, prepared.cohort)[0]
+        for group in structure.groups if self.scores else ():
+            found[self.scores[group.label].name] = np.asarray(scores[:, group.columns])
+        free = {variable.name for variable in self._model.free_RVs}
+        return {name: value for name, value in found.items() if name in free}
+
+    def posterior(
+        self, trace: Any, *, rotate: Collection[str] = (), random_seed: Seed = None
+    ) -> Posterior:
+        """Label and align what `pm.sample` returned for your model.
+
+        Your free variables that have a group's `component_dim` are turned with its loadings, as a
+        regression coefficient on the scores must be. They are in `Posterior.other_variables`.
+
+        Parameters
+        ----------
+        trace : InferenceData or DataTree
+        rotate : list of str
+            Deterministics with a `component_dim` to turn likewise. Others with one are left out,
+            since only you know how they depend on the orientation.
+        random_seed : int or Generator, optional
+            For the scores, in the marginal form.
+        """
+        declared, model = self._declared, self._model
+        prepared, structure = declared.prepared, declared.structure
+        draws = group_of(trace, "posterior")
+        if not draws.data_vars:
+            raise ValueError("trace has no posterior; pass what pm.sample returned.")
+        draws = draws.transpose(CHAIN, DRAW, ...).assign_coords(
+            {dim: np.arange(draws.sizes[dim]) for dim in (CHAIN, DRAW)}
+        )
+        if unknown := [name for name in rotate if name not in draws]:
+            raise ValueError(f"rotate names {listing(unknown)}, which the trace does not hold.")
+        own = {x.name for x in self.scores.values()} | declared.variable_names
+        free = {variable.name: variable for variable in model.free_RVs}
+        dims = set(self.component_dim.values())
+        kept = [
+            name
+            for name, array in draws.data_vars.items()
+            if name not in own
+            and not str(name).endswith("__")  # PyMC's unconstrained copies
+            and (name in free or name in rotate or not dims.intersection(array.dims))
+        ]
+        positive = [name for name, x in free.items() if model.rvs_to_transforms[x] is not None]
+        state = State.of(prepared, structure, self._parameters(draws), self._custom)
+        unit, symmetries = prepared.statistics.columns.unit, self._priors_alone.symmetries
+        state, others, turn = alignment.aligned(state, unit, symmetries, draws[kept], positive)
+        scores = None
+        if self.scores:
+            scores = (
+                np.concatenate([_values(draws, x) for x in self.scores.values()], axis=-1) @ turn
+            )
+        rng = generator(random_seed, default=None)
+        state = alignment.with_subjects(state, prepared.availability, rng, scores)
+        stats = group_of(trace, "sample_stats")
+        plain = [name for name, x in stats.data_vars.items() if x.dtype.kind in "biuf"]
+        stats = stats[plain].assign_coords({dim: draws[dim] for dim in (CHAIN, DRAW) if plain})
+        return alignment.judged(state, "your own model", stats.drop_attrs(), others.drop_attrs())
+
+    def _parameters(self, draws: xr.Dataset) -> Parameters:
+        declared, slices = self._declared, self._declared.prepared.preprocessing.slices
+        shape = (draws.sizes[CHAIN], draws.sizes[DRAW], slices[-1].stop)
+        found = Parameters(
+            np.zeros((*shape, declared.structure.rank)), np.full(shape, np.nan), np.zeros(shape)
+        )
+        for (group, k), variable in declared.loadings.items():
+            found.loadings[..., slices[k], group.columns] = _values(draws, variable)
+        for k, variable in declared.noise.items():
+            found.noise[..., slices[k]] = np.atleast_3d(_values(draws, variable))
+        for k, variable in declared.mean.items():
+            found.mean[..., slices[k]] = _values(draws, variable)
+        for k in self._custom:
+            if (name := self._model.name_for(declared.names.noise(k))) in draws:
+                found.noise[..., slices[k]] = np.atleast_3d(draws[name].values)
+        return found
+
+
+def _values(draws: xr.Dataset, variable: Tensor) -> Array:
+    name = graph.unwrapped(variable).name
+    if name not in draws:
+        raise ValueError(f"trace lacks {name!r}; pass what pm.sample returned for this model.")
+    return draws[name].values

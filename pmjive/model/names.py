@@ -1,0 +1,57 @@
+"""Names of the PyMC model's variables and dimensions, safe whatever the blocks are called."""
+
+import re
+from collections.abc import Iterable
+
+from pmjive.components.structure import Group, Structure
+
+SUBJECT, FEATURE, COMPONENT, BLOCK, GROUP = "subject", "feature", "component", "block", "group"
+CHAIN, DRAW = "chain", "draw"
+OBSERVATIONS = "observations"
+
+
+class Names:
+    def __init__(self, structure: Structure) -> None:
+        self.blocks = _distinct(_safe(name) for name in structure.names)
+        groups = _distinct(_safe(group.label) for group in structure.groups)
+        self._groups = dict(zip(structure.groups, groups, strict=True))
+        pairs = [(group, k) for group in structure.groups for k in group.blocks]
+        loadings = _distinct(
+            f"loadings_{'individual' if group.kind == 'individual' else self._groups[group]}"
+            f"_{self.blocks[k]}"
+            for group, k in pairs
+        )
+        #: The variable for each group and each block that it loads on.
+        self.loadings = dict(zip(pairs, loadings, strict=True))
+
+    def feature(self, block: int) -> str:
+        return f"{FEATURE}_{self.blocks[block]}"
+
+    def component(self, group: Group) -> str:
+        return f"{COMPONENT}_{self._groups[group]}"
+
+    def scores(self, group: Group) -> str:
+        return f"scores_{self._groups[group]}"
+
+    def noise(self, block: int) -> str:
+        return f"noise_variance_{self.blocks[block]}"
+
+    def mean(self, block: int) -> str:
+        return f"mean_{self.blocks[block]}"
+
+    def observed(self, block: int) -> str:
+        return f"observed_{self.blocks[block]}"
+
+
+def _safe(name: object) -> str:
+    # PyMC reads "::" as a nested model and a final "__" as a transform; netCDF refuses "/".
+    return re.sub(r'[/:\\"<>\x00-\x1f]', "_", str(name)).rstrip("_ ") or "unnamed"
+
+
+def _distinct(names: Iterable[str]) -> list[str]:
+    taken: list[str] = []
+    for name in names:
+        while name in taken:
+            name += "~"
+        taken.append(name)
+    return taken

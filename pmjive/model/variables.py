@@ -1,0 +1,182 @@
+"""The PyMC model, with the scores integrated out or as variables."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor.shape import SpecifyShape
+
+from pmjive.components.structure import Group, Structure
+from pmjive.data.prepare import Prepared
+from pmjive.data.preprocessing.steps import Preprocessing
+from pmjive.data.reading.rows import Rows
+from pmjive.estimates.labels import portable
+from pmjive.model.flat import Flat
+from pmjive.model.marginal import observe_statistics, observe_subjects
+from pmjive.model.names import FEATURE, OBSERVATIONS, SUBJECT, Names
+from pmjive.model.priors import Priors, loading_makers, noise_makers
+from pmjive.support.types import Array, Tensor
+
+
+@dataclass(frozen=True)
+class Declared:
+    """The parameters' variables in a PyMC model, on the preprocessed scale."""
+
+    prepared: Prepared
+    structure: Structure
+    names: Names
+    loadings: dict[tuple[Group, int], Tensor]
+    noise: dict[int, Tensor]  # absent for a block whose likelihood is the user's
+    mean: dict[int, Tensor]  # absent where nothing is missing, since the features are centred
+
+    @property
+    def variable_names(self) -> set[str]:
+        every = (*self.loadings.values(), *self.noise.values(), *self.mean.values())
+        return {unwrapped(variable).name for variable in every}
+
+    def block_loadings(self, k: int) -> Tensor:
+        """Shape (feature, all components), with zeros where a group does not load."""
+        n_features = self.prepared.preprocessing.n_features[k]
+        parts = [
+            self.loadings.get((group, k), np.zeros((n_features, group.rank)))
+            for group in self.structure.groups
+        ]
+        return pt.concatenate(parts, axis=1) if parts else pt.as_tensor(np.zeros((n_features, 0)))
+
+    def stacked(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean, loadings and noise variances of all features."""
+        sizes = list(enumerate(self.prepared.preprocessing.n_features))
+        columns = self.prepared.statistics.columns
+        noise = pt.concatenate([self.noise[k] * np.ones(p) for k, p in sizes])
+        return (
+            pt.concatenate([self.mean.get(k, np.zeros(p)) for k, p in sizes]),
+            pt.concatenate([self.block_loadings(k) for k, _ in sizes]),
+            # A user's prior may propose a negative variance, which has no density.
+            pt.where(noise < 0, np.nan, pt.maximum(noise, columns.floor * columns.unit**2)),
+        )
+
+
+def coordinates(structure: Structure, preprocessing: Preprocessing) -> dict[str, Any]:
+    """The labels along each block's features and each group's components."""
+    names = Names(structure)
+    return {
+        names.feature(k): portable(labels) for k, labels in enumerate(preprocessing.features)
+    } | {names.component(group): structure.components[group.columns] for group in structure.groups}
+
+
+def stacked_features(preprocessing: Preprocessing) -> list[str]:
+    """Labels for the features of all blocks side by side, where their own may repeat."""
+    blocks = zip(preprocessing.names, preprocessing.features, strict=True)
+    return [f"{name}: {label}" for name, labels in blocks for label in labels]
+
+
+def declare(
+    prepared: Prepared, structure: Structure, priors: Priors, custom: Collection[int] = ()
+) -> Declared:
+    """Add the parameters and their priors to the current model."""
+    names, unit = Names(structure), prepared.statistics.columns.unit
+    slices = prepared.preprocessing.slices
+    pm.modelcontext(None).add_coords(coordinates(structure, prepared.preprocessing))
+    loadings = {}
+    for (group, k), make in loading_makers(priors, structure).items():
+        scale = np.repeat(unit[slices[k], None], group.rank, axis=1)
+        dims = (names.feature(k), names.component(group))
+        loadings[group, k] = _made(make, names.loadings[group, k], dims, scale)
+    noise, mean = {}, {}
+    for k, make in enumerate(noise_makers(priors, structure)):
+        if k in custom:
+            continue
+        spread, along = unit[slices[k]], (names.feature(k),)
+        if prepared.isotropic[k]:
+            noise[k] = _made(make, names.noise(k), (), np.asarray(spread[0] ** 2))
+        else:
+            noise[k] = _made(make, names.noise(k), along, spread**2)
+        if prepared.statistics.complete:
+            continue
+        if is_flat(noise[k]):
+            mean[k] = Flat(names.mean(k), dims=along)
+        else:
+            mean[k] = pm.Normal(names.mean(k), 0, spread, dims=along)
+    return Declared(prepared, structure, names, loadings, noise, mean)
+
+
+def unwrapped(variable: Tensor) -> Tensor:
+    """The model's own variable, without the note of its shape that `declare` adds."""
+    return variable.owner.inputs[0] if isinstance(variable.owner.op, SpecifyShape) else variable
+
+
+def is_flat(variable: Tensor) -> bool:
+    return isinstance(unwrapped(variable).owner.op, pm.Flat | pm.HalfFlat)
+
+
+def observe_marginal(declared: Declared) -> None:
+    """Observe the subjects, each with one low-rank Gaussian density."""
+    prepared = declared.prepared
+    labels = {
+        SUBJECT: portable(prepared.cohort.subjects),
+        FEATURE: stacked_features(prepared.preprocessing),
+    }
+    pm.modelcontext(None).add_coords(labels)
+    rows = Rows.of_subjects(prepared.values())
+    observe_subjects(OBSERVATIONS, *declared.stacked(), rows, (SUBJECT, FEATURE))
+
+
+def observe_summary(declared: Declared) -> None:
+    """The same total density as `observe_marginal`, from the sufficient statistics."""
+    statistics = declared.prepared.statistics
+    unit = statistics.columns.unit
+    mean, loadings, noise = declared.stacked()
+    observe_statistics(
+        OBSERVATIONS, mean / unit, loadings / unit[:, None], noise / unit**2, statistics
+    )
+
+
+def observe_latent(declared: Declared) -> tuple[dict[Group, Tensor], list[Tensor]]:
+    """Add the scores, and observe each block that has noise. Returns the scores and the signals."""
+    prepared, names, model = declared.prepared, declared.names, pm.modelcontext(None)
+    model.add_coords({SUBJECT: portable(prepared.cohort.subjects)})
+    scores = {
+        group: pm.Normal(names.scores(group), dims=(SUBJECT, names.component(group)))
+        for group in declared.structure.groups
+    }
+    signals, everything = [], prepared.values()
+    for k, part in enumerate(prepared.preprocessing.slices):
+        values = everything[:, part]
+        terms = [scores[g] @ declared.loadings[g, k].T for g in declared.structure.groups_of(k)]
+        signals.append(sum(terms[1:], terms[0]) if terms else pt.zeros(values.shape))
+        if k not in declared.noise:
+            continue
+        centre = signals[k] + declared.mean[k] if k in declared.mean else signals[k]
+        spread, dims = pt.sqrt(declared.noise[k]), (SUBJECT, names.feature(k))
+        if np.isnan(values).any():  # only the cells that exist, so that PyMC imputes none
+            present, cells = np.nonzero(~np.isnan(values)), f"cell_{names.blocks[k]}"
+            model.add_coord(cells, np.arange(len(present[0])))
+            centre, values, dims = centre[present], values[present], (cells,)  # type: ignore[assignment]
+            spread = spread[present[1]] if spread.ndim else spread
+        pm.Normal(names.observed(k), centre, spread, observed=values, dims=dims)
+    return scores, signals
+
+
+def _made(make: Any, name: str, dims: tuple[str, ...], scale: Array) -> Tensor:
+    """Call a prior, which may be the user's, and check what it made."""
+    model = pm.modelcontext(None)
+    variable = make(name, dims, scale)
+    registered = model.named_vars.get(model.name_for(name))
+    if registered is None and hasattr(variable, "ndim"):  # an expression of other variables
+        variable = registered = pm.Deterministic(name, variable, dims=dims)
+    known = getattr(getattr(variable, "type", None), "shape", None)
+    if (
+        registered is not variable
+        or known is None
+        or len(known) != scale.ndim
+        or any(size not in (None, wanted) for size, wanted in zip(known, scale.shape, strict=True))
+    ):
+        raise ValueError(
+            f"The prior for {name!r} must return a PyMC variable with that name and the dims "
+            f"{dims}, as in lambda name, dims: pm.Normal(name, dims=dims); got {variable!r}."
+        )
+    # Known sizes let PyTensor specialise the likelihood, and catch a wrong shape.
+    return pt.specify_shape(variable, scale.shape)

@@ -1,0 +1,1 @@
+"""The EM, which is the reference solver of the likelihood."""

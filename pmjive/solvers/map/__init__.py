@@ -1,0 +1,1 @@
+"""`pm.find_MAP`, under flat priors or the user's."""

@@ -1,0 +1,1 @@
+"""NUTS, by nutpie or PyMC."""

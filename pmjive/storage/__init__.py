@@ -1,0 +1,1 @@
+"""Saved files and pickles, in every format that was ever released."""

@@ -1,0 +1,1 @@
+"""Helpers that know nothing of the model: messages, display, progress, threads and memory."""

@@ -1,0 +1,53 @@
+"""Progress bars for a terminal or a notebook."""
+
+import importlib.util
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pmjive.support.messages import check_flag
+
+# Without being asked for, a bar appears only once the work has taken this many seconds.
+_PATIENCE = 2.0
+
+
+@contextmanager
+def progress(
+    description: str, progressbar: bool | None, total: int | None = None
+) -> Iterator[Callable[..., None]]:
+    """Yield a function that counts one step and may show a log-likelihood beside it."""
+    asked = progressbar is not None and check_flag("progressbar", progressbar)
+    if not (asked or (progressbar is None and watched())):
+        yield lambda value=None: None
+        return
+    with _bar_class()(
+        desc=description, total=total, delay=0 if asked else _PATIENCE, leave=asked
+    ) as bar:
+
+        def advance(value: float | None = None) -> None:
+            if value is not None:
+                bar.set_postfix_str(f"log-likelihood {value:,.2f}", refresh=False)
+            bar.update()
+
+        yield advance
+
+
+def watched() -> bool:
+    """Whether output goes to a person and not to a log file."""
+    return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def _bar_class() -> Any:
+    if _in_notebook() and importlib.util.find_spec("ipywidgets"):
+        from tqdm.notebook import tqdm as widget
+
+        return widget
+    from tqdm import tqdm
+
+    return tqdm
