@@ -21,7 +21,10 @@ from pmjive.results.loading import load
 from pmjive.results.posterior import Posterior
 from pmjive.simulation.distance import chordal_distance
 from pmjive.simulation.generate import Simulation, simulate, simulate_feng
+from pmjive.storage import pickles
 from pmjive.support.messages import ConvergenceWarning, DataWarning, NoiseFloorWarning, RankWarning
+
+pickles.answer_to_old_names()
 
 __all__ = [
     "ConvergenceWarning",

@@ -43,17 +43,23 @@ def test_the_api_page_lists_exactly_the_public_names():
 
 
 def test_imports_point_one_way_as_the_architecture_page_says():
-    page = (ROOT / "docs" / "architecture.md").read_text().partition("## Why")[0]
-    rows = [
-        re.findall(r"`(\w+)`", line.split("|")[1])
+    page = (ROOT / "docs" / "architecture.md").read_text().partition("## What is private")[0]
+    places = [
+        name
         for line in page.splitlines()
         if line.startswith("| `")
+        for name in re.findall(r"`(\w+)/`", line.split("|")[1])
     ]
-    level = {name: i for i, row in enumerate(rows) for name in row}
+    level = {name: i for i, name in enumerate(["_version", *places, "priors"])}  # so no circle
     package = ROOT / "pmjive"
+    assert len(list(package.glob("*.py"))) <= 4
     for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        place = path.relative_to(package).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
+        place, tree = (
+            path.relative_to(package).parts[0].removesuffix(".py"),
+            ast.parse(path.read_text()),
+        )
+        assert ast.get_docstring(tree) or place == "_version", path
+        for node in ast.walk(tree):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("pmjive"):
                 targets = node.module.split(".")[1:2] or [alias.name for alias in node.names]
                 assert all(level[target] <= level[place] for target in targets), (path, targets)

@@ -1,5 +1,6 @@
 """Every difference between the PyMC 5 stack (ArviZ 0.x) and the PyMC 6 stack (ArviZ 1.x)."""
 
+import logging
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,7 +11,6 @@ from typing import Any, ParamSpec, TypeVar, cast
 import numpy as np
 import xarray as xr
 
-from pmjive.backend.linker import NumPyLinker
 from pmjive.support.types import Array, Tensor
 
 with warnings.catch_warnings():
@@ -29,11 +29,29 @@ with warnings.catch_warnings():
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
-#: Evaluates a graph node by node with NumPy. A full rewrite would cost more than most fits take.
-INTERPRETED = Mode(
-    linker=NumPyLinker(),
-    optimizer=RewriteDatabaseQuery(include=["minimum_compile", "merge"]),
-)
+
+def uncompiled_mode(linker: Any) -> Any:
+    """A full rewrite of a graph would cost more than most fits take."""
+    return Mode(linker=linker, optimizer=RewriteDatabaseQuery(include=["minimum_compile", "merge"]))
+
+
+def fastest_mode() -> Any:
+    """Our own linker if the private interfaces that it uses still work, or else PyTensor's."""
+    try:
+        from pmjive.backend.linker import NumPyLinker
+
+        mode, x = uncompiled_mode(NumPyLinker()), pytensor.tensor.dmatrix()
+        with pytensor.config.change_flags(cxx=""):
+            probe = pytensor.function([x], [(x.T @ x)[1:].sum() + x.shape[0]], mode=mode).vm.jit_fn
+        if probe(np.ones((3, 2))) == [9]:
+            return mode
+    except Exception:  # whatever has moved
+        logging.getLogger("pmjive").info("Using PyTensor's Python linker, which is slower.")
+    return uncompiled_mode("py")
+
+
+#: Evaluates a graph node by node with NumPy.
+INTERPRETED = fastest_mode()
 
 # PyTensor's flags are global, and PyMC and PyTensor change and restore them as they build graphs.
 # Two threads that did so at once would restore each other's, so they take turns.
@@ -76,8 +94,15 @@ def interpret(
         function = pytensor.function(
             list(inputs), frozen(outputs), mode=mode, on_unused_input="ignore"
         )
-    bare: Callable[..., list[Array]] = function.vm.jit_fn
-    return bare
+    if (bare := getattr(function.vm, "jit_fn", None)) is not None:
+        return cast(Callable[..., list[Array]], bare)
+    turn = threading.Lock()  # PyTensor's own functions keep their storage between calls
+
+    def in_turn(*values: Array) -> Any:
+        with turn:
+            return function(*values)
+
+    return in_turn
 
 
 def compiled(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Array]]:

@@ -9,6 +9,7 @@ from pmjive.components.parameters import Parameters
 from pmjive.components.structure import Group, Structure
 from pmjive.data.preprocessing.steps import Preprocessing, standardised
 from pmjive.data.statistics.held import Statistics
+from pmjive.model.families.gaussian import GAUSSIAN
 from pmjive.solvers.search import Options, maximise
 from pmjive.support.types import Array
 
@@ -19,8 +20,8 @@ _RESAMPLES = 100
 def replicate(parameters: Parameters, like: Array, rng: np.random.Generator) -> Array:
     """New preprocessed features from the model, missing where `like` is."""
     scores = rng.standard_normal((len(like), parameters.loadings.shape[1]))
-    values = rng.standard_normal(like.shape) * np.sqrt(parameters.noise)
-    values += parameters.mean + scores @ parameters.loadings.T
+    eta = parameters.mean + scores @ parameters.loadings.T
+    values = GAUSSIAN.draw(eta, rng, variance=parameters.noise)
     return np.where(np.isnan(like), np.nan, values)
 
 

@@ -1,4 +1,4 @@
-"""From raw draws to a posterior: align them, draw the scores, and judge convergence."""
+"""From raw draws to a posterior: align them, and draw the scores."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -6,17 +6,13 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from pmjive.backend.compat import az
 from pmjive.components import orientation
 from pmjive.components.structure import Group
 from pmjive.data.reading.rows import Rows
-from pmjive.estimates import doubts, prediction
-from pmjive.estimates.records import SamplingRecord
+from pmjive.estimates import prediction
 from pmjive.estimates.state import State, Subjects
 from pmjive.model.likelihood import draw_scores
 from pmjive.model.names import CHAIN, DRAW, Names
-from pmjive.results.posterior import Posterior, not_converged
-from pmjive.support.messages import ConvergenceWarning, warn
 from pmjive.support.parallel import blas_threads
 from pmjive.support.types import Array
 
@@ -71,30 +67,3 @@ def with_subjects(
     drawn = drawn if scores is None else scores
     subjects = Subjects(cohort.subjects, availability, drawn, sd, density, cohort.labelled)
     return replace(state, subjects=subjects)
-
-
-def judged(state: State, sampler: str, sample_stats: xr.Dataset, others: xr.Dataset) -> Posterior:
-    """The posterior, with a warning if the aligned draws have not converged."""
-    parameters, steps = state.parameters, state.preprocessing
-    columns = [parameters.loadings[..., state.structure.mask[steps.block]]]
-    for k, part in enumerate(steps.slices):
-        if k not in state.custom:
-            columns.append(parameters.noise[..., part][..., : 1 if state.isotropic[k] else None])
-    values = np.concatenate(columns, axis=-1)
-    values = values[..., np.ptp(values, axis=(0, 1)) > 0]  # a prior may fix some
-    if len(values) == 1:  # R-hat compares chains, so compare the halves of this one
-        values = values[0, : values.shape[1] // 2 * 2].reshape(2, -1, values.shape[-1])
-    draws = xr.Dataset({"x": ((CHAIN, DRAW, "entry"), values)})
-    record = SamplingRecord(
-        sampler=sampler,
-        r_hat=float(np.max(az.rhat(draws)["x"].values)),
-        ess=float(np.min(az.ess(draws, method="bulk")["x"].values)),
-        divergences=int(sample_stats["diverging"].sum()) if "diverging" in sample_stats else 0,
-        sample_stats=sample_stats,
-        others=others,
-    )
-    posterior = Posterior(state, record)
-    doubts.warn_of_components(state)
-    if message := not_converged(posterior):
-        warn(message, ConvergenceWarning)
-    return posterior

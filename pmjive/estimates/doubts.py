@@ -14,7 +14,7 @@ from pmjive.support.types import Array
 
 # With fewer subjects, one of them often makes half of a normal sample's sum of squares.
 _FEWEST_SUBJECTS = 20
-_TAIL, _GAPS = 12, 6
+_TAIL, _GAPS = 12, 8
 
 
 def of_components(state: State, *, tails: bool = True) -> list[str]:

@@ -63,16 +63,6 @@ def loadings_by_block(values: Any, structure: Structure, steps: Preprocessing, *
     return by_block(structure, make)
 
 
-def portable(labels: pd.Index) -> pd.Index:
-    """Labels that PyMC and netCDF take: numbers and plain dates as they are, others as text."""
-    if labels.dtype != object or all(isinstance(label, str) for label in labels):
-        return labels.rename(None) if isinstance(labels.name, tuple) else labels
-    texts = [", ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in labels]
-    return pd.Index(
-        texts if len(set(texts)) == len(texts) else list(map(repr, labels)), dtype=object
-    )
-
-
 def _index(labels: Any, name: str) -> pd.Index:
     index = plain_index(labels)
     return pd.Index(index.to_numpy(), dtype=index.dtype, name=name, copy=True, tupleize_cols=False)

@@ -11,10 +11,10 @@ from pmjive.data.statistics.streamed import Streamed
 from pmjive.estimates import alignment
 from pmjive.estimates.records import FitRecord
 from pmjive.estimates.state import State
-from pmjive.model import variables as graph
+from pmjive.model import variables
 from pmjive.model.likelihood import log_likelihood
 from pmjive.results.fit import Fit, make_fit
-from pmjive.results.posterior import Posterior
+from pmjive.results.posterior import Posterior, judged
 from pmjive.solvers import search
 from pmjive.solvers.map import penalised
 from pmjive.solvers.map.target import Target
@@ -55,7 +55,7 @@ def posterior_mode(
     report: Report,
 ) -> Fit:
     prepared, structure, statistics = target.prepared, target.structure, target.prepared.statistics
-    if all(graph.is_flat(variable) for variable in target.model.free_RVs):
+    if all(variables.is_flat(variable) for variable in target.model.free_RVs):
         return maximum_likelihood(prepared, structure, init, options, rng, report)
     penalised.check_has_maximum(target)
     if isinstance(init, Parameters):
@@ -124,4 +124,4 @@ def posterior(
         positive,
     )
     state = alignment.with_subjects(state, prepared.availability, rng)
-    return alignment.judged(state, f"NUTS, {settings.sampler}", draws.sample_stats, others)
+    return judged(state, f"NUTS, {settings.sampler}", draws.sample_stats, others)

@@ -13,7 +13,9 @@ from pmjive.estimates import doubts
 from pmjive.estimates.state import parameters_for
 from pmjive.front import estimation
 from pmjive.front.submodel import Submodel
-from pmjive.model import variables as graph
+from pmjive.model import marginal
+from pmjive.model import variables as declaring
+from pmjive.model.generative import generate
 from pmjive.model.priors import FLAT, Priors, checked
 from pmjive.results.fit import Fit, at_floor, not_converged
 from pmjive.results.posterior import Posterior
@@ -282,11 +284,11 @@ class ProJIVE(Displayed):
             Flat by default.
         """
         with pm.Model(model=None) as model:
-            declared = graph.declare(self._prepared, self._structure, checked(priors, FLAT))
+            declared = declaring.declare(self._prepared, self._structure, checked(priors, FLAT))
             if check_flag("latent", latent):
-                graph.observe_latent(declared)
+                generate(declared)
             else:
-                graph.observe_marginal(declared)
+                marginal.observe_marginal(declared)
         return model
 
     def _start(self, init: Any, n_starts: int | None) -> str | Parameters | None:

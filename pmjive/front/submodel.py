@@ -15,10 +15,12 @@ from pmjive.estimates import alignment
 from pmjive.estimates.labels import by_block
 from pmjive.estimates.prediction import score_subjects
 from pmjive.estimates.state import State
-from pmjive.model import variables as graph
+from pmjive.model import marginal
+from pmjive.model import variables as declaring
+from pmjive.model.generative import generate
 from pmjive.model.names import CHAIN, DRAW
 from pmjive.model.priors import Priors
-from pmjive.results.posterior import Posterior
+from pmjive.results.posterior import Posterior, judged
 from pmjive.solvers.map import penalised
 from pmjive.solvers.map.target import Target
 from pmjive.solvers.search import rough_fit
@@ -56,17 +58,17 @@ class Submodel:
         custom: tuple[int, ...],
     ) -> None:
         self._model = pm.modelcontext(None)
-        self._declared = declared = graph.declare(prepared, structure, priors, custom)
+        self._declared = declared = declaring.declare(prepared, structure, priors, custom)
         self._custom, names = custom, declared.names
         self._priors_alone = Target(prepared, structure, priors, observe=False)
         self.scores: dict[str, Tensor] = {}
         self.signal: dict[BlockName, Tensor] = {}
         if latent:
-            scores, signals = graph.observe_latent(declared)
+            scores, signals = generate(declared)
             self.scores = {group.label: variable for group, variable in scores.items()}
             self.signal = by_block(structure, signals.__getitem__)
         else:
-            graph.observe_marginal(declared)
+            marginal.observe_marginal(declared)
         steps, values = prepared.preprocessing, prepared.values()
         self.subjects = prepared.cohort.subjects.copy()
         self.data = by_block(structure, lambda k: values[:, steps.slices[k]])
@@ -143,7 +145,7 @@ class Submodel:
         stats = group_of(trace, "sample_stats")
         plain = [name for name, x in stats.data_vars.items() if x.dtype.kind in "biuf"]
         stats = stats[plain].assign_coords({dim: draws[dim] for dim in (CHAIN, DRAW) if plain})
-        return alignment.judged(state, "your own model", stats.drop_attrs(), others.drop_attrs())
+        return judged(state, "your own model", stats.drop_attrs(), others.drop_attrs())
 
     def _parameters(self, draws: xr.Dataset) -> Parameters:
         declared, slices = self._declared, self._declared.prepared.preprocessing.slices
@@ -164,7 +166,7 @@ class Submodel:
 
 
 def _values(draws: xr.Dataset, variable: Tensor) -> Array:
-    name = graph.unwrapped(variable).name
+    name = declaring.unwrapped(variable).name
     if name not in draws:
         raise ValueError(f"trace lacks {name!r}; pass what pm.sample returned for this model.")
     return draws[name].values

@@ -21,7 +21,27 @@ from pmjive.model.likelihood import (
     total_log_likelihood,
     with_mean,
 )
+from pmjive.model.names import FEATURE, OBSERVATIONS
+from pmjive.model.variables import Declared, stacked_features
 from pmjive.support.types import Array, Tensor
+
+
+def observe_marginal(declared: Declared) -> None:
+    """Observe the subjects, each with one low-rank Gaussian density."""
+    prepared = declared.prepared
+    pm.modelcontext(None).add_coord(FEATURE, stacked_features(prepared.preprocessing))
+    rows = Rows.of_subjects(prepared.values())
+    observe_subjects(OBSERVATIONS, *declared.stacked(), rows, (declared.subject_dim(), FEATURE))
+
+
+def observe_summary(declared: Declared) -> None:
+    """The same total density as `observe_marginal`, from the sufficient statistics."""
+    statistics = declared.prepared.statistics
+    unit = statistics.columns.unit
+    mean, loadings, noise = declared.stacked()
+    observe_statistics(
+        OBSERVATIONS, mean / unit, loadings / unit[:, None], noise / unit**2, statistics
+    )
 
 
 def observe_subjects(

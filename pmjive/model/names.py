@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable
 
+import pandas as pd
+
 from pmjive.components.structure import Group, Structure
 
 SUBJECT, FEATURE, COMPONENT, BLOCK, GROUP = "subject", "feature", "component", "block", "group"
@@ -41,6 +43,16 @@ class Names:
 
     def observed(self, block: int) -> str:
         return f"observed_{self.blocks[block]}"
+
+
+def portable(labels: pd.Index) -> pd.Index:
+    """Labels that PyMC and netCDF take: numbers and plain dates as they are, others as text."""
+    if labels.dtype != object or all(isinstance(label, str) for label in labels):
+        return labels.rename(None) if isinstance(labels.name, tuple) else labels
+    texts = [", ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in labels]
+    return pd.Index(
+        texts if len(set(texts)) == len(texts) else list(map(repr, labels)), dtype=object
+    )
 
 
 def _safe(name: object) -> str:

@@ -1,7 +1,8 @@
-"""The PyMC model, with the scores integrated out or as variables."""
+"""The PyMC model's parameters: their names, priors and dimensions, and which cells are observed."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,10 @@ from pytensor.tensor.shape import SpecifyShape
 from pmjive.components.structure import Group, Structure
 from pmjive.data.prepare import Prepared
 from pmjive.data.preprocessing.steps import Preprocessing
-from pmjive.data.reading.rows import Rows
-from pmjive.estimates.labels import portable
+from pmjive.model.families.base import Family
+from pmjive.model.families.gaussian import GAUSSIAN
 from pmjive.model.flat import Flat
-from pmjive.model.marginal import observe_statistics, observe_subjects
-from pmjive.model.names import FEATURE, OBSERVATIONS, SUBJECT, Names
+from pmjive.model.names import SUBJECT, Names, portable
 from pmjive.model.priors import Priors, loading_makers, noise_makers
 from pmjive.support.types import Array, Tensor
 
@@ -36,6 +36,50 @@ class Declared:
     def variable_names(self) -> set[str]:
         every = (*self.loadings.values(), *self.noise.values(), *self.mean.values())
         return {unwrapped(variable).name for variable in every}
+
+    @property
+    def families(self) -> list[Family]:
+        return [GAUSSIAN] * len(self.structure.names)
+
+    @cached_property
+    def values(self) -> list[Array]:
+        """Each block's preprocessed features, NaN where missing."""
+        everything = self.prepared.values()
+        return [everything[:, part] for part in self.prepared.preprocessing.slices]
+
+    def score_dims(self, group: Group) -> tuple[str, str]:
+        return self.subject_dim(), self.names.component(group)
+
+    def subject_dim(self) -> str:
+        if SUBJECT not in (model := pm.modelcontext(None)).coords:
+            model.add_coord(SUBJECT, portable(self.prepared.cohort.subjects))
+        elif len(model.coords[SUBJECT] or ()) != len(
+            subjects := self.prepared.cohort.subjects
+        ) or list(model.coords[SUBJECT]) != list(portable(subjects)):
+            raise ValueError("The open model has other subjects along 'subject', or another order.")
+        return SUBJECT
+
+    def zeros(self, k: int) -> Tensor:
+        return pt.zeros(self.values[k].shape)
+
+    def baseline(self, k: int) -> Tensor:
+        """The part of a block's linear predictor that no component makes."""
+        return self.mean.get(k, 0.0)
+
+    def observe(self, k: int, family: Family, eta: Tensor) -> None:
+        """Observe the cells that exist, so that PyMC imputes none. A custom block is the user's."""
+        if k not in self.noise:
+            return
+        model, values = pm.modelcontext(None), self.values[k]
+        parameters = {"variance": self.noise[k]}
+        dims: tuple[str, ...] = (self.subject_dim(), self.names.feature(k))
+        if np.isnan(values).any():
+            present, dims = np.nonzero(~np.isnan(values)), (f"cell_{self.names.blocks[k]}",)
+            model.add_coord(dims[0], np.arange(len(present[0])))
+            eta, values = eta[present], values[present]
+            parameters = {name: x[present[1]] if x.ndim else x for name, x in parameters.items()}
+        cells = family.distribution(eta, **parameters)
+        model.register_rv(cells, self.names.observed(k), observed=values, dims=dims)
 
     def block_loadings(self, k: int) -> Tensor:
         """Shape (feature, all components), with zeros where a group does not load."""
@@ -110,54 +154,6 @@ def unwrapped(variable: Tensor) -> Tensor:
 
 def is_flat(variable: Tensor) -> bool:
     return isinstance(unwrapped(variable).owner.op, pm.Flat | pm.HalfFlat)
-
-
-def observe_marginal(declared: Declared) -> None:
-    """Observe the subjects, each with one low-rank Gaussian density."""
-    prepared = declared.prepared
-    labels = {
-        SUBJECT: portable(prepared.cohort.subjects),
-        FEATURE: stacked_features(prepared.preprocessing),
-    }
-    pm.modelcontext(None).add_coords(labels)
-    rows = Rows.of_subjects(prepared.values())
-    observe_subjects(OBSERVATIONS, *declared.stacked(), rows, (SUBJECT, FEATURE))
-
-
-def observe_summary(declared: Declared) -> None:
-    """The same total density as `observe_marginal`, from the sufficient statistics."""
-    statistics = declared.prepared.statistics
-    unit = statistics.columns.unit
-    mean, loadings, noise = declared.stacked()
-    observe_statistics(
-        OBSERVATIONS, mean / unit, loadings / unit[:, None], noise / unit**2, statistics
-    )
-
-
-def observe_latent(declared: Declared) -> tuple[dict[Group, Tensor], list[Tensor]]:
-    """Add the scores, and observe each block that has noise. Returns the scores and the signals."""
-    prepared, names, model = declared.prepared, declared.names, pm.modelcontext(None)
-    model.add_coords({SUBJECT: portable(prepared.cohort.subjects)})
-    scores = {
-        group: pm.Normal(names.scores(group), dims=(SUBJECT, names.component(group)))
-        for group in declared.structure.groups
-    }
-    signals, everything = [], prepared.values()
-    for k, part in enumerate(prepared.preprocessing.slices):
-        values = everything[:, part]
-        terms = [scores[g] @ declared.loadings[g, k].T for g in declared.structure.groups_of(k)]
-        signals.append(sum(terms[1:], terms[0]) if terms else pt.zeros(values.shape))
-        if k not in declared.noise:
-            continue
-        centre = signals[k] + declared.mean[k] if k in declared.mean else signals[k]
-        spread, dims = pt.sqrt(declared.noise[k]), (SUBJECT, names.feature(k))
-        if np.isnan(values).any():  # only the cells that exist, so that PyMC imputes none
-            present, cells = np.nonzero(~np.isnan(values)), f"cell_{names.blocks[k]}"
-            model.add_coord(cells, np.arange(len(present[0])))
-            centre, values, dims = centre[present], values[present], (cells,)  # type: ignore[assignment]
-            spread = spread[present[1]] if spread.ndim else spread
-        pm.Normal(names.observed(k), centre, spread, observed=values, dims=dims)
-    return scores, signals
 
 
 def _made(make: Any, name: str, dims: tuple[str, ...], scale: Array) -> Tensor:

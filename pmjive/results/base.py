@@ -4,7 +4,7 @@ import os
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from pmjive.estimates.labels import by_block, labelled, loadings_by_block, with_
 from pmjive.estimates.records import FitRecord
 from pmjive.estimates.state import State
 from pmjive.storage import files
+from pmjive.storage.label_codec import UnsavableLabel
 from pmjive.support.display import Displayed, Summary
 from pmjive.support.messages import check_flag, check_fraction, check_integer, generator, listing
 from pmjive.support.types import BlockName, Seed
@@ -287,6 +288,17 @@ class Result(Displayed):
         """
         check_flag("include_subjects", include_subjects)
         files.write(path, self._state, self._record, include_subjects)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        from pmjive.results.loading import unpickle
+
+        try:
+            return unpickle, (files.to_bytes(self._state, self._record),)
+        except UnsavableLabel:  # such a pickle serves this version of pmjive alone
+            return super().__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
 
     @abstractmethod
     def summary(self) -> Summary:

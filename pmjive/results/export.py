@@ -9,9 +9,9 @@ from scipy import stats
 
 from pmjive.data.reading.rows import Rows
 from pmjive.estimates import prediction
-from pmjive.estimates.labels import labelled, labelled_along, portable
+from pmjive.estimates.labels import labelled, labelled_along
 from pmjive.estimates.state import State
-from pmjive.model.names import OBSERVATIONS, SUBJECT, Names
+from pmjive.model.names import OBSERVATIONS, SUBJECT, Names, portable
 from pmjive.model.variables import coordinates, stacked_features
 from pmjive.support import memory
 

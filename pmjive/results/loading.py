@@ -2,7 +2,8 @@
 
 import os
 
-from pmjive.estimates.records import FitRecord
+from pmjive.estimates.records import FitRecord, SamplingRecord
+from pmjive.estimates.state import State
 from pmjive.results.fit import Fit
 from pmjive.results.posterior import Posterior
 from pmjive.storage import files
@@ -16,5 +17,13 @@ def load(path: str | os.PathLike[str]) -> Fit | Posterior:
     ValueError
         If the file is damaged, is not a pmjive result, or comes from a newer pmjive.
     """
-    state, record = files.read(path)
+    return _result(*files.read(path))
+
+
+def unpickle(data: bytes) -> Fit | Posterior:
+    """Every pickle of a result names this function, so it must never move."""
+    return _result(*files.from_bytes(data))
+
+
+def _result(state: State, record: FitRecord | SamplingRecord) -> Fit | Posterior:
     return Fit(state, record) if isinstance(record, FitRecord) else Posterior(state, record)

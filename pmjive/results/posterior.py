@@ -6,17 +6,26 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmjive.backend.compat import inference_data
+from pmjive.backend.compat import az, inference_data
 from pmjive.checks.replicate import replicate
 from pmjive.estimates import doubts
 from pmjive.estimates.records import SamplingRecord
-from pmjive.model.names import DRAW
+from pmjive.estimates.state import State
+from pmjive.model.names import CHAIN, DRAW
 from pmjive.results import describe, export
 from pmjive.results.base import Result
 from pmjive.results.intervals import Intervals, intervals
 from pmjive.support import memory
 from pmjive.support.display import Summary
-from pmjive.support.messages import check_choice, check_fraction, check_integer, count, generator
+from pmjive.support.messages import (
+    ConvergenceWarning,
+    check_choice,
+    check_fraction,
+    check_integer,
+    count,
+    generator,
+    warn,
+)
 from pmjive.support.types import Seed
 
 _R_HAT, _ESS = 1.01, 400
@@ -136,6 +145,33 @@ class Posterior(Result):
         warnings += doubts.of_components(state)
         title = f"ProJIVE posterior ({record.sampler})"
         return Summary(title, facts, describe.block_table(state), describe.gaps(state), warnings)
+
+
+def judged(state: State, sampler: str, sample_stats: xr.Dataset, others: xr.Dataset) -> Posterior:
+    """The posterior, with a warning if the aligned draws have not converged."""
+    parameters, steps = state.parameters, state.preprocessing
+    columns = [parameters.loadings[..., state.structure.mask[steps.block]]]
+    for k, part in enumerate(steps.slices):
+        if k not in state.custom:
+            columns.append(parameters.noise[..., part][..., : 1 if state.isotropic[k] else None])
+    values = np.concatenate(columns, axis=-1)
+    values = values[..., np.ptp(values, axis=(0, 1)) > 0]  # a prior may fix some
+    if len(values) == 1:  # R-hat compares chains, so compare the halves of this one
+        values = values[0, : values.shape[1] // 2 * 2].reshape(2, -1, values.shape[-1])
+    draws = xr.Dataset({"x": ((CHAIN, DRAW, "entry"), values)})
+    record = SamplingRecord(
+        sampler=sampler,
+        r_hat=float(np.max(az.rhat(draws)["x"].values)),
+        ess=float(np.min(az.ess(draws, method="bulk")["x"].values)),
+        divergences=int(sample_stats["diverging"].sum()) if "diverging" in sample_stats else 0,
+        sample_stats=sample_stats,
+        others=others,
+    )
+    posterior = Posterior(state, record)
+    doubts.warn_of_components(state)
+    if message := not_converged(posterior):
+        warn(message, ConvergenceWarning)
+    return posterior
 
 
 def not_converged(posterior: Posterior) -> str | None:

@@ -3,6 +3,7 @@
 import json
 import os
 import stat
+import tempfile
 import uuid
 from contextlib import suppress
 from pathlib import Path
@@ -54,6 +55,19 @@ def write(path: Any, state: State, record: FitRecord | SamplingRecord, subjects:
         os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def to_bytes(state: State, record: FitRecord | SamplingRecord) -> bytes:
+    """The file that `write` would make."""
+    with tempfile.TemporaryDirectory() as folder:
+        write(path := Path(folder) / "result.nc", state, record, subjects=True)
+        return path.read_bytes()
+
+
+def from_bytes(data: bytes) -> tuple[State, FitRecord | SamplingRecord]:
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder) / "result.nc").write_bytes(data)
+        return read(path)
 
 
 def _copy_permissions(old: Path, new: Path) -> None:

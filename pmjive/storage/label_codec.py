@@ -12,6 +12,10 @@ import xarray as xr
 from pmjive.data.reading.tables import plain_index
 
 
+class UnsavableLabel(TypeError):
+    """A label of a type that the file format does not have."""
+
+
 def encode(label: Any) -> Any:
     if label is None or isinstance(label, str):
         return label
@@ -37,7 +41,7 @@ def encode(label: Any) -> Any:
         return {"type": "interval", "value": encode((label.left, label.right, label.closed))}
     if isinstance(label, bytes):
         return {"type": "bytes", "value": label.hex()}
-    raise TypeError(
+    raise UnsavableLabel(
         f"Cannot save the label {label!r}, of type {type(label).__name__}. Use text, numbers, "
         "dates or tuples of these as labels."
     )

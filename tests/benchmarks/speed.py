@@ -7,7 +7,6 @@ import tempfile
 import time
 import tracemalloc
 import warnings
-from contextlib import nullcontext
 from functools import partial
 from unittest import mock
 
@@ -15,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import pmjive as pj
+from pmjive.solvers.map import flat
 from tests import support
 from tests.benchmarks import baselines
 from tests.benchmarks.common import main
@@ -139,12 +139,33 @@ def compilation(arguments):
     for case in list(CASES)[1:3]:
         fit = fitter(*CASES[case](), "map")
         ours = timed(fit)[0]
-        with mock.patch("pmjive.solvers.map.flat.interpreted", nullcontext):
+        with mock.patch("pmjive.solvers.map.flat.solve", flat.solve.__wrapped__):
             first, again = timed(fit, 1)[0], timed(fit, 3)[0]
         rows.append((case, ours, first, again, again / ours))
     yield pd.DataFrame(
         rows, columns=["case", "ours", "compiled, first", "compiled, again", "ratio"]
     )
+
+
+LINKER = """
+import sys
+from pmjive.backend import compat
+from tests.benchmarks.speed import CASES, fitter, timed
+if sys.argv[1] == "PyTensor's":
+    compat.INTERPRETED = compat.uncompiled_mode("py")
+print(timed(fitter(*CASES["1000 × (20 + 20)"](), "em"), 15)[0])
+"""
+
+
+def linker(arguments):
+    """Seconds for a default EM fit of 1,000 × 40, with our linker and with PyTensor's."""
+    row = {
+        which: float(
+            subprocess.check_output([sys.executable, "-c", LINKER, which], cwd=support.ROOT)
+        )
+        for which in ("ours", "PyTensor's")
+    }
+    yield pd.DataFrame([row | {"ratio": row["PyTensor's"] / row["ours"]}])
 
 
 FIRST_CALL = """
@@ -178,4 +199,4 @@ def first(arguments):
 
 
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (peers, first, compilation)})
+    main(__doc__, {part.__name__: part for part in (peers, first, compilation, linker)})

@@ -15,7 +15,7 @@ import numpy as np
 from pmjive.support.messages import listing
 from pmjive.support.types import Array
 
-_CHOSEN = re.compile(r"(\d)\1+0*|9{2,}\d|-[6-9]|-(\d)\2+0*|-9+\d|-?10{3,}|[789]")
+_CHOSEN = re.compile(r"([6-9])\1+|9{2,}[078]|-[6-9]|-(\d)\2+0*|-9+\d|-10{3,}|10{5,}|[789]")
 _MOST_CODES = 5
 _FEWEST_VALUES = 6
 
@@ -52,7 +52,7 @@ def far_from(values: Array, centre: Array, spread: Array) -> dict[int, list[floa
     for i, j in np.argwhere((distance > 5) & _typed(values)).tolist():
         value = float(values[i, j])
         # A rare count can be dozens of standard deviations out, but seldom reaches 999.
-        needed = 5 if value < 0 else 10 if value > 900 else 25
+        needed = 5 if value < 0 else 15 if value > 900 else 25
         if distance[i, j] > needed and _chosen(np.array([value]))[0]:
             found[j] = sorted({*found.get(j, []), value})
     return found

@@ -16,7 +16,8 @@ from pmjive.components.parameters import Parameters
 from pmjive.components.structure import Group, Structure
 from pmjive.data.prepare import Prepared
 from pmjive.data.statistics.held import consecutive
-from pmjive.model import variables as graph
+from pmjive.model import marginal
+from pmjive.model import variables as declaring
 from pmjive.model.names import OBSERVATIONS
 from pmjive.model.priors import Priors
 from pmjive.support.types import Array, Tensor
@@ -31,9 +32,9 @@ class Target:
     ) -> None:
         self.prepared, self.structure = prepared, structure
         with pm.Model(model=None) as self.model:
-            self.declared = graph.declare(prepared, structure, priors)
+            self.declared = declaring.declare(prepared, structure, priors)
             if observe:
-                graph.observe_summary(self.declared)
+                marginal.observe_summary(self.declared)
         if self.model.discrete_value_vars:
             names = ", ".join(variable.name for variable in self.model.discrete_value_vars)
             raise ValueError(
@@ -173,7 +174,7 @@ class Target:
     def _free(self, expression: Tensor) -> Tensor | None:
         """The free variable whose unconstrained value is exactly this expression, if any."""
         logged = expression.owner.op == pt.log
-        variable = graph.unwrapped(expression.owner.inputs[0] if logged else expression)
+        variable = declaring.unwrapped(expression.owner.inputs[0] if logged else expression)
         if variable not in self._parts:
             return None
         transform = getattr(self.model.rvs_to_transforms[variable], "name", None)

@@ -14,7 +14,7 @@ from pmjive.components import orientation
 from pmjive.components.parameters import Parameters
 from pmjive.components.structure import Group
 from pmjive.data.reading.tables import plain_index
-from pmjive.model import variables as graph
+from pmjive.model import variables as declaring
 from pmjive.model.names import CHAIN, DRAW
 from pmjive.solvers.map import penalised
 from pmjive.solvers.map.target import Target
@@ -81,8 +81,8 @@ def check_proper(target: Target) -> None:
     as the power of their number.
     """
     declared, prepared = target.declared, target.prepared
-    flat = sorted({k for (_, k), x in declared.loadings.items() if graph.is_flat(x)})
-    flat_noise = any(graph.is_flat(x) for x in declared.noise.values())
+    flat = sorted({k for (_, k), x in declared.loadings.items() if declaring.is_flat(x)})
+    flat_noise = any(declaring.is_flat(x) for x in declared.noise.values())
     needed = sum(prepared.preprocessing.n_features[k] for k in flat) + target.structure.rank + 2
     fewest = int(prepared.statistics.counts.min())
     if (flat or flat_noise) and fewest <= needed:

@@ -1,0 +1,1 @@
+"""Families: how a block's linear predictor becomes its observations."""

@@ -1,0 +1,27 @@
+"""The Gaussian family, which is the paper's."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pmjive.model.families.base import Family
+from pmjive.support.types import Array, Tensor
+
+
+class Gaussian(Family):
+    """Normal noise. Its blocks are centred, adjusted and scaled beforehand, by least squares."""
+
+    def distribution(self, eta: Tensor, **parameters: Any) -> Tensor:
+        return pm.Normal.dist(eta, pt.sqrt(parameters["variance"]))
+
+    def moments(self, eta: Array, **parameters: Any) -> tuple[Array, Array]:
+        return eta, parameters["variance"]
+
+    def draw(self, eta: Array, rng: np.random.Generator, **parameters: Any) -> Array:
+        drawn: Array = eta + rng.standard_normal(eta.shape) * np.sqrt(parameters["variance"])
+        return drawn
+
+
+GAUSSIAN = Gaussian()

@@ -1,0 +1,58 @@
+"""What was released keeps working. The fixtures were made by that release, from synthetic data."""
+
+import copy
+import json
+import pickle
+import pickletools
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import pmjive as pj
+from pmjive.backend.compat import PYMC_6
+from tests.interface import interface
+from tests.support import ROOT
+
+FIXTURES = ROOT / "tests" / "fixtures"
+RELEASED = json.loads((FIXTURES / "interface-0.1.0.json").read_text())
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_every_released_name_argument_and_default_stands(name):
+    now = interface()[name]
+    by_name = {argument.split()[0]: argument for argument in now}
+    for position, argument in enumerate(RELEASED[name]):
+        found = by_name.pop(argument.split()[0])
+        assert found == argument or ("=" not in argument and found.startswith(f"{argument}="))
+        assert "POSITIONAL" not in argument or now[position] == found
+    assert all("=" in argument for argument in by_name.values())
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")  # scikit-learn's own version
+def test_pickles_of_the_first_release_load():
+    path = FIXTURES / f"pickle-0.1.0-pymc{6 if PYMC_6 else 5}.pickle"
+    loaded = pickle.loads(path.read_bytes())
+    expected = loaded["expected"]
+    for name in ("fit", "posterior"):
+        for result in (loaded[name], pickle.loads(pickle.dumps(loaded[name]))):
+            np.testing.assert_allclose(result.impute()["a"], expected[name])
+            assert "30 subjects" in repr(result)
+    table = pd.DataFrame(expected["table"], columns=expected["columns"])
+    np.testing.assert_allclose(loaded["transformer"].transform(table), expected["transformed"])
+
+
+def test_a_pickle_holds_the_versioned_file_and_no_inner_class(holey_fit):
+    data = pickle.dumps(holey_fit)
+    names = {x for _, x, _ in pickletools.genops(data) if str(x).startswith("pmjive.")}
+    assert names == {"pmjive.results.loading"}
+    assert b"pmjive_format_version" in data
+    xr.testing.assert_identical(pickle.loads(data).scores, holey_fit.scores)
+    assert copy.deepcopy(holey_fit) is holey_fit
+
+
+def test_a_label_that_no_file_can_hold_does_not_stop_a_pickle(pair):
+    blocks = {name: x.set_axis([frozenset({i}) for i in range(40)]) for name, x in pair.items()}
+    fit = pj.ProJIVE(blocks, joint_rank=1, individual_ranks=1).fit("em")
+    xr.testing.assert_identical(pickle.loads(pickle.dumps(fit)).scores, fit.scores)
