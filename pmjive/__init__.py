@@ -12,6 +12,7 @@ from pmjive.checks.predictive import PredictiveCheck
 from pmjive.front.projive import ProJIVE
 from pmjive.front.submodel import Submodel
 from pmjive.integrations.scverse import annotate_mudata
+from pmjive.model.families.base import Family
 from pmjive.priors import Priors
 from pmjive.ranks.select import select_ranks
 from pmjive.ranks.selection import RankSelection
@@ -19,6 +20,7 @@ from pmjive.results.fit import Fit
 from pmjive.results.intervals import Intervals
 from pmjive.results.loading import load
 from pmjive.results.posterior import Posterior
+from pmjive.results.variational import VariationalFit
 from pmjive.simulation.distance import chordal_distance
 from pmjive.simulation.generate import Simulation, simulate, simulate_feng
 from pmjive.storage import pickles
@@ -29,6 +31,7 @@ pickles.answer_to_old_names()
 __all__ = [
     "ConvergenceWarning",
     "DataWarning",
+    "Family",
     "Fit",
     "Identifiability",
     "Intervals",
@@ -42,6 +45,7 @@ __all__ = [
     "RankWarning",
     "Simulation",
     "Submodel",
+    "VariationalFit",
     "__version__",
     "annotate_mudata",
     "associate",

@@ -9,6 +9,7 @@ from scipy import stats
 
 import pmjive as pj
 from pmjive.backend.compat import group_of
+from pmjive.solvers.map.target import Target
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
@@ -58,6 +59,10 @@ def point_of(fit, pymc_model):
         name, value = pymc_model.rvs_to_values[variable].name, draws[variable.name].values
         point[name] = np.log(value) if name.endswith("_log__") else value
     return point
+
+
+def target_of(model, priors):
+    return Target(model._problem.prepared, model._problem.given, priors)
 
 
 def joined(blocks, subjects=None):

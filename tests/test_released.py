@@ -17,6 +17,23 @@ from tests.support import ROOT
 
 FIXTURES = ROOT / "tests" / "fixtures"
 RELEASED = json.loads((FIXTURES / "interface-0.1.0.json").read_text())
+# These defaults are now None, which with given ranks means what they were.
+FOLLOW_WHAT_IS_GIVEN = {
+    name: [x for x in RELEASED[name] if x.split()[0] in arguments]
+    for name, arguments in {
+        "ProJIVE": ["noise"],
+        "ProJIVE.fit": ["method", "tol"],
+        "ProJIVETransformer": ["noise", "method"],
+    }.items()
+}
+
+
+def test_given_ranks_keep_the_released_defaults(pair):
+    ranks = {"joint_rank": 1, "individual_ranks": 1}
+    spelt_out = pj.ProJIVE(pair, noise="isotropic", **ranks).fit("map", tol=1e-7)
+    fit = pj.ProJIVE(pair, **ranks).fit()
+    assert repr(fit) == repr(spelt_out)
+    xr.testing.assert_identical(fit.trace, spelt_out.trace)
 
 
 @pytest.mark.parametrize("name", RELEASED)
@@ -25,6 +42,8 @@ def test_every_released_name_argument_and_default_stands(name):
     by_name = {argument.split()[0]: argument for argument in now}
     for position, argument in enumerate(RELEASED[name]):
         found = by_name.pop(argument.split()[0])
+        if argument in FOLLOW_WHAT_IS_GIVEN.get(name, ()):
+            argument = f"{argument.partition('=')[0]}=None"
         assert found == argument or ("=" not in argument and found.startswith(f"{argument}="))
         assert "POSITIONAL" not in argument or now[position] == found
     assert all("=" in argument for argument in by_name.values())

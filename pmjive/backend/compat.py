@@ -19,7 +19,10 @@ with warnings.catch_warnings():
     import arviz as az
     import pymc as pm
     import pytensor
-    from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+    from pymc.logprob.utils import (
+        local_check_parameter_to_ninf_switch,
+        local_remove_check_parameter,
+    )
     from pytensor.compile.mode import Mode
     from pytensor.compile.sharedvalue import SharedVariable
     from pytensor.graph import FunctionGraph, graph_inputs, graph_replace
@@ -124,6 +127,13 @@ def never_raising(log_density: Tensor) -> Tensor:
     _IMPOSSIBLE_IS_MINUS_INFINITY.rewrite(graph)
     (checked,) = graph.outputs
     return pytensor.tensor.switch(pytensor.tensor.isnan(checked), -np.inf, checked)
+
+
+def unchecked(log_density: Tensor) -> Tensor:
+    """The same density without its checks, for parameters that are known to be valid."""
+    graph = FunctionGraph(outputs=[log_density], copy_inputs=False)
+    in2out(local_remove_check_parameter).rewrite(graph)
+    return graph.outputs[0]
 
 
 def frozen(outputs: Sequence[Tensor]) -> list[Tensor]:

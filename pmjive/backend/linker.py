@@ -21,6 +21,12 @@ from pytensor.tensor.subtensor import indices_from_subtensor
 
 Function = Callable[..., Any]
 
+# PyTensor would call Python for each element of these.
+_UNVECTORISED: dict[str, Function] = {
+    "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
+    "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+}
+
 
 class NumPyLinker(JITLinker):
     def fgraph_convert(self, fgraph: Any, **kwargs: Any) -> Function:
@@ -115,6 +121,11 @@ def _moving(node: Any, known: dict[Any, Any]) -> tuple[Function, list[Any]] | No
     if kind == "Reshape" and inputs[1] in known:
         shape = tuple(known[inputs[1]].tolist())
         return (lambda x: x.reshape(shape)), inputs[:1]
+    if kind == "Reshape":
+        return (lambda x, sizes: np.reshape(x, sizes.tolist())), inputs
+    if kind == "MakeVector":
+        dtype = op.dtype
+        return (lambda *values: np.array(values, dtype)), inputs
     if kind == "SpecifyShape" and inputs[0].type.shape == node.outputs[0].type.shape:
         static = inputs[0].type.shape
         return ((lambda x: x), inputs[:1]) if None not in static else None
@@ -136,6 +147,10 @@ def _arithmetic(node: Any) -> tuple[Function, list[Any]] | None:
     op, inputs, output = node.op, list(node.inputs), node.outputs[0]
     doubles = [getattr(x.type, "dtype", None) == "float64" for x in inputs]
     dtype = getattr(output.type, "dtype", None)
+    if type(getattr(op, "scalar_op", None)).__name__ == "Mul" and dtype == "int64":  # of sizes
+        return (lambda *sizes: reduce(np.multiply, sizes, np.int64(1))), inputs
+    if type(getattr(op, "core_op", op)).__name__ == "Eigh" and doubles == [True]:
+        return np.linalg.eigh, inputs  # which reads the lower triangle of a symmetric matrix
     if node.nout > 1 or not (dtype == "bool" or (dtype == "float64" and any(doubles))):
         return None
     kind = type(getattr(op, "core_op", op)).__name__
@@ -151,6 +166,8 @@ def _arithmetic(node: Any) -> tuple[Function, list[Any]] | None:
         return (lambda x: np.full(shape, x, dtype)), inputs[1:]
     if scalar == "Switch" and any(doubles[1:]):
         return np.where, inputs
+    if scalar in _UNVECTORISED and all(doubles):
+        return _UNVECTORISED[scalar], inputs
     spec = getattr(op.scalar_op, "nfunc_spec", None)
     function = getattr(np, spec[0], None) if spec else None
     if not isinstance(function, np.ufunc):

@@ -87,7 +87,7 @@ def aligning(draws: Array, unit: Array, symmetry: Symmetry) -> Array:
     return result
 
 
-def varimax(loadings: Array) -> Array:
+def varimax(loadings: Array, tol: float = 1e-9) -> Array:
     """The rotation that maximises the variance of the squared loadings (Kaiser, 1958).
 
     Each pair of columns is turned in turn, by the angle that is best for it.
@@ -105,7 +105,7 @@ def varimax(loadings: Array) -> Array:
             plane = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
             turned[:, pair], rotation[:, pair] = turned[:, pair] @ plane, rotation[:, pair] @ plane
             largest = max(largest, abs(angle))
-        if largest < 1e-9:
+        if largest < tol:
             return rotation
     warn("The varimax rotation did not settle; the fit is still valid.", ConvergenceWarning)
     return rotation

@@ -1,6 +1,6 @@
 """Groups of components, the blocks that each loads on, and their labels."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from pmjive.support.messages import as_label, as_labels, check_choice, check_integer, listing, quote
 from pmjive.support.types import Array, BlockName
 
-NOISE_MODELS = ("isotropic", "diagonal")
+NOISE_MODELS = ("isotropic", "diagonal", "pooled")
 
 #: The rank of each group, keyed by the sorted positions of the blocks that it loads on.
 Ranks = Mapping[tuple[int, ...], int]
@@ -205,12 +205,16 @@ def per_block(argument: str, value: Any, names: Sequence[BlockName]) -> list[Any
     return [value] * len(names)
 
 
-def isotropic_blocks(noise: Any, names: Sequence[BlockName]) -> tuple[bool, ...]:
-    """Validate the `noise` argument."""
+def noise_models(
+    noise: Any, names: Sequence[BlockName], others: Collection[int] = ()
+) -> tuple[str, ...]:
+    """Validate the `noise` argument. The blocks at the positions `others` have a "family"."""
+    if isinstance(noise, Mapping):
+        noise = dict.fromkeys((names[k] for k in others), "pooled") | dict(noise)
     models = per_block("noise", noise, names)
     for name, model in zip(names, models, strict=True):
         check_choice(f"The noise of block {quote(name)}", model, NOISE_MODELS)
-    return tuple(model == "isotropic" for model in models)
+    return tuple("family" if k in others else model for k, model in enumerate(models))
 
 
 def _partial_blocks(key: Any, names: Sequence[BlockName]) -> tuple[int, ...]:

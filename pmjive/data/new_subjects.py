@@ -8,12 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from pmjive.components.structure import block_position
+from pmjive.data.preprocessing import exposure as exposures
 from pmjive.data.preprocessing.covariates import design_matrix
 from pmjive.data.preprocessing.steps import Preprocessing
-from pmjive.data.reading import codes
+from pmjive.data.reading import codes, levels
 from pmjive.data.reading.tables import (
     Table,
     checked_labels,
+    dense,
     from_polars,
     is_polars,
     named_blocks,
@@ -21,14 +23,18 @@ from pmjive.data.reading.tables import (
 )
 from pmjive.data.subjects.cohort import Chunk, Cohort
 from pmjive.data.subjects.joining import union_of_subjects
-from pmjive.data.subjects.matching import near_misses
+from pmjive.data.subjects.matching import Roster, locate, near_misses
 from pmjive.data.subjects.outside import rows_for_all
 from pmjive.support.messages import DataWarning, count, listing, quote, warn
 from pmjive.support.types import Array
 
 
 def new_cohort(
-    blocks: Any, covariates: Any, preprocessing: Preprocessing, ignore: int | None = None
+    blocks: Any,
+    covariates: Any,
+    preprocessing: Preprocessing,
+    ignore: int | None = None,
+    exposure: Any = None,
 ) -> Cohort:
     """Read any subset of the fitted blocks, other than the one at position `ignore`."""
     names = preprocessing.names
@@ -62,7 +68,31 @@ def new_cohort(
     elif covariates is not None:
         raise ValueError("The fit has no covariates; leave covariates= out.")
     every = [given.get(k, Table(name, None, None, None)) for k, name in enumerate(names)]
-    return Cohort.of(every, subjects, preprocessing.all_features, design)
+    cohort = Cohort.of(every, subjects, preprocessing.all_features, design)
+    return exposures.for_new(cohort, preprocessing.codings, exposure, ignore)
+
+
+def values_for(subjects: Roster, block: Any, k: int, preprocessing: Preprocessing) -> Array:
+    """A block's values for a fit's own subjects, (subject, feature), NaN where none is given."""
+    features = preprocessing.all_features[k]
+    if isinstance(block, pd.DataFrame) and preprocessing.named[k]:
+        labels = checked_labels(f"Block {quote(preprocessing.names[k])}", block.columns, "feature")
+        if labels.isin(features).all():
+            block = block.set_axis(labels, axis=1).reindex(columns=features)
+    table = _read(block, k, preprocessing)
+    values = np.asarray(dense(table.matrix), dtype=float)
+    if table.subjects is None and len(values) != len(subjects.labels):
+        raise ValueError(
+            f"{table.title} has {len(values)} rows and the fit {len(subjects.labels)} subjects; "
+            "give a row for each, with NaN for no value."
+        )
+    rows = locate(subjects, table.roster)
+    if len(strangers := np.setdiff1d(np.arange(len(values)), rows)):
+        raise ValueError(
+            f"{table.title} has subjects that are not in the fit: "
+            f"{listing(table.roster.labels[strangers])}. Give fitted subjects only."
+        )
+    return np.where(rows[:, None] >= 0, values[rows], np.nan)
 
 
 def warn_of_codes(cohort: Cohort, preprocessing: Preprocessing, spread: Array) -> None:
@@ -71,6 +101,8 @@ def warn_of_codes(cohort: Cohort, preprocessing: Preprocessing, spread: Array) -
         return
     widths = np.zeros(cohort.shape[1])
     widths[preprocessing.kept] = spread * preprocessing.scale[preprocessing.kept]
+    for k in preprocessing.codings:
+        widths[cohort.slices[k]] = 0
 
     def search(chunk: Chunk) -> dict[int, list[float]]:
         return codes.far_from(chunk.values, chunk.design @ preprocessing.coefficients, widths)
@@ -85,6 +117,13 @@ def warn_of_codes(cohort: Cohort, preprocessing: Preprocessing, spread: Array) -
 
 
 def _read(block: Any, k: int, preprocessing: Preprocessing) -> Table:
+    table = _matched(block, k, preprocessing)
+    if k in preprocessing.codings:
+        levels.check(table, preprocessing.codings[k])
+    return table
+
+
+def _matched(block: Any, k: int, preprocessing: Preprocessing) -> Table:
     name, expected = preprocessing.names[k], preprocessing.all_features[k]
     numbered = is_polars(block)
     block = from_polars(block)
@@ -101,6 +140,8 @@ def _read(block: Any, k: int, preprocessing: Preprocessing) -> Table:
         labels = checked_labels(title, block.columns, "feature")
         columns = _match(title, labels, k, preprocessing)
         block = block.iloc[:, np.sort(columns[columns >= 0])]
+    if k in preprocessing.codings:
+        block = levels.recoded(name, block, preprocessing.codings[k], expected)
     table = read_table(name, block)
     if numbered:
         table = replace(table, subjects=None)

@@ -1,22 +1,23 @@
 """The validation boundary: from what users give to what solvers take."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pmjive.components.structure import Structure, isotropic_blocks
-from pmjive.data.preprocessing import unseen
+from pmjive.components.structure import Structure, noise_models
+from pmjive.data.preprocessing import exposure as exposures
+from pmjive.data.preprocessing import learning
 from pmjive.data.preprocessing.covariates import Covariate, design_matrix, learn_encoding
 from pmjive.data.preprocessing.steps import Preprocessing, Regression
-from pmjive.data.reading import codes, hints
+from pmjive.data.reading import codes, hints, levels
 from pmjive.data.reading.tables import COPIED_CELLS, Table, dense, is_lazy, named_blocks, read_table
 from pmjive.data.statistics.gathering import gather
-from pmjive.data.statistics.held import Columns, Statistics
-from pmjive.data.statistics.streamed import AnyStatistics, Streamed
+from pmjive.data.statistics.held import Statistics
+from pmjive.data.statistics.streamed import AnyStatistics
 from pmjive.data.subjects.cohort import Cohort
 from pmjive.data.subjects.joining import check_connected, union_of_subjects
 from pmjive.data.subjects.outside import rows_for_all
@@ -37,6 +38,12 @@ class Prepared:
     preprocessing: Preprocessing
     statistics: AnyStatistics
     availability: Array  # (subject, block): the share of the block's features that are observed
+    noise: tuple[str, ...] = ()  # each block's model: one of `NOISE_MODELS`, or "family"
+
+    def __post_init__(self) -> None:
+        if not self.noise:
+            models = tuple("isotropic" if tied else "diagonal" for tied in self.isotropic)
+            object.__setattr__(self, "noise", models)
 
     @property
     def names(self) -> tuple[BlockName, ...]:
@@ -72,38 +79,82 @@ def model_blocks(blocks: Any) -> dict[BlockName, Any]:
 
 
 def prepare(
-    named: dict[BlockName, Any], *, rank: int, noise: Any, scale: Any, covariates: Any
+    named: dict[BlockName, Any],
+    *,
+    rank: int,
+    noise: Any,
+    scale: Any,
+    covariates: Any,
+    families: Mapping[int, Any] | None = None,
+    exposure: Any = None,
 ) -> Prepared:
-    """Validate, join and summarise the blocks for a model with about `rank` components."""
-    isotropic, scale = isotropic_blocks(noise, list(named)), check_flag("scale", scale)
-    tables = [read_table(name, block) for name, block in named.items()]
+    """Validate, join and summarise the blocks for a model with about `rank` components.
+
+    `families` has, by position, those of the blocks that are not Gaussian.
+    """
+    families = families or {}
+    models, scale = noise_models(noise, list(named), families), check_flag("scale", scale)
+    tables, codings = [], dict[int, levels.Coding]()
+    for k, (name, block) in enumerate(named.items()):
+        if k in families:
+            table, codings[k] = levels.learn(name, block, families[k])
+        tables.append(table if k in families else read_table(name, block))
     _check_memory(tables, rank)
-    cohort, encoding = _join(tables, covariates)
-    rows, found, present = gather(cohort)
-    preprocessing = _preprocessing(cohort, tables, encoding, scale, found)
+    cohort, encoding = _join(tables, covariates, codings)
+    cohort, codings = exposures.learn(cohort, codings, exposure)
+    recipe = learning.Recipe(
+        named=tuple(table.features is not None for table in tables),
+        encoding=encoding,
+        scaled=scale,
+        codings=codings,
+        suggested=tuple(
+            "" if k in codings else levels.looks_like(x.matrix) for k, x in enumerate(tables)
+        ),
+    )
+    prepared, found = _summarised(cohort, recipe, models)
+    steps = prepared.preprocessing
+    for message in learning.set_aside(steps, found):
+        warn(message, DataWarning)
+    _report_subjects(cohort, tables, prepared.availability)
+    if not scale:
+        _warn_of_scales(steps, found.sd[steps.kept], prepared.isotropic)
+    return prepared
+
+
+def prepare_like(cohort: Cohort, steps: Preprocessing, noise: tuple[str, ...]) -> Prepared:
+    """Learn the same kind of preprocessing afresh, from a resample or a part of the subjects."""
+    recipe = learning.Recipe(*(getattr(steps, name) for name in learning.Recipe._fields))
+    return _summarised(cohort, recipe, noise)[0]
+
+
+def _summarised(
+    cohort: Cohort, recipe: learning.Recipe, noise: tuple[str, ...]
+) -> tuple[Prepared, Regression]:
+    rows, found, present = gather(cohort, hold=not recipe.codings)
+    steps, found = learning.learn(cohort, recipe, found)
+    isotropic = tuple(model == "isotropic" for model in noise)
     statistics: AnyStatistics
     if rows is None:
-        statistics = _streamed(cohort, preprocessing, isotropic, found, present)
+        statistics = learning.streamed(cohort, steps, isotropic, found, present)
     else:
-        rows = preprocessing.forward_rows(rows).compressed()
-        statistics = Statistics.of(rows, preprocessing.n_features, isotropic)
-
+        rows = steps.forward_rows(rows).compressed()
+        statistics = Statistics.of(rows, steps.n_features, isotropic)
     possible = [np.count_nonzero(found.counts[part]) for part in cohort.slices]
-    availability = present / possible
-    _report_subjects(cohort, tables, availability)
-    if not scale:
-        _warn_of_scales(preprocessing, found.sd[preprocessing.kept], isotropic)
-    return Prepared(cohort, preprocessing, statistics, availability)
+    return Prepared(cohort, steps, statistics, present / possible, noise), found
 
 
-def _join(tables: list[Table], covariates: Any) -> tuple[Cohort, tuple[Covariate, ...]]:
+def _join(
+    tables: list[Table], covariates: Any, codings: Mapping[int, levels.Coding]
+) -> tuple[Cohort, tuple[Covariate, ...]]:
     features = [
         pd.RangeIndex(table.matrix.shape[1]) if table.features is None else table.features
         for table in tables
     ]
     check_connected(tables)
     subjects = union_of_subjects(tables)
-    for table, labels in zip(tables, features, strict=True):
+    for k, (table, labels) in enumerate(zip(tables, features, strict=True)):
+        if k in codings and codings[k].support in ("binary", "count"):
+            continue  # their values have been checked, and 999 is a count like any other
         for finding in _suspicious(table, labels):
             warn(f"{table.title} {finding}", DataWarning)
     encoding: tuple[Covariate, ...] = ()
@@ -134,68 +185,6 @@ def _check_memory(tables: list[Table], rank: int) -> None:
         f"A model of {n:,} subjects, {p:,} features and {count(rank, 'component')}",
         "Keep fewer features, such as the most variable, or fit a sample of the subjects and "
         "transform the rest.",
-    )
-
-
-def _streamed(
-    cohort: Cohort,
-    steps: Preprocessing,
-    isotropic: tuple[bool, ...],
-    found: Regression,
-    present: Array,
-) -> Streamed:
-    counts = found.counts[steps.kept]
-    squares = (found.sd / steps.scale)[steps.kept] ** 2 * (counts - 1)
-    columns = Columns.normalising(squares / counts, steps.n_features, isotropic)
-    n_subjects, sizes = int(present.any(axis=1).sum()), np.count_nonzero(present, axis=0)
-    return Streamed(cohort, steps, columns, counts, squares / columns.unit**2, n_subjects, sizes)
-
-
-def _preprocessing(
-    cohort: Cohort,
-    tables: list[Table],
-    encoding: tuple[Covariate, ...],
-    scale: bool,
-    found: Regression,
-) -> Preprocessing:
-    kept, empty = found.sd > 0, found.counts == 0
-    for table, labels, part in zip(tables, cohort.features, cohort.slices, strict=True):
-        if not np.isfinite(found.sd[part]).all():
-            raise ValueError(
-                f"{table.title} has values too large to square, in "
-                f"{listing(labels[~np.isfinite(found.sd[part])])}; divide them by a constant."
-            )
-        reasons = {
-            "empty": empty[part],
-            "constant": (~kept & ~empty & ~found.varies)[part],
-            "fully explained by the covariates": (~kept & found.varies)[part],
-        }
-        described = "; ".join(
-            f"{listing(labels[flags])} ({reason})"
-            for reason, flags in reasons.items()
-            if flags.any()
-        )
-        if not kept[part].any():
-            raise ValueError(
-                f"{table.title} has no feature that varies between subjects: {described}. Leave "
-                "the block out."
-            )
-        if described:
-            warn(
-                f"{table.title} has {count(int((~kept[part]).sum()), 'feature')} set aside, absent "
-                f"from the loadings but present in predictions: {described}.",
-                DataWarning,
-            )
-    return Preprocessing(
-        names=cohort.names,
-        all_features=cohort.features,
-        named=tuple(table.features is not None for table in tables),
-        encoding=encoding,
-        scaled=scale,
-        coefficients=np.where(empty, np.nan, found.coefficients),
-        scale=np.where(kept & scale, found.sd, 1.0),
-        kept=kept,
-        unseen=unseen.find(encoding, cohort.design, found.moments, kept, cohort.slices),
     )
 
 

@@ -55,7 +55,7 @@ def with_subjects(
     cohort, shape = state.need_cohort("sample"), state.parameters.noise.shape[:2]
     size = (shape[0] * shape[1], len(cohort.subjects), state.structure.rank)
     drawn, sd, density = np.empty(size), np.full(size, np.nan), np.full(size[:2], np.nan)
-    if not state.custom:
+    if not state.custom and not state.preprocessing.codings:
         rows, start = Rows.of_subjects(state.values("sample")), 0
         with blas_threads(rows.values.size):
             for batch, scored in prediction.batches(state.parameters, rows):
@@ -65,5 +65,7 @@ def with_subjects(
                 density[part] = scored.log_likelihood
     drawn, sd, density = (x.reshape(*shape, *x.shape[1:]) for x in (drawn, sd, density))
     drawn = drawn if scores is None else scores
+    if state.preprocessing.codings:  # no conditional is at hand, so give the marginal spread
+        sd = np.broadcast_to(drawn.std(axis=(0, 1)), sd.shape)
     subjects = Subjects(cohort.subjects, availability, drawn, sd, density, cohort.labelled)
     return replace(state, subjects=subjects)

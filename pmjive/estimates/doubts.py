@@ -22,7 +22,8 @@ def of_components(state: State, *, tails: bool = True) -> list[str]:
     if state.subjects is None:
         return []
     common = overlap.in_common(state.subjects.availability)
-    return overlap.findings(state.structure, common) + _one_subject(state, tails)
+    alone = _one_subject(state, tails) if tails or not state.preprocessing.codings else []
+    return overlap.findings(state.structure, common) + alone
 
 
 def warn_of_components(state: State) -> None:

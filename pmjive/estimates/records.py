@@ -19,6 +19,7 @@ class FitRecord:
     log_prior: float | None = None  # of a penalised fit
     rotation: str | None = None
     em_iterations: int = 0  # of the winning start, before find_MAP took over
+    limits: tuple[str, ...] = ()  # those that memory set to a variational fit, in words
 
 
 @dataclass(frozen=True, eq=False)

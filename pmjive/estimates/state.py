@@ -12,6 +12,9 @@ from pmjive.data.prepare import Prepared
 from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.data.subjects.cohort import Cohort
 from pmjive.data.subjects.matching import Roster
+from pmjive.model.observation import Observation, observations_of
+from pmjive.solvers.variational.belief import Belief
+from pmjive.solvers.variational.links import Sharing
 from pmjive.support.messages import listing, quote
 from pmjive.support.types import Array
 
@@ -45,6 +48,11 @@ class State:
     cohort: Cohort | None
     #: Blocks whose likelihood was the user's own, so that the Gaussian conditional is wrong there.
     custom: tuple[int, ...] = ()
+    pooled: tuple[int, ...] = ()  # the blocks whose noise is
+    #: What predictions use where there is one: a variational fit's, or one like a posterior's draws.
+    belief: Belief | None = None
+    unit: Array | None = None  # (feature): the belief's unit, on the preprocessed scale
+    sharing: tuple[Sharing, ...] | None = None  # the tests behind ranks that were learnt
 
     @classmethod
     def of(
@@ -67,7 +75,27 @@ class State:
             subjects=None,
             cohort=prepared.cohort,
             custom=custom,
+            pooled=tuple(k for k, model in enumerate(prepared.noise) if model == "pooled"),
         )
+
+    @property
+    def noise(self) -> tuple[str, ...]:
+        """Each block's model, as in `Prepared`."""
+        special = dict.fromkeys(self.pooled, "pooled")
+        special |= dict.fromkeys(self.preprocessing.codings, "family")
+        return tuple(
+            special.get(k, "isotropic" if tied else "diagonal")
+            for k, tied in enumerate(self.isotropic)
+        )
+
+    @property
+    def observations(self) -> list[Observation]:
+        assert self.unit is not None
+        return observations_of(self.preprocessing, self.unit)
+
+    def need_belief(self) -> Belief:
+        assert self.belief is not None
+        return self.belief
 
     def need_subjects(self, what: str) -> Subjects:
         if self.subjects is None:

@@ -6,37 +6,27 @@ from typing import Any
 import pandas as pd
 import pymc as pm
 
-from pmjive.components.parameters import Parameters
 from pmjive.components.structure import Structure, block_position
 from pmjive.data.prepare import model_blocks, prepare
-from pmjive.estimates import doubts
-from pmjive.estimates.state import parameters_for
-from pmjive.front import estimation
+from pmjive.front import sampling
+from pmjive.front.fitting import Request
+from pmjive.front.problem import Problem, warn_of
 from pmjive.front.submodel import Submodel
 from pmjive.model import marginal
 from pmjive.model import variables as declaring
+from pmjive.model.families import standard
 from pmjive.model.generative import generate
 from pmjive.model.priors import FLAT, Priors, checked
-from pmjive.results.fit import Fit, at_floor, not_converged
+from pmjive.results import describe
+from pmjive.results.fit import Fit
 from pmjive.results.posterior import Posterior
-from pmjive.solvers import search
-from pmjive.solvers.map.target import Target
-from pmjive.solvers.nuts import sampling as nuts
-from pmjive.solvers.starts import NAMED
 from pmjive.support.display import Displayed, Summary
 from pmjive.support.messages import (
-    ConvergenceWarning,
-    NoiseFloorWarning,
     as_labels,
-    check_choice,
     check_flag,
     check_integer,
-    check_positive,
-    count,
     generator,
-    warn,
 )
-from pmjive.support.progress import progress
 from pmjive.support.types import BlockName, Seed
 
 
@@ -52,25 +42,36 @@ class ProJIVE(Displayed):
     blocks : dict, list or MuData
         Two or more blocks with subjects in rows: DataFrames, NumPy, SciPy sparse or Dask arrays,
         DataArrays or AnnData. Labelled blocks are joined by subject label. NaN is missing.
-    joint_rank : int
-        The number of components that all blocks share; may be 0.
-    individual_ranks : int or dict
-        The number of each block's own components; may be 0.
+    joint_rank, individual_ranks : int, and int or dict, optional
+        The number of components that all blocks share, and of each block's own; each may be 0.
+        Give both, or neither to have the ranks and the sharing learnt from the data.
     partial_ranks : dict, optional
         Components shared by just some blocks, as in ``{("a", "b"): 1}``.
-    noise : {"isotropic", "diagonal"} or dict
-        One noise variance for a block, or one for each feature.
+    max_rank : int, optional
+        At most this many components in all, where the ranks are learnt.
+    noise : {"isotropic", "diagonal", "pooled"} or dict, optional
+        One noise variance for a block, one for each feature, or one for each feature that is
+        drawn towards its block's. By default isotropic if ranks are given, and otherwise pooled.
+    family : str, Family or dict
+        "gaussian", "t", "bernoulli", "poisson", "negativebinomial", "ordinal" or your own, for
+        every block; or a dict for those that are not Gaussian.
+    exposure : dict, optional
+        For count blocks, a Series by subject such as sequencing depth, or "total" for row sums.
     scale : bool, default False
-        Scale each feature to unit variance (``ddof=1``). Features are always centred.
+        Scale each feature to unit variance (``ddof=1``). Gaussian features are always centred;
+        binary, count and ordinal ones are left as they are.
     covariates : DataFrame, optional
-        Numeric and categorical columns to regress out of every feature, before scaling.
+        Numeric and categorical columns to regress out of every feature, before scaling. In a
+        block that is not Gaussian they enter the linear predictor instead.
 
     Examples
     --------
     >>> import pmjive as pj
-    >>> data = pj.simulate(200, {"a": 8, "b": 12}, joint_rank=1, individual_ranks=2)
-    >>> fit = pj.ProJIVE(data.blocks, joint_rank=1, individual_ranks=2).fit()
-    >>> fit.loadings["a"].sizes["component"], fit.converged
+    >>> data = pj.simulate(200, {"a": 8, "b": 12}, joint_rank=1, individual_ranks=2, random_seed=0)
+    >>> pj.ProJIVE(data.blocks, scale=True).fit().joint_rank
+    1
+    >>> paper = pj.ProJIVE(data.blocks, joint_rank=1, individual_ranks=2).fit()
+    >>> paper.loadings["a"].sizes["component"], paper.converged
     (3, True)
     """
 
@@ -78,60 +79,77 @@ class ProJIVE(Displayed):
         self,
         blocks: Any,
         *,
-        joint_rank: int,
-        individual_ranks: int | Mapping[Any, int] | Sequence[int],
+        joint_rank: int | None = None,
+        individual_ranks: int | Mapping[Any, int] | Sequence[int] | None = None,
         partial_ranks: Mapping[Any, int] | None = None,
-        noise: str | Mapping[Any, str] = "isotropic",
+        max_rank: int | None = None,
+        noise: str | Mapping[Any, str] | None = None,
+        family: Any = "gaussian",
+        exposure: Any = None,
         scale: bool = False,
         covariates: pd.DataFrame | None = None,
     ) -> None:
         named = model_blocks(blocks)
-        self._structure = Structure.from_arguments(
-            list(named), joint_rank, individual_ranks, partial_ranks
+        given = _given(list(named), joint_rank, individual_ranks, partial_ranks, max_rank)
+        prepared = prepare(
+            named,
+            rank=given.rank if given else 10,
+            noise=("isotropic" if given else "pooled") if noise is None else noise,
+            scale=scale,
+            covariates=covariates,
+            families=standard.read(family, list(named)),
+            exposure=exposure,
         )
-        self._prepared = prepare(
-            named, rank=self._structure.rank, noise=noise, scale=scale, covariates=covariates
-        )
-        self._prepared.check_fits(self._structure)
+        prepared.check_fits(given or Structure.from_ranks(prepared.names, {}))
+        self._problem = Problem(prepared, given, max_rank)
 
     @property
     def blocks(self) -> tuple[BlockName, ...]:
         """The blocks' names."""
-        return self._structure.names
+        return self._problem.prepared.names
 
     def fit(
         self,
-        method: str = "map",
+        method: str | None = None,
         *,
         init: str | Fit | None = None,
         n_starts: int | None = None,
-        tol: float = 1e-7,
+        tol: float | None = None,
         max_iter: int = 10_000,
         accelerate: bool = True,
         priors: Priors | None = None,
+        sparse: bool = False,
         random_seed: Seed = None,
         progressbar: bool | None = None,
     ) -> Fit:
-        """Find the maximum-likelihood fit, or with `priors` a penalised one.
+        """Fit the model: by variational inference, by maximum likelihood, or with a penalty.
 
         Parameters
         ----------
-        method : {"map", "em"}
-            `pm.find_MAP` on the marginal model, or the EM. Both reach the same maximum.
+        method : {"variational", "map", "em"}, optional
+            "variational" learns the priors, and the ranks if none are given. "map" is
+            `pm.find_MAP` on the marginal model and "em" is the EM: both reach the same maximum of
+            the likelihood, at ranks that are first learnt if need be. The default is "map" for
+            given ranks and Gaussian noise that is not pooled, and otherwise "variational".
         init : {"ajive", "cholesky", "random"} or Fit, optional
             One of the paper's starts, or an earlier fit with the same features and ranks. By
-            default the EM screens starts of several kinds and `method` finishes the best.
+            default the EM screens starts of several kinds and `method` finishes the best. A
+            variational fit can only continue an earlier one.
         n_starts : int, optional
             How many default or random starts to try. By default more are added while they
             disagree.
-        tol : float
-            Stop when the log-likelihood can gain no more than about this much.
+        tol : float, optional
+            Stop when the log-likelihood can gain no more than about this much: 1e-7 by default.
+            For a variational fit, the bound's gain in an iteration; by default 0.003, and more
+            for large data.
         max_iter : int
             The most iterations for any one start.
         accelerate : bool, default True
             False makes the EM the paper's plain iteration.
         priors : Priors, optional
             Maximise the posterior density instead; needs ``method="map"``.
+        sparse : bool, default False
+            Learn which loadings are zero, in a variational fit.
         random_seed : int or Generator, optional
             For the random starts. Without one the fit is still deterministic.
         progressbar : bool, optional
@@ -144,32 +162,19 @@ class ProJIVE(Displayed):
         NoiseFloorWarning
             If a noise variance fell to its floor.
         """
-        check_choice("method", method, search.METHODS)
-        options = search.Options(
-            method=method,
-            tol=check_positive("tol", tol),
-            max_iter=check_integer("max_iter", max_iter, 1),
-            accelerate=check_flag("accelerate", accelerate),
-            n_starts=None if n_starts is None else check_integer("n_starts", n_starts, 1),
-        )
-        if method == "map" and not accelerate:
-            raise ValueError("accelerate=False selects the plain EM; use it with method='em'.")
-        if method == "em" and priors is not None and checked(priors, FLAT) != FLAT:
-            raise ValueError("The EM maximises the likelihood alone; use method='map' with priors.")
-        start = self._start(init, options.n_starts)
-        rng = generator(random_seed)
-        with progress("Fitting", progressbar) as report:
-            if priors is None or priors == FLAT:
-                fit = estimation.maximum_likelihood(
-                    self._prepared, self._structure, start, options, rng, report
-                )
-            else:
-                fit = estimation.posterior_mode(self._target(priors), start, options, rng, report)
-        if message := not_converged(fit):
-            warn(message, ConvergenceWarning)
-        if message := at_floor(fit):
-            warn(message, NoiseFloorWarning)
-        doubts.warn_of_components(fit._state)
+        fit = Request(
+            method,
+            init,
+            n_starts,
+            tol,
+            max_iter,
+            accelerate,
+            priors,
+            sparse,
+            random_seed,
+            progressbar,
+        ).run(self._problem)
+        warn_of(fit)
         return fit
 
     def sample(
@@ -189,15 +194,16 @@ class ProJIVE(Displayed):
     ) -> Posterior:
         """Sample the posterior by NUTS on the marginal model, then draw the scores.
 
-        The draws are aligned group by group: by rotation where the prior is rotation-invariant,
-        and otherwise by sign and permutation.
+        With a family that is not Gaussian it samples the latent model, scores and all, which is
+        slower. The draws are aligned group by group: by rotation where the prior is
+        rotation-invariant, and otherwise by sign and permutation.
 
         Parameters
         ----------
         draws, tune, chains : int
             As in PyMC.
         priors : Priors, optional
-            By default weakly informative, and scaled to the data.
+            By default weakly informative, and scaled to the data; pooled noise has its learnt prior.
         init : Fit, optional
             Where to start; by default near the maximum-likelihood fit.
         target_accept : float, optional
@@ -221,20 +227,19 @@ class ProJIVE(Displayed):
         """
         if not isinstance(init, Fit | None):
             raise TypeError(f"init must be an earlier fit; got {init!r}.")
-        target = self._target(priors)
-        settings = nuts.settings(
-            target,
-            draws=draws,
-            tune=tune,
-            n_chains=chains,
-            cores=cores,
-            target_accept=target_accept,
-            nuts_sampler=nuts_sampler,
-            backend=backend,
-        )
-        start = None if init is None else self._parameters_of(init)
+        options = {
+            "draws": draws,
+            "tune": tune,
+            "n_chains": chains,
+            "cores": cores,
+            "target_accept": target_accept,
+            "nuts_sampler": nuts_sampler,
+            "backend": backend,
+        }
         rng = generator(random_seed, default=None)
-        return estimation.posterior(target, start, settings, rng, progressbar)
+        return sampling.sample(
+            self._problem, checked(priors, Priors()), init, options, rng, progressbar
+        )
 
     def build(
         self,
@@ -263,13 +268,10 @@ class ProJIVE(Displayed):
         }
         if custom and not latent:
             raise ValueError("custom_blocks needs the scores as variables; use latent=True.")
-        return Submodel(
-            self._prepared,
-            self._structure,
-            checked(priors, Priors()),
-            check_flag("latent", latent),
-            tuple(sorted(custom)),
-        )
+        if not check_flag("latent", latent):
+            self._problem.need_gaussian("The marginal model", "Use latent=True.")
+        chosen = self._problem.priors(checked(priors, Priors()))
+        return Submodel(self._problem, chosen, latent, tuple(sorted(custom)))
 
     def to_pymc(self, *, latent: bool = False, priors: Priors | None = None) -> pm.Model:
         """A plain PyMC model of the preprocessed data.
@@ -283,44 +285,34 @@ class ProJIVE(Displayed):
         priors : Priors, optional
             Flat by default.
         """
+        problem = self._problem
+        if not check_flag("latent", latent):
+            problem.need_gaussian("The marginal model", "Use latent=True.")
+        structure, chosen = (
+            problem.structure(),
+            FLAT if priors is None else problem.priors(checked(priors, FLAT)),
+        )
         with pm.Model(model=None) as model:
-            declared = declaring.declare(self._prepared, self._structure, checked(priors, FLAT))
-            if check_flag("latent", latent):
-                generate(declared)
-            else:
-                marginal.observe_marginal(declared)
+            declared = declaring.declare(problem.prepared, structure, chosen)
+            (generate if latent else marginal.observe_marginal)(declared)
         return model
 
-    def _start(self, init: Any, n_starts: int | None) -> str | Parameters | None:
-        if (n_starts or 1) > 1 and init not in (None, "random"):
-            raise ValueError(
-                "n_starts needs the default init or init='random'; the rest are fixed."
-            )
-        if not isinstance(init, Fit):
-            if init is not None:
-                check_choice("init, unless an earlier fit,", init, NAMED)
-            return init  # type: ignore[no-any-return]
-        return self._parameters_of(init)
-
-    def _parameters_of(self, fit: Fit) -> Parameters:
-        return parameters_for(fit._state, self._structure, self._prepared.preprocessing)
-
-    def _target(self, priors: Priors | None) -> Target:
-        return Target(self._prepared, self._structure, checked(priors, Priors()))
-
     def _summary(self) -> Summary:
-        structure, prepared = self._structure, self._prepared
-        table = [["block", "subjects", "features", "components", "noise model"]]
-        for k, name in enumerate(structure.names):
-            table.append(
-                [
-                    str(name),
-                    f"{prepared.statistics.block_sizes[k]:,}",
-                    f"{prepared.preprocessing.n_features[k]:,}",
-                    str(structure.mask[k].sum()),
-                    "isotropic" if prepared.isotropic[k] else "diagonal",
-                ]
-            )
-        ranks = ", ".join(f"{group.label} {group.rank}" for group in structure.groups) or "none"
-        facts = [f"{count(prepared.statistics.n_subjects, 'subject')}; ranks: {ranks}"]
-        return Summary("ProJIVE model, ready to fit() or sample()", facts, table)
+        return describe.model(self._problem.prepared, self._problem.given)
+
+
+def _given(
+    names: list[BlockName], joint: Any, individual: Any, partial: Any, max_rank: Any
+) -> Structure | None:
+    if joint is None and individual is None and partial is None:
+        if max_rank is not None:
+            check_integer("max_rank", max_rank, 0)
+        return None
+    if joint is None or individual is None:
+        raise ValueError(
+            "Give both joint_rank and individual_ranks, or no ranks at all to have them learnt; "
+            f"{'joint_rank' if joint is None else 'individual_ranks'} is missing."
+        )
+    if max_rank is not None:
+        raise ValueError("max_rank limits ranks that are learnt; leave it out, or the ranks.")
+    return Structure.from_arguments(names, joint, individual, partial)

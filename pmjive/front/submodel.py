@@ -9,12 +9,11 @@ import xarray as xr
 
 from pmjive.backend.compat import group_of
 from pmjive.components.parameters import Parameters
-from pmjive.components.structure import Structure
-from pmjive.data.prepare import Prepared
-from pmjive.estimates import alignment
+from pmjive.estimates import alignment, believed
 from pmjive.estimates.labels import by_block
 from pmjive.estimates.prediction import score_subjects
 from pmjive.estimates.state import State
+from pmjive.front.problem import Problem
 from pmjive.model import marginal
 from pmjive.model import variables as declaring
 from pmjive.model.generative import generate
@@ -51,13 +50,13 @@ class Submodel:
 
     def __init__(
         self,
-        prepared: Prepared,
-        structure: Structure,
+        problem: Problem,
         priors: Priors,
         latent: bool,
         custom: tuple[int, ...],
     ) -> None:
-        self._model = pm.modelcontext(None)
+        prepared, structure = problem.prepared, problem.structure()
+        self._problem, self._model = problem, pm.modelcontext(None)
         self._declared = declared = declaring.declare(prepared, structure, priors, custom)
         self._custom, names = custom, declared.names
         self._priors_alone = Target(prepared, structure, priors, observe=False)
@@ -77,18 +76,25 @@ class Submodel:
         self.feature_dim = by_block(structure, names.feature)
 
     def initvals(self) -> dict[str, Array]:
-        """Values near the maximum-likelihood fit, for `pm.sample`'s `initvals`.
+        """Values near a point estimate, for `pm.sample`'s `initvals`.
 
         Chains that start elsewhere can settle in different local maxima.
         """
         target, declared = self._priors_alone, self._declared
         prepared, structure = declared.prepared, declared.structure
-        fitted = rough_fit(prepared.statistics, structure, generator(None))
-        *_, start = penalised.starts_from(target, fitted).values()
+        if prepared.preprocessing.codings:
+            state = self._problem.guide()._state
+            start, scores = state.parameters, state.need_subjects("initvals").scores
+        else:
+            fitted = rough_fit(prepared.statistics, structure, generator(None))
+            *_, start = penalised.starts_from(target, fitted).values()
+            scores = score_subjects(start, prepared.preprocessing, prepared.cohort)[0]
         variables = target.model.free_RVs
         values = target.function(variables)(target.locate(start)[0])
-        found = {self._model.name_for(x.name): v for x, v in zip(variables, values, strict=True)}
-        scores = score_subjects(start, prepared.preprocessing, prepared.cohort)[0]
+        found = {x.name: v for x, v in zip(variables, values, strict=True)}
+        if prepared.preprocessing.codings:
+            found |= believed.family_variables(state)
+        found = {self._model.name_for(name): value for name, value in found.items()}
         for group in structure.groups if self.scores else ():
             found[self.scores[group.label].name] = np.asarray(scores[:, group.columns])
         free = {variable.name for variable in self._model.free_RVs}
@@ -111,6 +117,13 @@ class Submodel:
         random_seed : int or Generator, optional
             For the scores, in the marginal form.
         """
+        return self._posterior(
+            trace, rotate, generator(random_seed, default=None), "your own model"
+        )
+
+    def _posterior(
+        self, trace: Any, rotate: Collection[str], rng: np.random.Generator, sampler: str
+    ) -> Posterior:
         declared, model = self._declared, self._model
         prepared, structure = declared.prepared, declared.structure
         draws = group_of(trace, "posterior")
@@ -140,12 +153,15 @@ class Submodel:
             scores = (
                 np.concatenate([_values(draws, x) for x in self.scores.values()], axis=-1) @ turn
             )
-        rng = generator(random_seed, default=None)
+        if prepared.preprocessing.codings:
+            state = believed.with_belief(
+                state, prepared, lambda name: draws[model.name_for(name)].values
+            )
         state = alignment.with_subjects(state, prepared.availability, rng, scores)
         stats = group_of(trace, "sample_stats")
         plain = [name for name, x in stats.data_vars.items() if x.dtype.kind in "biuf"]
         stats = stats[plain].assign_coords({dim: draws[dim] for dim in (CHAIN, DRAW) if plain})
-        return judged(state, "your own model", stats.drop_attrs(), others.drop_attrs())
+        return self._problem.marked(judged(state, sampler, stats.drop_attrs(), others.drop_attrs()))
 
     def _parameters(self, draws: xr.Dataset) -> Parameters:
         declared, slices = self._declared, self._declared.prepared.preprocessing.slices

@@ -42,11 +42,15 @@ class LawRV(MeasurableOp, RandomVariable):
         return self.law.draw(rng, *arguments)
 
 
+def distribution(law: Law, parameters: Sequence[Tensor]) -> Tensor:
+    """As a PyMC distribution's `dist`: a variable that belongs to no model."""
+    rng = pytensor.shared(np.random.default_rng())  # PyMC reseeds it
+    return LawRV(law, dtype=pytensor.config.floatX).make_node(rng, None, *parameters).outputs[1]
+
+
 def variable(name: str, law: Law, parameters: Sequence[Tensor], **options: Any) -> Tensor:
     """Add a variable to the open model; `options` are `dims` and `observed`."""
-    rng = pytensor.shared(np.random.default_rng())  # PyMC reseeds it
-    drawn = LawRV(law, dtype=pytensor.config.floatX).make_node(rng, None, *parameters).outputs[1]
-    return pm.modelcontext(None).register_rv(drawn, name, **options)
+    return pm.modelcontext(None).register_rv(distribution(law, parameters), name, **options)
 
 
 @_logprob.register(LawRV)

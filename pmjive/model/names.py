@@ -41,6 +41,13 @@ class Names:
     def mean(self, block: int) -> str:
         return f"mean_{self.blocks[block]}"
 
+    def slopes(self, block: int) -> str:
+        return f"coefficients_{self.blocks[block]}"
+
+    def own(self, parameter: str, block: int) -> str:
+        """A family's parameter; "unconstrained" names the table of them all."""
+        return f"{parameter}_{self.blocks[block]}"
+
     def observed(self, block: int) -> str:
         return f"observed_{self.blocks[block]}"
 

@@ -1,7 +1,7 @@
 """The PyMC model's parameters: their names, priors and dimensions, and which cells are observed."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,9 @@ from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.model.families.base import Family
 from pmjive.model.families.gaussian import GAUSSIAN
 from pmjive.model.flat import Flat
+from pmjive.model.learnt import NormalParameters
 from pmjive.model.names import SUBJECT, Names, portable
+from pmjive.model.observation import INTERCEPT_SD, SLOPE_SD, observations_of
 from pmjive.model.priors import Priors, loading_makers, noise_makers
 from pmjive.support.types import Array, Tensor
 
@@ -31,6 +33,9 @@ class Declared:
     loadings: dict[tuple[Group, int], Tensor]
     noise: dict[int, Tensor]  # absent for a block whose likelihood is the user's
     mean: dict[int, Tensor]  # absent where nothing is missing, since the features are centred
+    #: Of the blocks that are not Gaussian: covariates' coefficients, and each family's parameters.
+    slopes: dict[int, Tensor] = field(default_factory=dict)
+    own: dict[int, dict[str, Tensor]] = field(default_factory=dict)
 
     @property
     def variable_names(self) -> set[str]:
@@ -39,7 +44,8 @@ class Declared:
 
     @property
     def families(self) -> list[Family]:
-        return [GAUSSIAN] * len(self.structure.names)
+        codings = self.prepared.preprocessing.codings
+        return [codings[k].family if k in codings else GAUSSIAN for k in range(len(self.values))]
 
     @cached_property
     def values(self) -> list[Array]:
@@ -64,14 +70,19 @@ class Declared:
 
     def baseline(self, k: int) -> Tensor:
         """The part of a block's linear predictor that no component makes."""
-        return self.mean.get(k, 0.0)
+        cohort, baseline = self.prepared.cohort, self.mean.get(k, 0.0)
+        if k in self.slopes:
+            baseline = baseline + cohort.design[:, 1:] @ self.slopes[k]
+        if k in self.own and cohort.offsets is not None:
+            baseline = baseline + cohort.offsets[:, k, None]
+        return baseline
 
     def observe(self, k: int, family: Family, eta: Tensor) -> None:
         """Observe the cells that exist, so that PyMC imputes none. A custom block is the user's."""
-        if k not in self.noise:
+        if k not in self.noise and k not in self.own:
             return
         model, values = pm.modelcontext(None), self.values[k]
-        parameters = {"variance": self.noise[k]}
+        parameters = self.own[k] if k in self.own else {"variance": self.noise[k]}
         dims: tuple[str, ...] = (self.subject_dim(), self.names.feature(k))
         if np.isnan(values).any():
             present, dims = np.nonzero(~np.isnan(values)), (f"cell_{self.names.blocks[k]}",)
@@ -94,7 +105,7 @@ class Declared:
         """The mean, loadings and noise variances of all features."""
         sizes = list(enumerate(self.prepared.preprocessing.n_features))
         columns = self.prepared.statistics.columns
-        noise = pt.concatenate([self.noise[k] * np.ones(p) for k, p in sizes])
+        noise = pt.concatenate([self.noise.get(k, 1.0) * np.ones(p) for k, p in sizes])
         return (
             pt.concatenate([self.mean.get(k, np.zeros(p)) for k, p in sizes]),
             pt.concatenate([self.block_loadings(k) for k, _ in sizes]),
@@ -129,9 +140,13 @@ def declare(
         scale = np.repeat(unit[slices[k], None], group.rank, axis=1)
         dims = (names.feature(k), names.component(group))
         loadings[group, k] = _made(make, names.loadings[group, k], dims, scale)
-    noise, mean = {}, {}
+    declared = Declared(prepared, structure, names, loadings, {}, {})
+    noise, mean = declared.noise, declared.mean
     for k, make in enumerate(noise_makers(priors, structure)):
         if k in custom:
+            continue
+        if k in prepared.preprocessing.codings:
+            _declare_family(declared, k, priors)
             continue
         spread, along = unit[slices[k]], (names.feature(k),)
         if prepared.isotropic[k]:
@@ -144,7 +159,41 @@ def declare(
             mean[k] = Flat(names.mean(k), dims=along)
         else:
             mean[k] = pm.Normal(names.mean(k), 0, spread, dims=along)
-    return Declared(prepared, structure, names, loadings, noise, mean)
+    return declared
+
+
+def _declare_family(declared: Declared, k: int, priors: Priors) -> None:
+    """A block's intercepts, its covariates' coefficients and its family's own parameters."""
+    model, names, steps = pm.modelcontext(None), declared.names, declared.prepared.preprocessing
+    block = observations_of(steps, declared.prepared.statistics.columns.unit)[k]
+    along = names.feature(k)
+    declared.mean[k] = pm.Normal(names.mean(k), 0, INTERCEPT_SD * block.unit, dims=along)
+    if steps.terms:
+        model.add_coord("term", steps.terms)
+        sd = SLOPE_SD * block.unit / steps.term_units[1:, None]
+        declared.slopes[k] = pm.Normal(names.slopes(k), 0, sd, dims=("term", along))
+    given = priors.noise.get(steps.names[k]) if isinstance(priors.noise, dict) else None
+    if not isinstance(given, NormalParameters | str | None):
+        raise ValueError(
+            f"Block {steps.names[k]!r} has the family {block.family.name!r}, and so no noise "
+            "variance; leave it out of Priors.noise."
+        )
+    centre, variance = (
+        (given.mean, given.variance) if isinstance(given, NormalParameters) else block.prior
+    )
+    theta: Tensor = np.zeros((len(block.unit), len(centre)))
+    for kind, columns in (("unconstrained", ~block.shared), ("unconstrained_shared", block.shared)):
+        if columns.any():
+            model.add_coord(dim := names.own(f"{kind}_entry", k), np.flatnonzero(columns))
+            dims = (dim,) if kind.endswith("shared") else (along, dim)
+            free = pm.Normal(
+                names.own(kind, k), centre[columns], variance[columns] ** 0.5, dims=dims
+            )
+            theta = theta + free @ np.eye(len(centre))[columns]
+    declared.own[k] = {
+        name: pm.Deterministic(names.own(name, k), x, dims=along if x.ndim == 1 else None)
+        for name, x in block.natural(pt.as_tensor(theta), pt).items()
+    }
 
 
 def unwrapped(variable: Tensor) -> Tensor:

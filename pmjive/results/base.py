@@ -4,6 +4,7 @@ import os
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,11 +14,13 @@ import xarray as xr
 from pmjive.checks import predictive
 from pmjive.components.structure import Structure, block_position
 from pmjive.data.new_subjects import new_cohort, warn_of_codes
+from pmjive.data.reading.tables import named_blocks
 from pmjive.data.subjects.cohort import Cohort
-from pmjive.estimates import doubts, prediction
+from pmjive.estimates import doubts, predicted, prediction
 from pmjive.estimates.labels import by_block, labelled, loadings_by_block, with_components
 from pmjive.estimates.records import FitRecord
 from pmjive.estimates.state import State
+from pmjive.results import tables
 from pmjive.storage import files
 from pmjive.storage.label_codec import UnsavableLabel
 from pmjive.support.display import Displayed, Summary
@@ -51,6 +54,11 @@ class Result(Displayed):
     def partial_ranks(self) -> dict[tuple[BlockName, ...], int]:
         """The number of components shared by just some blocks."""
         return self._state.structure.partial_ranks
+
+    @property
+    def ranks(self) -> dict[str, Any]:
+        """The three rank arguments, for ``ProJIVE(blocks, **ranks)``."""
+        return self._state.structure.arguments
 
     @property
     def n_subjects(self) -> int:
@@ -104,22 +112,17 @@ class Result(Displayed):
 
         Each Dataset covers all of the block's features; `kept` is False for those set aside.
         """
-        steps = self._state.preprocessing
-        origin = np.array([each.centre for each in steps.encoding for _ in each.terms])
+        return by_block(self._state.structure, partial(tables.preprocessing, self._state))
 
-        def make(k: int) -> xr.Dataset:
-            part, labels = steps.all_slices[k], steps.all_features[k]
-            level, slopes = steps.coefficients[0, part], steps.coefficients[1:, part]
-            return xr.Dataset(
-                {
-                    "intercept": labelled(level - origin @ slopes, feature=labels),
-                    "coefficients": labelled(slopes, term=steps.terms, feature=labels),
-                    "scale": labelled(steps.scale[part], feature=labels),
-                    "kept": labelled(steps.kept[part], feature=labels),
-                }
-            )
+    @property
+    def family_parameters(self) -> dict[BlockName, xr.Dataset]:
+        """For each block that is not Gaussian: `intercept`, `coefficients` and the family's own.
 
-        return by_block(self._state.structure, make)
+        The linear predictor is ``intercept + covariates @ coefficients + scores @ loadings``, plus
+        the logarithm of any exposure. A posterior gives means; its draws are in `other_variables`.
+        """
+        state = self._state
+        return {self.blocks[k]: tables.family(state, k) for k in state.preprocessing.codings}
 
     def active_ranks(self, *, threshold: float = 0.002) -> dict[str, Any]:
         """Count components by the blocks in which they are switched on, as after the ARD prior.
@@ -141,7 +144,9 @@ class Result(Displayed):
         found = Structure.from_ranks(self.blocks, {each: patterns.count(each) for each in patterns})
         return found.arguments
 
-    def transform(self, blocks: Any, *, covariates: pd.DataFrame | None = None) -> xr.Dataset:
+    def transform(
+        self, blocks: Any, *, covariates: pd.DataFrame | None = None, exposure: Any = None
+    ) -> xr.Dataset:
         """Score new subjects from any subset of the blocks.
 
         Parameters
@@ -150,6 +155,8 @@ class Result(Displayed):
             As for `ProJIVE`, in the user's units. Cells may be missing; columns match by name.
         covariates : DataFrame, optional
             These subjects' covariates, if the model had any.
+        exposure : dict, optional
+            These subjects' exposures, for count blocks that were given some.
 
         Returns
         -------
@@ -157,8 +164,8 @@ class Result(Displayed):
             `estimate` and `sd`, (subject, component). A posterior's average over its draws, so its
             `sd` includes the uncertainty of the parameters.
         """
-        state, cohort = self._state, self._new(blocks, covariates, "transform")
-        mean, sd, _ = prediction.score_subjects(state.parameters, state.preprocessing, cohort)
+        state, cohort = self._state, self._new(blocks, covariates, "transform", None, exposure)
+        mean, sd = predicted.scores(state, cohort)
         return xr.Dataset(
             {
                 name: with_components(values, state.structure, subject=cohort.subjects)
@@ -167,14 +174,20 @@ class Result(Displayed):
         )
 
     def predict(
-        self, blocks: Any, target: BlockName, *, covariates: pd.DataFrame | None = None
+        self,
+        blocks: Any,
+        target: BlockName,
+        *,
+        covariates: pd.DataFrame | None = None,
+        exposure: Any = None,
     ) -> xr.Dataset:
         """Predict one block from the others, in the user's units.
 
         Parameters
         ----------
-        blocks, covariates
-            As for `transform`. If `blocks` holds the target, that entry is not read.
+        blocks, covariates, exposure
+            As for `transform`. If `blocks` holds the target, that entry is not read. Counts are
+            predicted at the target's exposure if one is given, and else at the typical one.
         target : str or int
             The block to predict.
 
@@ -184,13 +197,35 @@ class Result(Displayed):
             `estimate` and `sd`, (subject, feature). `sd` includes the noise, so it describes a new
             measurement. A constant feature has `sd` 0, and one never observed is NaN.
         """
-        state, k = self._state, block_position(target, self.blocks, "target")
-        cohort = self._new(blocks, covariates, "predict", target=k)
-        mean, sd = prediction.predict_block(state.parameters, state.preprocessing, cohort, k)
-        axes = {"subject": cohort.subjects, "feature": state.preprocessing.all_features[k]}
-        return xr.Dataset(
-            {"estimate": labelled(mean, None, **axes), "sd": labelled(sd, None, **axes)}
-        )
+        k = block_position(target, self.blocks, "target")
+        return tables.cells(self._state, self._new(blocks, covariates, "predict", k, exposure), k)
+
+    def reconstruct(self, block: BlockName) -> xr.Dataset:
+        """A new measurement of each of the fitted subjects' cells, given all of their data.
+
+        Returns `estimate` and `sd` as `predict` does, for observed and missing cells alike.
+        """
+        k = block_position(block, self.blocks, "block")
+        return tables.cells(self._state, self._own("reconstruct", [k]), k)
+
+    def log_density(self, values: Mapping[Any, Any]) -> dict[BlockName, pd.DataFrame]:
+        """The log density, or probability, of values under the prediction of `reconstruct`.
+
+        Parameters
+        ----------
+        values : dict
+            By block, values for fitted subjects in the user's units, such as cells that were
+            hidden from the fit. A Gaussian block's prediction is taken as normal.
+
+        Returns
+        -------
+        dict of DataFrame
+            For all fitted subjects; NaN where no value is given, or a feature was set aside.
+        """
+        given = {
+            block_position(x, self.blocks, "values"): v for x, v in named_blocks(values).items()
+        }
+        return tables.log_densities(self._state, self._own("log_density", list(given)), given)
 
     def subject_log_likelihood(
         self, blocks: Any = None, *, covariates: pd.DataFrame | None = None
@@ -201,6 +236,8 @@ class Result(Displayed):
         is the logarithm of the density averaged over the draws.
         """
         state, what = self._state, "subject_log_likelihood"
+        if state.preprocessing.codings:
+            self._need_closed_form(what)
         if blocks is not None:
             cohort = self._new(blocks, covariates, what)
             labels = cohort.subjects
@@ -219,17 +256,10 @@ class Result(Displayed):
 
         In the user's units. Observed cells are unchanged; a feature never observed stays NaN.
         """
-        self._need_gaussian("impute")
-        state, cohort = self._state, self._state.need_cohort("impute")
-        doubts.warn_of_unseen(state, cohort.design, range(len(self.blocks)))
-        values = prediction.fill_holes(state.parameters, state.preprocessing, cohort)
+        cohort = self._own("impute", list(range(len(self.blocks))))
+        values = predicted.filled(self._state, cohort)
         return by_block(
-            state.structure,
-            lambda k: pd.DataFrame(
-                values[:, cohort.slices[k]],
-                _restored(cohort.subjects),
-                _restored(cohort.features[k]),
-            ),
+            self._state.structure, lambda k: tables.frame(values[:, cohort.slices[k]], cohort, k)
         )
 
     def predictive_check(
@@ -265,7 +295,9 @@ class Result(Displayed):
         self._need_gaussian("predictive_check")
         return predictive.predictive_check(
             self._state,
-            refit=isinstance(self._record, FitRecord) and self._record.log_prior is None,
+            refit=isinstance(self._record, FitRecord)
+            and self._record.log_prior is None
+            and self._state.belief is None,
             n_replicates=check_integer("replicates", replicates, 40),
             statistics={} if statistics is None else statistics,
             keep=check_flag("keep_replicates", keep_replicates),
@@ -319,8 +351,21 @@ class Result(Displayed):
             lambda k: labelled(values[..., steps.slices[k]], name, feature=steps.features[k]),
         )
 
-    def _new(self, blocks: Any, covariates: Any, what: str, target: int | None = None) -> Cohort:
-        cohort = new_cohort(blocks, covariates, self._state.preprocessing, target)
+    def _own(self, what: str, predicting: list[int]) -> Cohort:
+        self._need_gaussian(what)
+        cohort = self._state.need_cohort(what)
+        doubts.warn_of_unseen(self._state, cohort.design, predicting)
+        return cohort
+
+    def _new(
+        self,
+        blocks: Any,
+        covariates: Any,
+        what: str,
+        target: int | None = None,
+        exposure: Any = None,
+    ) -> Cohort:
+        cohort = new_cohort(blocks, covariates, self._state.preprocessing, target, exposure)
         used = [k for k, matrix in enumerate(cohort.matrices) if matrix is not None or k == target]
         self._need_gaussian(what, used)
         state, draws = self._state, self._state.parameters.flat()
@@ -329,17 +374,17 @@ class Result(Displayed):
         doubts.warn_of_unseen(state, cohort.design, [] if target is None else [target], used)
         return cohort
 
+    def _need_closed_form(self, what: str) -> None:
+        self._need_gaussian(what)
+        if others := [self.blocks[k] for k in self._state.preprocessing.codings]:
+            raise ValueError(
+                f"{what} needs Gaussian blocks, whose scores can be integrated out, and "
+                f"{listing(others)} has another family. Use log_density on hidden cells."
+            )
+
     def _need_gaussian(self, what: str, used: list[int] | None = None) -> None:
         if custom := [self.blocks[k] for k in self._state.custom if used is None or k in used]:
             raise ValueError(
                 f"{what} assumes Gaussian noise, but you gave {listing(custom)} a likelihood of "
                 "your own. Leave that block out, or use PyMC's predictive sampling on your model."
             )
-
-
-def _restored(labels: pd.Index) -> pd.Index:
-    """A copy of the labels as pandas itself would hold them."""
-    values = labels.tolist() if labels.dtype == object else labels.to_numpy(copy=True)
-    if len(values) and isinstance(labels.name, tuple) and isinstance(values[0], tuple):
-        return pd.MultiIndex.from_tuples(values, names=labels.name)
-    return pd.Index(values, name=labels.name)

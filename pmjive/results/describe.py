@@ -1,11 +1,37 @@
 """The parts of the summary that a fit and a posterior share."""
 
 import numpy as np
+import pandas as pd
 
+from pmjive.components.structure import Structure
+from pmjive.data.prepare import Prepared
 from pmjive.data.preprocessing import unseen
+from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.estimates.state import State
-from pmjive.support.messages import count, listing
+from pmjive.solvers.variational.links import Sharing
+from pmjive.support.display import Summary
+from pmjive.support.messages import count, listing, quote
 from pmjive.support.types import Array
+
+_GROUPS, _PAIRS = 8, 6
+_LOOKS = {"bernoulli": "binary", "ordinal": "ordinal", "negativebinomial": "like counts"}
+
+
+def model(prepared: Prepared, structure: Structure | None) -> Summary:
+    steps = prepared.preprocessing
+    table = [["block", "subjects", "features", "components", "noise model"]]
+    for k, name in enumerate(steps.names):
+        sizes = f"{prepared.statistics.block_sizes[k]:,}", f"{steps.n_features[k]:,}"
+        noise = steps.codings[k].family.name if k in steps.codings else prepared.noise[k]
+        table.append([str(name), *sizes, str(structure.mask[k].sum() if structure else "?"), noise])
+    listed = "to be learnt"
+    if structure is not None:
+        listed = ", ".join(f"{group.label} {group.rank}" for group in structure.groups) or "none"
+    facts = [f"{count(prepared.statistics.n_subjects, 'subject')}; ranks: {listed}"]
+    notes = [
+        f"{name}: {text}." for k, name in enumerate(steps.names) for text in _suggestion(steps, k)
+    ]
+    return Summary("ProJIVE model, ready to fit() or sample()", facts, table, notes)
 
 
 def data(state: State) -> str:
@@ -15,10 +41,64 @@ def data(state: State) -> str:
         done = [f"adjusted for {listing(each.name for each in steps.encoding)}"]
     if steps.scaled:
         done.append("scaled")
+    facts = [f"{count(state.n_subjects, 'subject')}, {len(steps.names)} blocks"]
+    if len(steps.codings) < len(steps.names):
+        facts.append(f"{'Gaussian ' * bool(steps.codings)}features {' and '.join(done)}")
+    if steps.codings and steps.encoding:
+        facts.append(f"{listing(each.name for each in steps.encoding)} in the linear predictors")
+    if exposed := [steps.names[k] for k, coding in steps.codings.items() if coding.exposure]:
+        facts.append(f"exposure for {listing(exposed)}")
+    return "; ".join(facts)
+
+
+def ranks(state: State) -> str:
+    """The groups with the most components, and a count of the rest."""
+    groups = sorted(state.structure.groups, key=lambda group: -group.rank)
+    shown = [f"{x.label} {x.rank}" for x in state.structure.groups if x in groups[:_GROUPS]]
+    if rest := groups[_GROUPS:]:
+        shown.append(f"and {sum(x.rank for x in rest)} in {count(len(rest), 'more group')}")
+    how = "given" if state.sharing is None else "learnt from the data"
     return (
-        f"{count(state.n_subjects, 'subject')}, {len(steps.names)} blocks; features "
-        f"{' and '.join(done)}"
+        f"{count(state.structure.rank, 'component')}, ranks {how}"
+        + ": " * bool(shown)
+        + ", ".join(shown)
     )
+
+
+def learnt(state: State) -> list[str]:
+    """For a result by another solver, at ranks that the variational one chose."""
+    return [] if state.sharing is None else [f"{ranks(state)} (by a variational fit)"]
+
+
+def sharing(state: State) -> pd.DataFrame:
+    table = pd.DataFrame(list(state.sharing or ()), columns=Sharing._fields)
+    table["kept"] = (table["component"] >= 0).astype(bool)
+    table = table.sort_values(["first", "second", "p"], kind="stable", ignore_index=True)
+    for name in ("first", "second"):
+        table[name] = pd.Series([state.structure.names[k] for k in table[name]], dtype=object)
+    labels = [*state.structure.components, None]
+    return table.assign(component=pd.Series([labels[c] for c in table["component"]], dtype=object))
+
+
+def evidence(state: State) -> list[str]:
+    """For each pair of blocks, the links that beat chance; the pairs with most come first."""
+    if state.sharing is None:
+        return []
+    table, lines = sharing(state), []
+    for (a, b), tests in table.groupby(["first", "second"], sort=False):
+        if len(kept := tests[tests["kept"]]):
+            r = " to ".join(
+                dict.fromkeys(f"{x:.2f}" for x in kept["correlation"].agg(["min", "max"]))
+            )
+            text = f"{a} and {b}: {count(len(kept), 'link')} beat chance (correlation {r}, q at most {max(kept['q'].max(), 1e-99):.1g})"
+            failed = len(tests) - len(kept)
+            lines.append((len(kept), text + f"; {failed} did not" * bool(failed) + "."))
+    shown = [text for _, text in sorted(lines, key=lambda line: -line[0])]
+    if len(shown) > _PAIRS:
+        shown[_PAIRS:] = [
+            f"{count(len(shown) - _PAIRS, 'more pair')} of blocks are linked: see sharing."
+        ]
+    return shown or ["No sharing between blocks beat chance, at a false-discovery rate of 5%."]
 
 
 def block_table(state: State) -> list[list[str]]:
@@ -31,7 +111,7 @@ def block_table(state: State) -> list[list[str]]:
     for k, name in enumerate(structure.names):
         ranks = [int(structure.mask[k, kinds == kind].sum()) for kind in shown]
         parts = [shares[:, k, kinds == kind].sum(axis=-1) for kind in shown]
-        model = "isotropic" if state.isotropic[k] else "diagonal"
+        model = steps.codings[k].family.name if k in steps.codings else state.noise[k]
         table.append(
             [
                 str(name),
@@ -58,9 +138,16 @@ def gaps(state: State) -> list[str]:
                 found.append(f"incomplete for {count(partial, 'subject')}")
         if (aside := steps.all_features[k][~steps.kept[steps.all_slices[k]]]).size:
             found.append(f"{count(len(aside), 'feature')} set aside ({listing(aside, 3)})")
+        found += _suggestion(steps, k)
         if found:
             notes.append(f"{name}: {'; '.join(found)}.")
     return [*notes, *unseen.findings(steps.unseen, steps.encoding, steps.names)]
+
+
+def _suggestion(steps: Preprocessing, k: int) -> list[str]:
+    if not steps.suggested or not (family := steps.suggested[k]):
+        return []
+    return [f"looks {_LOOKS[family]}, so try family={{{quote(steps.names[k])}: {family!r}}}"]
 
 
 def _percent(draws: Array) -> str:

@@ -1,7 +1,7 @@
 """The result of a maximum-likelihood or penalised fit."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -34,6 +34,7 @@ from pmjive.support.types import Array, BlockName, Seed
 
 _ROTATIONS = {"varimax": orientation.varimax, "ica": orientation.ica}
 _SOLVERS = {"map": "find_MAP", "em": "EM"}
+_VARIATIONAL = ("elbo", "priors", "loadings_sd", "false_sign_rate", "sharing")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -159,6 +160,8 @@ class Fit(Result):
                 "a maximum-likelihood fit."
             )
         state = self._state
+        if state.belief is not None and state.belief.sparse:
+            raise ValueError("A sparse fit is oriented by its zeros already; rotate a dense one.")
 
         def rotation(group: Group) -> Array:
             rows = np.isin(state.preprocessing.block, group.blocks)
@@ -167,11 +170,8 @@ class Fit(Result):
             turn = turn @ _ROTATIONS[method](loadings @ turn)
             return turn @ orientation.canonical(loadings @ turn, orientation.Symmetry(rotate=False))
 
-        turned = state.parameters.rotated(orientation.by_group(state.structure, rotation))
-        state = replace(state, parameters=turned)
-        if state.subjects is not None:
-            state = _scored(state, state.subjects.availability, "rotate")
-        return Fit(state, replace(self._record, rotation=method))
+        turned = self._turned(orientation.by_group(state.structure, rotation))
+        return type(self)(turned, replace(self._record, rotation=method))
 
     def bootstrap(
         self,
@@ -210,6 +210,7 @@ class Fit(Result):
         kind = "maximum likelihood" if record.log_prior is None else "penalised"
         facts = [
             describe.data(state),
+            *describe.learnt(state),
             f"log-likelihood {self.log_likelihood:,.2f}, AIC {self.aic:,.1f}, BIC {self.bic:,.1f}, "
             f"{count(self.n_parameters, 'parameter')}",
             f"{'converged' if self.converged else 'NOT converged'} in {_steps(self)}"
@@ -221,7 +222,27 @@ class Fit(Result):
         if record.log_prior is None:  # a prior may switch components off on purpose
             warnings += self.identifiability.warnings
         title = f"ProJIVE fit ({kind}, {_SOLVERS[record.method]})"
-        return Summary(title, facts, describe.block_table(state), describe.gaps(state), warnings)
+        notes = describe.gaps(state)
+        if state.pooled and record.log_prior is None:
+            state = replace(state, pooled=())
+            notes.append("Maximum likelihood has no prior to pool the noise by, so it is diagonal.")
+        return Summary(title, facts, describe.block_table(state), notes, warnings)
+
+    def _turned(self, turn: Array) -> State:
+        state = replace(self._state, parameters=self._state.parameters.rotated(turn))
+        if state.subjects is None:
+            return state
+        return _scored(state, state.subjects.availability, "rotate")
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _VARIATIONAL:
+                raise AttributeError(
+                    f"{name} belongs to a variational fit, and this is a point estimate. Use "
+                    "fit('variational'), or bootstrap() for intervals."
+                )
+            return object.__getattribute__(self, name)
 
 
 def make_fit(
@@ -246,6 +267,11 @@ def make_fit(
 def not_converged(fit: Fit) -> str | None:
     if fit.converged:
         return None
+    if fit._record.method == "variational":
+        return (
+            f"The fit stopped after {count(fit.n_iter, 'iteration')} without converging, so "
+            "neither its ranks nor its estimates can be trusted. Raise max_iter."
+        )
     return (
         f"The fit stopped after {count(fit.n_iter, 'iteration')} without converging, so it may be "
         "short of the maximum. Raise max_iter, continue it with init=fit, or lower the ranks."

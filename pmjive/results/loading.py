@@ -6,6 +6,7 @@ from pmjive.estimates.records import FitRecord, SamplingRecord
 from pmjive.estimates.state import State
 from pmjive.results.fit import Fit
 from pmjive.results.posterior import Posterior
+from pmjive.results.variational import VariationalFit
 from pmjive.storage import files
 
 
@@ -26,4 +27,6 @@ def unpickle(data: bytes) -> Fit | Posterior:
 
 
 def _result(state: State, record: FitRecord | SamplingRecord) -> Fit | Posterior:
-    return Fit(state, record) if isinstance(record, FitRecord) else Posterior(state, record)
+    if isinstance(record, SamplingRecord):
+        return Posterior(state, record)
+    return (Fit if state.belief is None else VariationalFit)(state, record)

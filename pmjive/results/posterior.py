@@ -106,13 +106,13 @@ class Posterior(Result):
             groups["sample_stats"] = record.sample_stats.copy(deep=True)
         check_choice("pointwise", pointwise, ("subject", "cell"))
         if pointwise == "cell":
-            self._need_gaussian("pointwise='cell'")
+            self._need_closed_form("pointwise='cell'")
             if predictive_draws is not None:
                 raise ValueError("pointwise='cell' replicates every draw; omit predictive_draws.")
             return inference_data(groups | export.by_cell(state, generator(random_seed)))
         if predictive_draws is not None:
             check_integer("predictive_draws", predictive_draws, 0)
-        if "observed_data" in groups and predictive_draws != 0:
+        if "log_likelihood" in groups and "observed_data" in groups and predictive_draws != 0:
             (data,) = (array.values for array in groups["observed_data"].values())
             n_chains, n_draws = state.parameters.noise.shape[:2]
             affordable = min(max(_PREDICTIVE_CELLS // (n_chains * data.size), 1), 25)
@@ -136,6 +136,7 @@ class Posterior(Result):
         n_chains, n_draws = state.parameters.noise.shape[:2]
         facts = [
             describe.data(state),
+            *describe.learnt(state),
             f"{count(n_chains, 'chain')} of {count(n_draws, 'draw')}; aligned R-hat at most "
             f"{record.r_hat:.3f}, effective size at least {record.ess:,.0f}, "
             f"{count(record.divergences, 'divergence')}",
@@ -152,7 +153,7 @@ def judged(state: State, sampler: str, sample_stats: xr.Dataset, others: xr.Data
     parameters, steps = state.parameters, state.preprocessing
     columns = [parameters.loadings[..., state.structure.mask[steps.block]]]
     for k, part in enumerate(steps.slices):
-        if k not in state.custom:
+        if k not in state.custom and k not in steps.codings:
             columns.append(parameters.noise[..., part][..., : 1 if state.isotropic[k] else None])
     values = np.concatenate(columns, axis=-1)
     values = values[..., np.ptp(values, axis=(0, 1)) > 0]  # a prior may fix some

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmjive.components.structure import Group, Structure, isotropic_blocks, per_block
+from pmjive.components.structure import Group, Structure, noise_models, per_block
 from pmjive.data.reading.tables import named_blocks
 from pmjive.estimates.labels import by_block, labelled, with_components
 from pmjive.support.messages import check_choice, check_fraction, check_integer, generator, quote
@@ -121,10 +121,10 @@ def simulate(
     true_scores, mixing = _draw_scores(n, structure, scores == "mixture", rng)
     weights = np.array([w for group in structure.groups for w in range(group.rank, 0, -1)])
     shapes, variances = [], []
-    for p, tied in zip(sizes, isotropic_blocks(noise, names), strict=True):
+    for p, model in zip(sizes, noise_models(noise, names), strict=True):
         raw = rng.standard_normal((p, structure.rank))
         shapes.append(((np.sign(raw) if loadings == "rademacher" else raw) * weights) @ mixing)
-        variances.append(np.ones(p) if tied else 3 ** rng.uniform(-1, 1, p))
+        variances.append(np.ones(p) if model == "isotropic" else 3 ** rng.uniform(-1, 1, p))
     result = assemble(structure, true_scores, shapes, variances, shares, rng)
 
     lacks = rng.random((n, len(names))) < absent

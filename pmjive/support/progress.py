@@ -14,9 +14,12 @@ _PATIENCE = 2.0
 
 @contextmanager
 def progress(
-    description: str, progressbar: bool | None, total: int | None = None
+    description: str,
+    progressbar: bool | None,
+    total: int | None = None,
+    figure: str = "log-likelihood",
 ) -> Iterator[Callable[..., None]]:
-    """Yield a function that counts one step and may show a log-likelihood beside it."""
+    """Yield a function that counts one step and may show a `figure` beside it."""
     asked = progressbar is not None and check_flag("progressbar", progressbar)
     if not (asked or (progressbar is None and watched())):
         yield lambda value=None: None
@@ -27,7 +30,7 @@ def progress(
 
         def advance(value: float | None = None) -> None:
             if value is not None:
-                bar.set_postfix_str(f"log-likelihood {value:,.2f}", refresh=False)
+                bar.set_postfix_str(f"{figure} {value:,.2f}", refresh=False)
             bar.update()
 
         yield advance

@@ -62,7 +62,7 @@ def run_one(task):
         default = model.fit(progressbar=False)
     start, rng = Parameters(loadings, noise, 0 * noise), np.random.default_rng(0)
     oracle = estimation.maximum_likelihood(
-        model._prepared, model._structure, start, Options(), rng, silent
+        model._problem.prepared, model._problem.given, start, Options(), rng, silent
     )
     blocks = np.split(values, [data.blocks["block1"].shape[1]], axis=1)
     joint, individual = baselines.ajive(

@@ -84,14 +84,14 @@ def test_tall_data_takes_one_pass_and_its_scores_stay_lazy(method):
 def test_a_fit_in_passes_equals_the_fit_in_memory(method, noise, missing):
     blocks, options = cohort(**missing)
     model = pj.ProJIVE(lazily(blocks), **options, noise=noise)
-    assert isinstance(model._prepared.statistics, Streamed)
+    assert isinstance(model._problem.prepared.statistics, Streamed)
     assert_agree(model.fit(method), pj.ProJIVE(blocks, **options, noise=noise).fit(method))
 
 
 def test_scattered_holes_turn_a_tall_pass_into_many(monkeypatch):
     monkeypatch.setattr("pmjive.data.statistics.gathering.HELD_CELLS", 700)
     kinds = [
-        type(pj.ProJIVE(lazily(blocks), **options)._prepared.statistics)
+        type(pj.ProJIVE(lazily(blocks), **options)._problem.prepared.statistics)
         for blocks, options in (cohort(), cohort(missing_cells=0.2))
     ]
     assert [kind is Streamed for kind in kinds] == [False, True]

@@ -17,6 +17,7 @@ from pmjive.data.reading.rows import Rows
 from pmjive.model import fused
 from pmjive.model.likelihood import Layout
 from tests import support
+from tests.support import target_of
 
 pytestmark = pytest.mark.usefixtures("without_compiling")
 
@@ -111,7 +112,7 @@ def test_an_invalid_parameter_has_a_density_of_minus_infinity(pair):
     model = pj.ProJIVE(pair, joint_rank=1, individual_ranks=0)
     built = model.to_pymc(priors=pj.Priors(noise=may_be_negative))
     assert built.compile_logp()(built.initial_point() | {"noise_variance_a": -1.0}) == -np.inf
-    target = model._target(pj.Priors(loadings=spread_may_be_negative))
+    target = target_of(model, pj.Priors(loadings=spread_may_be_negative))
     density = interpret([target.vector], [target.log_density(jacobian=True)])
     assert density(-np.ones(target.vector.type.shape))[0] == -np.inf
 

@@ -7,6 +7,7 @@ import pmjive as pj
 from pmjive.backend.compat import group_of
 from pmjive.components.orientation import Symmetry
 from tests import support
+from tests.support import target_of
 
 pytestmark = pytest.mark.usefixtures("without_compiling")
 
@@ -96,7 +97,7 @@ def test_the_most_specific_key_sets_each_prior(model):
     ],
 )
 def test_a_priors_symmetry_is_found_by_probing_it(small_model, prior, symmetry):
-    found = small_model._target(pj.Priors(loadings={"joint": prior})).symmetries
+    found = target_of(small_model, pj.Priors(loadings={"joint": prior})).symmetries
     assert next(iter(found.values())) == symmetry
 
 

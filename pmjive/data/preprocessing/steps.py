@@ -1,18 +1,22 @@
 """Centring, the regression on covariates and scaling, and their inverse."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from itertools import compress
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from pmjive.data.preprocessing.covariates import Covariate
 from pmjive.data.preprocessing.unseen import Unseen
+from pmjive.data.reading.levels import Coding, ranks_of
 from pmjive.data.reading.rows import Rows
 from pmjive.data.statistics.held import consecutive
 from pmjive.support.types import Array, BlockName
+
+T = TypeVar("T")
 
 #: Adds up a tuple-valued function over all the rows of a data set.
 Total = Callable[[Callable[[Rows], Sequence[Array]]], Sequence[Array]]
@@ -96,6 +100,21 @@ class Preprocessing:
     scale: Array  # (all features)
     kept: Array  # (all features)
     unseen: tuple[Unseen, ...] = ()
+    #: By position, the blocks that are not Gaussian. Their covariates are left to the model.
+    codings: Mapping[int, Coding] = field(default_factory=dict)
+    suggested: tuple[str, ...] = ()  # the family that each block looks like, or ""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"codings": {}} | state)  # pickles of 0.1.0 lack it
+
+    def kept_in(self, block: int, items: Sequence[T]) -> list[T]:
+        """Of an item for each of a block's features, those of the features in the model."""
+        return list(compress(items, self.kept[self.all_slices[block]]))
+
+    @property
+    def term_units(self) -> Array:
+        """The size of each column of the design: a numeric covariate's sd, or else 1."""
+        return np.array([1.0, *(x.spread or 1.0 for x in self.encoding for _ in x.terms)])
 
     @cached_property
     def all_slices(self) -> list[slice]:
@@ -133,6 +152,10 @@ class Preprocessing:
         values -= coefficients if plain else design @ coefficients
         if self.scaled:
             values /= self.scale[kept]
+        for k, coding in self.codings.items():
+            if coding.levels:
+                part = self.slices[k]
+                values[:, part] = ranks_of(values[:, part], self.kept_in(k, coding.levels))
         return values
 
     def forward_rows(self, rows: Rows) -> Rows:

@@ -30,12 +30,12 @@ class _TooManyRows(Exception):
     """Subjects with patterns of their own have filled the room."""
 
 
-def gather(cohort: Cohort) -> Gathered:
+def gather(cohort: Cohort, *, hold: bool = True) -> Gathered:
     """Summarise the data in one pass if the summary is small enough, or else learn to stream it."""
     n, p = cohort.shape
     dense = not cohort.lazy and not any(map(sparse.issparse, cohort.matrices))
     room = n * p if dense and memory.fits(_COPIES * n * p) else HELD_CELLS
-    if min(n, 2 * p) * p <= room:
+    if hold and min(n, 2 * p) * p <= room:
         at_once = max(cohort.chunk_rows, 2 * p)
         try:
             summary, present = cohort.total(

@@ -1,8 +1,8 @@
 """Blocks joined by subject, and read a chunk of subjects at a time."""
 
 import operator
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
@@ -44,6 +44,7 @@ class Cohort:
     positions: tuple[Array | None, ...]
     design: Array
     labelled: bool = True  # False if the subjects are only numbered by position
+    offsets: Array | None = None  # (subject, block): the logarithms of relative exposures
 
     def __post_init__(self) -> None:
         _ = self._original_sample
@@ -88,6 +89,35 @@ class Cohort:
     @property
     def chunk_rows(self) -> int:
         return max(_CHUNK_CELLS // self.shape[1], 1)
+
+    def offsets_of(self, rows: Any) -> Array:
+        shape = len(self.subjects), len(self.names)
+        found: Array = (np.broadcast_to(0.0, shape) if self.offsets is None else self.offsets)[rows]
+        return found
+
+    def taken(self, rows: Array) -> "Cohort":
+        """Some of the subjects, with repeats if `rows` has them. No block is copied."""
+        if np.array_equal(rows, np.arange(len(self.subjects))):
+            return self
+        positions = tuple(
+            None if matrix is None else rows if position is None else position[rows]
+            for matrix, position in zip(self.matrices, self.positions, strict=True)
+        )
+        return replace(
+            self,
+            subjects=self.subjects[rows],
+            positions=positions,
+            design=self.design[rows],
+            offsets=self.offsets_of(rows),
+        )
+
+    def only(self, blocks: Collection[int]) -> "Cohort":
+        """The same subjects, lacking all other blocks."""
+        return replace(
+            self,
+            matrices=tuple(x if k in blocks else None for k, x in enumerate(self.matrices)),
+            positions=tuple(x if k in blocks else None for k, x in enumerate(self.positions)),
+        )
 
     def whole(self) -> Chunk:
         """Every subject at once."""

@@ -13,11 +13,13 @@ from pmjive.support.types import Array, Tensor
 class Gaussian(Family):
     """Normal noise. Its blocks are centred, adjusted and scaled beforehand, by least squares."""
 
-    def distribution(self, eta: Tensor, **parameters: Any) -> Tensor:
-        return pm.Normal.dist(eta, pt.sqrt(parameters["variance"]))
+    name = "gaussian"
 
-    def moments(self, eta: Array, **parameters: Any) -> tuple[Array, Array]:
-        return eta, parameters["variance"]
+    def distribution(self, eta: Tensor, variance: Tensor) -> Tensor:
+        return pm.Normal.dist(eta, pt.sqrt(variance))
+
+    def moments(self, eta: Array, variance: Array) -> tuple[Array, Array]:
+        return eta, variance
 
     def draw(self, eta: Array, rng: np.random.Generator, **parameters: Any) -> Array:
         drawn: Array = eta + rng.standard_normal(eta.shape) * np.sqrt(parameters["variance"])

@@ -1,0 +1,113 @@
+"""Learn the preprocessing from a cohort: what to subtract, to divide by and to set aside."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from pmjive.data.preprocessing import unseen
+from pmjive.data.preprocessing.covariates import Covariate
+from pmjive.data.preprocessing.steps import Preprocessing, Regression
+from pmjive.data.reading.levels import Coding
+from pmjive.data.statistics.held import Columns
+from pmjive.data.statistics.streamed import Streamed
+from pmjive.data.subjects.cohort import Cohort
+from pmjive.support.messages import count, listing, quote
+from pmjive.support.types import Array
+
+
+class Recipe(NamedTuple):
+    """The fields of a `Preprocessing` that say how the blocks are read."""
+
+    named: tuple[bool, ...]
+    encoding: tuple[Covariate, ...]
+    scaled: bool
+    codings: Mapping[int, Coding]
+    suggested: tuple[str, ...]
+
+
+def learn(cohort: Cohort, recipe: Recipe, found: Regression) -> tuple[Preprocessing, Regression]:
+    """Also returns the regression as it was used, which is not at all in a block with a family."""
+    for k, coding in recipe.codings.items():
+        found = _left_to_the_model(found, cohort, k, coding)
+    kept = found.sd > 0
+    steps = Preprocessing(
+        names=cohort.names,
+        all_features=cohort.features,
+        coefficients=np.where(found.counts == 0, np.nan, found.coefficients),
+        scale=np.where(kept & recipe.scaled, found.sd, 1.0),
+        kept=kept,
+        unseen=unseen.find(recipe.encoding, cohort.design, found.moments, kept, cohort.slices),
+        **recipe._asdict(),
+    )
+    for k, (labels, part) in enumerate(zip(cohort.features, cohort.slices, strict=True)):
+        title = f"Block {quote(cohort.names[k])}"
+        if not np.isfinite(found.sd[part]).all():
+            raise ValueError(
+                f"{title} has values too large to square, in "
+                f"{listing(labels[~np.isfinite(found.sd[part])])}; divide them by a constant."
+            )
+        if not kept[part].any():
+            raise ValueError(
+                f"{title} has no feature that varies between subjects: "
+                f"{_reasons(steps, found, k)}. Leave the block out."
+            )
+    return steps, found
+
+
+def set_aside(steps: Preprocessing, found: Regression) -> Iterator[str]:
+    for k, part in enumerate(steps.all_slices):
+        if number := int((~steps.kept[part]).sum()):
+            yield (
+                f"Block {quote(steps.names[k])} has {count(number, 'feature')} set aside, absent "
+                f"from the loadings but present in predictions: {_reasons(steps, found, k)}."
+            )
+
+
+def streamed(
+    cohort: Cohort,
+    steps: Preprocessing,
+    isotropic: tuple[bool, ...],
+    found: Regression,
+    present: Array,
+) -> Streamed:
+    counts = found.counts[steps.kept]
+    squares = (found.sd / steps.scale)[steps.kept] ** 2 * (counts - 1)
+    coded = np.isin(steps.block, list(steps.codings))
+    variances = np.where(coded, (found.sd / steps.scale)[steps.kept] ** 2, squares / counts)
+    columns = Columns.normalising(variances, steps.n_features, isotropic)
+    n_subjects, sizes = int(present.any(axis=1).sum()), np.count_nonzero(present, axis=0)
+    return Streamed(cohort, steps, columns, counts, squares / columns.unit**2, n_subjects, sizes)
+
+
+def _reasons(steps: Preprocessing, found: Regression, k: int) -> str:
+    part, empty = steps.all_slices[k], found.counts == 0
+    reasons = {
+        "empty": empty,
+        "constant": ~steps.kept & ~empty & ~found.varies,
+        "fully explained by the covariates": ~steps.kept & found.varies,
+    }
+    return "; ".join(
+        f"{listing(steps.all_features[k][flags[part]])} ({reason})"
+        for reason, flags in reasons.items()
+        if flags[part].any()
+    )
+
+
+def _left_to_the_model(found: Regression, cohort: Cohort, k: int, coding: Coding) -> Regression:
+    """Values stay as they are, except that real ones get a robust origin and unit."""
+    part, coefficients, sd = cohort.slices[k], found.coefficients.copy(), found.sd.copy()
+    kept = found.varies[part]
+    if coding.support in ("binary", "count"):  # never seen is not impossible
+        kept = found.counts[part] > 0
+    elif coding.levels:
+        kept = (found.counts[part] > 0) & np.array([len(x) > 1 for x in coding.levels])
+    coefficients[1:, part], sd[part] = 0, kept
+    coefficients[0, part] *= ~kept
+    if coding.support == "real":
+        values = cohort.only([k]).map(lambda chunk: chunk.values[:, part][:, kept], int(kept.sum()))
+        coefficients[0, part][kept] = centre = np.nanmedian(values, axis=0)
+        distances = np.abs(values - centre)
+        typical = 1.4826 * np.nanmedian(distances, axis=0)
+        sd[part][kept] = np.where(typical > 0, typical, 1.2533 * np.nanmean(distances, axis=0))
+    return found._replace(coefficients=coefficients, sd=sd)

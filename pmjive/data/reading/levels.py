@@ -1,0 +1,198 @@
+"""Binary, count and ordinal blocks as people hold them, turned into numbers and checked."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmjive.data.reading.tables import Table, dense, holds_numbers, is_lazy, read_table
+from pmjive.support.messages import listing, quote
+from pmjive.support.types import Array, BlockName
+
+SUPPORTS = ("real", "binary", "count", "ordinal", "any")
+
+_PAIRS = "no/yes n/y false/true f/t 0/1 absent/present negative/positive neg/pos"
+_WORDS = {word: float(i) for pair in _PAIRS.split() for i, word in enumerate(pair.split("/"))}
+_MOST_LEVELS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """How a block that is not Gaussian is read. Each tuple has an entry for every feature."""
+
+    family: Any  # with a `support`, which is all that the data need to know of it
+    #: The categories that the numbers 0, 1, ... stand for; empty for a column of numbers.
+    labels: tuple[tuple[Any, ...], ...]
+    levels: tuple[tuple[float, ...], ...] = ()  # of an ordinal block, in order
+    anchors: tuple[int, ...] = ()  # of an ordinal block: the cutpoint next to the median
+    exposure: str | None = None  # "given" or "total"
+    typical: float = 1.0  # the exposure whose offset is 0
+    shares: tuple[float, ...] = ()  # of the row total, to complete a total that has holes
+
+    @property
+    def support(self) -> str:
+        return str(self.family.support)
+
+
+def learn(name: BlockName, block: Any, family: Any) -> tuple[Table, Coding]:
+    """Read a block for a model."""
+    support, found, declared = family.support, {}, {}
+    block = _as_frame(block)
+    if isinstance(block, pd.DataFrame) and support in ("binary", "ordinal"):
+        for j, (_, column) in enumerate(block.items()):
+            found[j], declared[j] = _categories(name, column, support)
+        block = _numbers(name, block, list(found.values()), support)
+    table = read_table(name, block)
+    if is_lazy(table.matrix):
+        raise ValueError(
+            f"{table.title} is a Dask array, and the family {family.name!r} needs its cells in "
+            "memory. Call compute() on it, or on a sample of its subjects."
+        )
+    coding = Coding(family, tuple(found.get(j, ()) for j in range(table.matrix.shape[1])))
+    if support == "ordinal":
+        coding = _with_levels(coding, table, declared)
+    check(table, coding)
+    return table, coding
+
+
+def recoded(name: BlockName, block: Any, coding: Coding, features: pd.Index) -> Any:
+    """New subjects' categories as the numbers that they were in the fit."""
+    block = _as_frame(block)
+    if not isinstance(block, pd.DataFrame) or coding.support not in ("binary", "ordinal"):
+        return block
+    found = features.get_indexer(block.columns)
+    labels = [coding.labels[j] if j >= 0 else () for j in found]
+    return _numbers(name, block, labels, coding.support)
+
+
+def check(table: Table, coding: Coding) -> None:
+    """Refuse a value that the family cannot have, naming its cell."""
+    support, step = coding.support, 2**20 // table.matrix.shape[1] + 1
+    for start in range(0, table.matrix.shape[0] * (support not in ("real", "any")), step):
+        values = np.asarray(dense(table.matrix[start : start + step]), dtype=float)
+        if support == "ordinal":
+            good = np.column_stack(list(map(np.isin, values.T, coding.levels)))
+            good[:, [not levels for levels in coding.levels]] = True
+        else:
+            good = (values >= 0) & (values == np.round(values))
+            good &= values <= (1 if support == "binary" else 2.0**53)
+        if len(bad := np.argwhere(~good & ~np.isnan(values))):
+            i, j = bad[0]
+            subject = start + i if table.subjects is None else table.subjects[start + i]
+            feature = j if table.features is None else table.features[j]
+            raise _misfit(table.name, f"{values[i, j]:g}", subject, feature, _fix(coding, j))
+
+
+def ranks_of(values: Array, levels: list[tuple[float, ...]]) -> Array:
+    """Ordinal values as 0, 1, ... by feature; NaN stays."""
+    found = np.column_stack(list(map(np.searchsorted, levels, values.T)))
+    return np.where(np.isnan(values), np.nan, found)
+
+
+def looks_like(matrix: Any) -> str:
+    """The family that a sample of a block suggests, or ''."""
+    if is_lazy(matrix):
+        return ""
+    step = matrix.shape[0] * matrix.shape[1] // 2**16 + 1
+    values = np.asarray(dense(matrix[::step]), dtype=float)
+    values = values[np.isfinite(values)]
+    if not values.size or values.min() < 0 or (values != np.round(values)).any():
+        return ""
+    if values.max() <= 1:
+        return "bernoulli"
+    skewed = values.mean() - values.min() < 0.25 * np.ptp(values)
+    if values.max() <= 10 and not (skewed and values.min() == 0):
+        return "ordinal"
+    return "negativebinomial" if skewed else ""
+
+
+def _fix(coding: Coding, j: int) -> str:
+    if coding.support == "ordinal":
+        known = ", ".join(f"{x:g}" for x in coding.levels[j])
+        return (
+            f"That level is new: the fit knows {known}. Recode it, or refit with an ordered "
+            "categorical that declares it."
+        )
+    if coding.support == "binary":
+        return "A binary block holds 0 or 1; recode it, with NaN for missing, or use 'ordinal'."
+    return (
+        "Counts are whole numbers, 0 or more. Give raw counts, with NaN for missing and the "
+        "totals as exposure=, or treat normalised values as Gaussian."
+    )
+
+
+def _misfit(name: BlockName, value: str, subject: Any, feature: Any, fix: str) -> ValueError:
+    return ValueError(
+        f"Block {quote(name)} has the value {value} at subject {quote(subject)}, feature "
+        f"{quote(feature)}. {fix}"
+    )
+
+
+def _as_frame(block: Any) -> Any:
+    return block.to_frame() if isinstance(block, pd.Series) else block
+
+
+def _word(value: Any) -> float | None:
+    if isinstance(value, str):
+        return _WORDS.get(value.strip().lower(), None if value.strip() else np.nan)
+    return float(value) if isinstance(value, int | float | np.number | np.bool_) else None
+
+
+def _categories(name: BlockName, column: pd.Series, support: str) -> tuple[tuple[Any, ...], Any]:
+    """A categorical's labels if they need numbering, and the numbers that it declares."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return (), ()
+    known = tuple(column.cat.categories.tolist())
+    if support == "binary":
+        plain = all(_word(x) in (0, 1) for x in known)
+        return (known if len(known) == 2 and not plain else ()), ()
+    if holds_numbers(pd.Series(known)) and (not column.cat.ordered or list(known) == sorted(known)):
+        return (), known
+    if not column.cat.ordered:
+        raise ValueError(
+            f"Block {quote(name)} has the unordered categories {listing(known)} in feature "
+            f"{quote(column.name)}. Give their order: pd.Categorical(x, levels, ordered=True)."
+        )
+    return known, range(len(known))
+
+
+def _numbers(
+    name: BlockName, frame: pd.DataFrame, labels: list[tuple[Any, ...]], support: str
+) -> pd.DataFrame:
+    if not any(labels) and all(kind.kind in "biuf" for kind in frame.dtypes):
+        return frame
+    values = np.empty(frame.shape)
+    for j, (feature, column) in enumerate(frame.items()):
+        codes, seen = pd.factorize(column.astype(object))
+        if labels[j]:
+            numbers = [labels[j].index(x) if x in labels[j] else None for x in seen]
+            fix = f"That level is new: the fit knows {listing(labels[j])}. Recode it."
+        elif support == "binary":
+            numbers = list(map(_word, seen))  # type: ignore[arg-type]
+            fix = "Use 0 and 1, yes and no, or a categorical of two levels, whose second counts."
+        else:
+            numbers = [None if isinstance(x, str) else x for x in seen]
+            fix = "Give numbers, or the levels' order: pd.Categorical(x, levels, ordered=True)."
+        if None in numbers:
+            i = int(np.argmax(codes == numbers.index(None)))
+            raise _misfit(name, quote(column.iloc[i]), column.index[i], feature, fix)
+        values[:, j] = np.array([*numbers, np.nan], dtype=float)[codes]
+    return pd.DataFrame(values, frame.index, frame.columns)
+
+
+def _with_levels(coding: Coding, table: Table, declared: dict[int, Any]) -> Coding:
+    levels, anchors = [], []
+    for j, column in enumerate(np.asarray(dense(table.matrix), dtype=float).T):
+        seen = column[np.isfinite(column)]
+        found = np.union1d(seen, np.array(declared.get(j, ()), dtype=float))
+        if len(found) > _MOST_LEVELS:
+            raise ValueError(
+                f"{table.title} has {len(found)} levels in feature "
+                f"{quote(j if table.features is None else table.features[j])}, and an ordinal "
+                f"one may have {_MOST_LEVELS}. Merge levels, or treat the block as Gaussian."
+            )
+        below = (seen[:, None] <= found[:-1]).sum(axis=0)
+        levels.append(tuple(found.tolist()))
+        anchors.append(int(np.abs(below - len(seen) / 2).argmin()) if below.size else 0)
+    return replace(coding, levels=tuple(levels), anchors=tuple(anchors))

@@ -1,0 +1,82 @@
+"""From a problem to a labelled posterior, by NUTS on the marginal model or on the latent one."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pmjive.backend.compat import inference_data, interpreted
+from pmjive.components.parameters import Parameters
+from pmjive.data.statistics.streamed import Streamed
+from pmjive.estimates import alignment
+from pmjive.estimates.state import State, parameters_for
+from pmjive.front.problem import Problem
+from pmjive.front.submodel import Submodel
+from pmjive.model.priors import Priors
+from pmjive.results.fit import Fit
+from pmjive.results.posterior import Posterior, judged
+from pmjive.solvers import search
+from pmjive.solvers.map.target import Target
+from pmjive.solvers.nuts import chains, latent
+from pmjive.solvers.nuts import sampling as nuts
+from pmjive.support import memory
+
+
+def sample(
+    problem: Problem,
+    priors: Priors,
+    init: Fit | None,
+    options: Mapping[str, Any],
+    rng: np.random.Generator,
+    progressbar: bool | None,
+) -> Posterior:
+    prepared, structure = problem.prepared, problem.structure(progressbar)
+    priors, steps = problem.priors(priors), prepared.preprocessing
+    target = Target(prepared, structure, priors, observe=not steps.codings)
+    settings = nuts.settings(target, **options)
+    nuts.check_proper(target)
+    n, p = prepared.cohort.shape
+    memory.require(
+        settings.chains * settings.draws * (structure.rank + 1) * (3 * n + 6 * p),
+        "The draws of the loadings and scores",
+        "Lower draws or chains, or sample a subset of the subjects and transform the rest.",
+    )
+    if init is None and not problem.classic:
+        init = problem.guide()
+    start = None if init is None else parameters_for(init._state, structure, steps)
+    if not steps.codings:
+        return problem.marked(_marginal(target, start, settings, rng, progressbar))
+    with interpreted(), pm.Model(model=None) as model:
+        part = Submodel(problem, priors, True, ())
+    draws, stats = latent.sample(model, part.initvals(), settings, rng, progressbar)
+    trace = inference_data({"posterior": draws, "sample_stats": stats})
+    return part._posterior(trace, (), rng, f"NUTS, {settings.sampler}, latent model")
+
+
+def _marginal(
+    target: Target,
+    init: Parameters | None,
+    settings: chains.Settings,
+    rng: np.random.Generator,
+    progressbar: bool | None,
+) -> Posterior:
+    prepared, structure, model = target.prepared, target.structure, target.model
+    if isinstance(prepared.statistics, Streamed):
+        raise ValueError(
+            "These data are read in passes, and NUTS would need some 100,000 of them. Use fit(), "
+            "or sample a subset of the subjects or features."
+        )
+    if init is None:
+        init = search.rough_fit(prepared.statistics, structure, rng)
+    draws = nuts.sample(target, init, settings, rng, progressbar)
+    positive = [x.name for x in model.free_RVs if model.rvs_to_transforms[x] is not None]
+    state, others, _ = alignment.aligned(
+        State.of(prepared, structure, draws.parameters),
+        prepared.statistics.columns.unit,
+        target.symmetries,
+        draws.others,
+        positive,
+    )
+    state = alignment.with_subjects(state, prepared.availability, rng)
+    return judged(state, f"NUTS, {settings.sampler}", draws.sample_stats, others)

@@ -1,0 +1,91 @@
+"""What a family predicts for cells whose linear predictor is known only as a normal variable."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy.special import expit, logsumexp, ndtri
+
+from pmjive.backend.compat import interpreted
+from pmjive.model.observation import Observation, nodes
+from pmjive.support.types import Array
+
+_NODES, _SIMULATED, _GRID = 31, 2000, 61
+_CELLS = 2**14
+
+
+def moments(block: Observation, eta: Array, sd: Array, extra: Array) -> tuple[Array, Array]:
+    """The mean and standard deviation of a new measurement, (row, feature)."""
+    natural, first, second = block.natural(extra), np.zeros(eta.shape), np.zeros(eta.shape)
+    for point, weight in zip(*nodes(_NODES), strict=True):
+        given = _given(block, block.scaled(eta + point * sd), natural)
+        if given is None:
+            return _simulated(block, eta, sd, extra)
+        first += weight * given[0]
+        second += weight * (given[1] + given[0] ** 2)
+    return first, np.sqrt(np.maximum(second - first**2, 0))
+
+
+def log_density(block: Observation, values: Array, eta: Array, sd: Array, extra: Array) -> Array:
+    """Of `values` as new measurements; NaN where they are."""
+    found, step = np.full(values.shape, np.nan), _CELLS // values.shape[1] + 1
+    rows = np.flatnonzero(~np.isnan(values).all(axis=1))
+    for some in (rows[i : i + step] for i in range(0, len(rows), step)):
+        found[some] = _integral(block, values[some], eta[some], sd[some], extra)
+    return np.where(np.isnan(values), np.nan, found)
+
+
+@interpreted()
+def draw(block: Observation, eta: Array, extra: Array, rng: np.random.Generator) -> Array:
+    """One value for each linear predictor, whose last axis is the features'."""
+    cells = block.family.distribution(block.scaled(eta), **block.natural(extra))
+    return np.asarray(pm.draw(cells, random_seed=int(rng.integers(2**31))), dtype=float)
+
+
+def latent_noise(block: Observation, eta: Array, extra: Array, curvature: Array) -> Array:
+    """Each feature's noise variance on the scale of the linear predictor, at a typical `eta`."""
+    own = block.family._latent_noise(eta * block.unit, **block.natural(extra))
+    variance: Array = block.unit**2 / curvature if own is None else own + np.zeros(len(eta))
+    return variance
+
+
+def _given(block: Observation, eta: Array, natural: dict[str, Any]) -> tuple[Array, Array] | None:
+    if not block.levels:
+        return block.family.moments(eta, **natural)
+    most = natural["cutpoints"].shape[1] + 1
+    levels = np.array([x + x[-1:] * (most - len(x)) for x in block.levels])
+    above = expit(eta[..., None] - natural["cutpoints"])
+    first, second = (x[:, 0] + (above * np.diff(x)).sum(axis=-1) for x in (levels, levels**2))
+    return first, second - first**2
+
+
+def _simulated(block: Observation, eta: Array, sd: Array, extra: Array) -> tuple[Array, Array]:
+    points = ndtri((np.arange(_SIMULATED) + 0.5) / _SIMULATED)[:, None, None]
+    rng, step = np.random.default_rng(0), 2**21 // (_SIMULATED * eta.shape[1]) + 1
+    found = np.empty((2, *eta.shape))
+    for rows in (slice(i, i + step) for i in range(0, len(eta), step)):
+        drawn = draw(block, eta[rows] + points * sd[rows], extra, rng)
+        found[:, rows] = drawn.mean(axis=0), drawn.std(axis=0)
+    return found[0], found[1]
+
+
+def _integral(block: Observation, values: Array, eta: Array, sd: Array, extra: Array) -> Array:
+    """A large count's likelihood is far narrower than its prediction, so fixed nodes would miss it.
+
+    Zoom in on the integrand's peak, then sum over a grid that is fine there and coarse far away.
+    """
+
+    def integrand(z: Array) -> Array:
+        found = block.log_density(values, eta + sd * z, extra) - (z**2 + np.log(2 * np.pi)) / 2
+        return np.nan_to_num(found, nan=-1e300, neginf=-1e300)
+
+    peak, steps = np.zeros(eta.shape), np.linspace(-1, 1, 7)[:, None, None]
+    for reach in 18 / 3.0 ** np.arange(7):
+        peak = peak + reach * steps.ravel()[integrand(peak + reach * steps).argmax(axis=0)]
+    low, top, high = integrand(peak + 0.02 * steps[::3])
+    width = 0.02 / np.sqrt(np.clip(2 * top - low - high, 0.02**2, 1e4))
+    span = np.arcsinh((np.abs(peak) + 7) / width)
+    u = np.linspace(-1, 1, _GRID)[:, None, None] * span
+    volume = np.log(width * np.cosh(u) * 2 * span / (_GRID - 1))
+    total: Array = logsumexp(integrand(peak + width * np.sinh(u)) + volume, axis=0)
+    return total

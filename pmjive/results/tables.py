@@ -1,0 +1,80 @@
+"""The labelled tables behind a result's attributes and predictions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmjive.data.new_subjects import values_for
+from pmjive.data.subjects.cohort import Cohort
+from pmjive.estimates import predicted
+from pmjive.estimates.labels import ByBlock, labelled
+from pmjive.estimates.state import State
+from pmjive.support.types import Array, BlockName
+
+
+def preprocessing(state: State, k: int) -> xr.Dataset:
+    steps = state.preprocessing
+    part, labels = steps.all_slices[k], steps.all_features[k]
+    return _regression(state, steps.coefficients[:, part], labels).assign(
+        scale=labelled(steps.scale[part], feature=labels),
+        kept=labelled(steps.kept[part], feature=labels),
+    )
+
+
+def family(state: State, k: int) -> xr.Dataset:
+    steps, belief, each = state.preprocessing, state.need_belief(), state.observations[k]
+    block, labels = belief.blocks[k], steps.features[k]
+    terms = block.mean[:, : belief.n_terms].T * each.unit / steps.term_units[:, None]
+    terms[0] -= np.log(steps.codings[k].typical)
+    found = _regression(state, terms, labels)
+    for name, values in each.natural(block.extra).items():
+        if values.ndim == 1:
+            found[name] = labelled(values, feature=labels)
+        else:
+            cuts = np.arange(values.shape[1])
+            used = cuts < np.array([[len(x) - 1] for x in each.levels])
+            found[name] = labelled(np.where(used, values, np.nan), feature=labels, cutpoint=cuts)
+    return found
+
+
+def cells(state: State, cohort: Cohort, k: int) -> xr.Dataset:
+    mean, sd = predicted.cells(state, cohort, k)
+    axes = {"subject": cohort.subjects, "feature": state.preprocessing.all_features[k]}
+    return xr.Dataset({"estimate": labelled(mean, None, **axes), "sd": labelled(sd, None, **axes)})
+
+
+def log_densities(
+    state: State, cohort: Cohort, given: Mapping[int, Any]
+) -> dict[BlockName, pd.DataFrame]:
+    roster, found = state.need_subjects("log_density").roster, ByBlock[pd.DataFrame]()
+    for k, block in given.items():
+        values = values_for(roster, block, k, state.preprocessing)
+        found[cohort.names[k]] = frame(predicted.log_density(state, cohort, k, values), cohort, k)
+    return found
+
+
+def frame(values: Array, cohort: Cohort, k: int) -> pd.DataFrame:
+    return pd.DataFrame(values, restored(cohort.subjects), restored(cohort.features[k]))
+
+
+def restored(labels: pd.Index) -> pd.Index:
+    """A copy of the labels as pandas itself would hold them."""
+    values = labels.tolist() if labels.dtype == object else labels.to_numpy(copy=True)
+    if len(values) and isinstance(labels.name, tuple) and isinstance(values[0], tuple):
+        return pd.MultiIndex.from_tuples(values, names=labels.name)
+    return pd.Index(values, name=labels.name)
+
+
+def _regression(state: State, coefficients: Array, labels: pd.Index) -> xr.Dataset:
+    """With the intercept where the covariates are 0, and not at their means."""
+    steps, slopes = state.preprocessing, coefficients[1:]
+    origin = np.array([each.centre for each in steps.encoding for _ in each.terms])
+    return xr.Dataset(
+        {
+            "intercept": labelled(coefficients[0] - origin @ slopes, feature=labels),
+            "coefficients": labelled(slopes, term=steps.terms, feature=labels),
+        }
+    )

@@ -1,0 +1,153 @@
+"""The result of a variational fit."""
+
+from dataclasses import dataclass, replace
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmjive.data.prepare import Prepared
+from pmjive.estimates import believed, doubts, predicted, prediction
+from pmjive.estimates.labels import loadings_by_block
+from pmjive.estimates.records import FitRecord
+from pmjive.estimates.state import State, Subjects
+from pmjive.model.observation import observations_of
+from pmjive.model.priors import Priors
+from pmjive.results import describe
+from pmjive.results.fit import Fit, at_floor, not_converged
+from pmjive.solvers.variational.solve import Solution
+from pmjive.support.display import Summary
+from pmjive.support.messages import count
+from pmjive.support.types import Array, BlockName
+
+
+class NoMeaning(ValueError, AttributeError):
+    """Says why, and still lets `hasattr` and tab completion pass over the attribute."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class VariationalFit(Fit):
+    """A `Fit` by variational inference, whose arrays are posterior means.
+
+    Its predictions and scores allow for the uncertainty of the loadings.
+    """
+
+    @property
+    def elbo(self) -> float:
+        """The bound on the log evidence of the observed cells, on the preprocessed scale."""
+        return float(self._record.traces[0][-1])
+
+    @property
+    def priors(self) -> Priors:
+        """The learnt priors, which `sample`, `build` and `to_pymc` take."""
+        return believed.priors(self._state)
+
+    @property
+    def loadings_sd(self) -> dict[BlockName, xr.DataArray]:
+        """The posterior standard deviations of `loadings`, with each group's axes taken as given."""
+        return self._like_loadings(believed.loadings_sd(self._state), "loadings_sd")
+
+    @property
+    def false_sign_rate(self) -> dict[BlockName, xr.DataArray]:
+        """For each loading, the probability that it is really zero or of the other sign."""
+        return self._like_loadings(believed.false_sign_rate(self._state), "false_sign_rate")
+
+    @property
+    def sharing(self) -> pd.DataFrame:
+        """The tests that sharing had to pass; empty where the ranks were given.
+
+        A row has two blocks, their subjects in common, the `correlation` between what each says
+        of a candidate, its `p` and `q`, whether it was `kept`, and the `component` nearest to it.
+        These choose the structure; `cross_validate` says what holds in new subjects.
+        """
+        return describe.sharing(self._state)
+
+    @property
+    def log_likelihood(self) -> float:
+        """Of the posterior means, with the scores integrated out; needs Gaussian blocks."""
+        if self._state.preprocessing.codings:
+            raise NoMeaning("These families' likelihood has no closed form; use elbo.")
+        return self._record.log_likelihood
+
+    @property
+    def n_parameters(self) -> int:
+        """Has no meaning under learnt priors, and raises an error."""
+        self._uncounted()
+
+    @property
+    def aic(self) -> float:
+        """Has no meaning under learnt priors, and raises an error."""
+        self._uncounted()
+
+    @property
+    def bic(self) -> float:
+        """Has no meaning under learnt priors, and raises an error."""
+        self._uncounted()
+
+    def summary(self) -> Summary:
+        """What is printed for this fit, as text or, in a notebook, as HTML."""
+        state, record = self._state, self._record
+        facts = [
+            describe.data(state),
+            describe.ranks(state),
+            f"ELBO {self.elbo:,.1f}; {'converged' if self.converged else 'NOT converged'} in "
+            f"{count(self.n_iter, 'iteration')}"
+            + (f"; {record.rotation} rotation" if record.rotation else ""),
+        ]
+        warnings = [text for text in (not_converged(self), at_floor(self)) if text]
+        warnings += [*record.limits, *doubts.of_components(state)]
+        title = f"ProJIVE fit (variational{', sparse loadings' * state.need_belief().sparse})"
+        notes = describe.evidence(state) + describe.gaps(state)
+        return Summary(title, facts, describe.block_table(state), notes, warnings)
+
+    def _turned(self, turn: Array) -> State:
+        state, belief = self._state, self._state.need_belief()
+        mixing = turn if belief.mixing is None else belief.mixing @ turn
+        parameters = state.parameters.rotated(turn)
+        state = replace(state, parameters=parameters, belief=replace(belief, mixing=mixing))
+        if state.subjects is None:
+            return state
+        mean, sd = predicted.scores(state, state.need_cohort("rotate"))
+        return replace(state, subjects=replace(state.subjects, scores=mean, scores_sd=sd))
+
+    def _like_loadings(self, values: Array, name: str) -> dict[BlockName, xr.DataArray]:
+        found = loadings_by_block(values, self._state.structure, self._state.preprocessing)
+        for array in found.values():
+            array.name = name
+        return found
+
+    def _uncounted(self) -> NoReturn:
+        raise NoMeaning(
+            "A count of parameters, AIC and BIC have no meaning for a variational fit, whose "
+            "priors are learnt. Compare elbo, or use pj.cross_validate."
+        )
+
+
+def make_variational(prepared: Prepared, found: Solution) -> VariationalFit:
+    steps, statistics, cohort = prepared.preprocessing, prepared.statistics, prepared.cohort
+    unit, belief = statistics.columns.unit, found.belief
+    parameters = believed.parameters(belief, observations_of(steps, unit), statistics.counts)
+    state = State.of(prepared, found.structure, parameters)
+    state = replace(state, belief=belief, unit=unit, sharing=found.sharing)
+    if found.settled is not None and found.settled.n_subjects == len(cohort.subjects):
+        found.settled.settle(belief.of_scores())  # from where the fit left them, which is quicker
+        mean, sd = np.split(predicted.scores_in(found.settled, belief.of_scores()), 2, axis=1)
+    else:
+        mean, sd = predicted.scores(state, cohort)
+    density = np.full(len(cohort.subjects), np.nan)
+    if not steps.codings:
+        density = prediction.score_subjects(parameters, steps, cohort)[2]
+    subjects = Subjects(cohort.subjects, prepared.availability, mean, sd, density, cohort.labelled)
+    gaussian = ~np.isin(steps.block, list(steps.codings))
+    record = FitRecord(
+        "variational",
+        float(density.sum()),
+        found.converged,
+        ("variational",),
+        (found.trace,),
+        0,
+        gaussian & (parameters.noise < 1e-5 * unit**2),
+        limits=tuple(found.notes),
+    )
+    return VariationalFit(replace(state, subjects=subjects), record)

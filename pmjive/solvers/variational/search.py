@@ -1,0 +1,118 @@
+"""Learn how many factors there are, and which blocks share each.
+
+Start generously with every factor on every block, and let the learnt priors switch links off. Add
+factors while the residuals hold more. Then make the structure exact, drop what noise could have
+made, and split what is not shown to be shared.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pmjive.components.random_matrix import largest_noise
+from pmjive.solvers.variational import growth, links
+from pmjive.solvers.variational.ascent import Ascent, Step, relevance, signal
+from pmjive.solvers.variational.belief import Belief
+from pmjive.solvers.variational.sources import Source
+from pmjive.solvers.variational.subjects import Subjects
+from pmjive.support.types import Array
+
+# A link is on where its loadings' means make more than this share of their second moment.
+_ON = 0.3
+# In Tracy-Widom scales, beyond the largest component that noise makes.
+_MARGIN = 2.0
+
+
+@dataclass(eq=False)
+class Search:
+    ascent: Ascent
+    subjects: Subjects
+    limits: Array  # the most components that each block can have
+    max_rank: int
+    tol: float
+    met_cap: bool = False
+    tested: list[links.Link] = field(default_factory=list)
+    rejected: list[links.Link] = field(default_factory=list)
+
+    def dense(self, source: Source, belief: Belief) -> Belief:
+        """Grow until a round of proposals adds nothing that lasts."""
+        generous = True
+        while len(self.ascent.trace) <= self.ascent.max_iter:
+            before = belief.rank
+            residuals, scores = growth.proposals(source, belief, generous)
+            room = self.max_rank + 10 - before
+            if scores.shape[1] and room > 0:
+                belief = growth.widened(belief, residuals, scores[:, :room], source.n_subjects)
+                step = self.ascent.run(source, belief, self.tol, 150, self._without_dead)
+                belief = step.following.masked(belief_mask(step, self._strong(step.belief, source)))
+            if belief.rank <= before + before // 20 and not generous:
+                break
+            generous = False
+        return belief
+
+    def exact(self, source: Source, belief: Belief, *, test: bool) -> Belief:
+        """Switch links off, and refit, until all that are left are on, strong and shown."""
+        for round_ in range(12):
+            wanted = self._wanted(belief, source)
+            changed = not (wanted == belief.mask).all()
+            belief = belief.masked(wanted)
+            if test and (round_ or not changed):
+                self.tested = self.subjects.tester.test(
+                    self.subjects.factors(belief)[0], belief.mask
+                )
+                sources, mask = links.split(belief.mask, self.tested)
+                self.rejected += [x for x in self.tested if x.q > links.LEVEL] * (
+                    len(sources) > belief.rank
+                )
+                changed |= len(sources) > belief.rank
+                belief = belief.restructured(sources, mask)
+            if not changed and round_:
+                break
+            belief = self.ascent.run(source, belief, self.tol, 40).following
+        belief = belief.masked(self._within_limits(belief, belief.mask))
+        self.tested = self.subjects.tester.test(self.subjects.factors(belief)[0], belief.mask)
+        return belief
+
+    def _without_dead(self, step: Step) -> Belief:
+        alive = (relevance(step.belief) > 0.04).any(axis=0) & (step.determined > 1)
+        return step.following if alive.all() else step.following.masked(belief_mask(step, alive))
+
+    def _wanted(self, belief: Belief, source: Source) -> Array:
+        mask = relevance(belief) > _ON
+        return self._within_limits(belief, mask & self._strong(belief, source, mask))
+
+    def _strong(self, belief: Belief, source: Source, mask: Array | None = None) -> Array:
+        """Whether each factor stands above the noise of the blocks that it is on in.
+
+        Loadings of squared length ``s`` raise an eigenvalue to ``(1 + s) (1 + p / (n s))``.
+        """
+        mask = relevance(belief) > _ON if mask is None else mask
+        sizes = source.block_sizes[:, None]
+        seconds = belief.by_factor(
+            [x.information @ (x.mean**2 + x.variance) for x in belief.blocks]
+        )
+        s = np.maximum((seconds / sizes * mask).sum(axis=0), 1e-12)
+        others = np.maximum(mask.sum(axis=1, keepdims=True) - 1, 0)
+        widths = np.array([[len(block.mean)] for block in belief.blocks])
+        p = np.maximum((np.maximum(widths - others, 1) * mask).sum(axis=0), 1)
+        n = np.maximum(((sizes - 1) * mask).max(axis=0), 2)
+        clears = (1 + s) * (n + p / s) > largest_noise(p, n, _MARGIN)
+        strong: Array = clears & (s**2 > p / n) & (widths * mask).sum(axis=0).astype(bool)
+        return strong
+
+    def _within_limits(self, belief: Belief, mask: Array) -> Array:
+        """Drop a block's weakest links beyond its limit, and the weakest factors beyond the cap."""
+        mask, strength = mask.copy(), signal(belief)
+        single = np.array([len(block.mean) == 1 for block in belief.blocks])
+        for k, limit in enumerate(self.limits):
+            mask[k, np.argsort(-strength[k] * mask[k], kind="stable")[limit:]] = False
+        mask &= mask[~single].any(axis=0)  # one feature cannot tell a factor from its noise
+        order = np.argsort(-(strength * mask).sum(axis=0), kind="stable")
+        self.met_cap |= bool(mask[:, order[self.max_rank :]].any())
+        mask[:, order[self.max_rank :]] = False
+        return mask
+
+
+def belief_mask(step: Step, kept: Array) -> Array:
+    mask: Array = step.belief.mask & kept
+    return mask
