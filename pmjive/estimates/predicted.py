@@ -77,12 +77,16 @@ class Predictor:
     steps: Preprocessing
     observations: list[Observation]
     offsets: Array
+    #: By block, how much more a subject varies along fitted axes than those they were fitted to:
+    #: ``1 + rank / n``, as in a regression. A factorised belief leaves this out.
+    leverage: Array
 
     @classmethod
     def of(cls, state: State, cohort: Cohort) -> "Predictor":
         graphs.build_for_passes()
         belief, offsets = state.need_belief().of_scores(), cohort.offsets_of(slice(None))
-        return cls(belief, state.preprocessing, state.observations, offsets)
+        leverage = 1 + state.structure.mask.sum(axis=1) / np.array(state.block_sizes)
+        return cls(belief, state.preprocessing, state.observations, offsets, leverage)
 
     def source(self, chunk: Chunk) -> StandIns:
         offsets = self.offsets[chunk.start : chunk.start + len(chunk.values)]
@@ -137,7 +141,8 @@ class Predictor:
     def _cells(self, k: int, source: StandIns, design: Array) -> tuple[Array, Array]:
         each, block, (eta, sd) = self.observations[k], self.belief.blocks[k], self.eta(k, source)
         if each.gaussian:
-            found = eta * each.unit, np.sqrt(sd**2 + noise_variance(block)) * each.unit
+            variance = self.leverage[k] * sd**2 + noise_variance(block)
+            found = eta * each.unit, np.sqrt(variance) * each.unit
         else:
             found = averaging.moments(each, eta, sd, block.extra)
         return self.steps.backward(k, *found, design)

@@ -18,7 +18,7 @@ from scipy.special import logit
 from pmjive.backend.compat import interpret, interpreted, unchecked
 from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.model.families.base import Family, Parameter
-from pmjive.model.families.gaussian import GAUSSIAN
+from pmjive.model.families.gaussian import GAUSSIAN, Gaussian
 from pmjive.support.types import Array, Tensor
 
 #: The priors' standard deviations: of an intercept, a slope, and a family's own parameter.
@@ -48,7 +48,7 @@ class Observation:
 
     @property
     def gaussian(self) -> bool:
-        return self.family is GAUSSIAN
+        return isinstance(self.family, Gaussian)
 
     @cached_property
     def declared(self) -> dict[str, Parameter]:

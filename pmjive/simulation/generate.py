@@ -12,6 +12,8 @@ import xarray as xr
 from pmjive.components.structure import Group, Structure, noise_models, per_block
 from pmjive.data.reading.tables import named_blocks
 from pmjive.estimates.labels import by_block, labelled, with_components
+from pmjive.model.families import standard
+from pmjive.simulation.observing import observe
 from pmjive.support.messages import check_choice, check_fraction, check_integer, generator, quote
 from pmjive.support.types import Array, BlockName, Seed
 
@@ -58,6 +60,7 @@ def simulate(
     individual_share: Any = 0.25,
     partial_share: Any = 0.2,
     noise: Any = "isotropic",
+    family: Any = "gaussian",
     scores: str = "gaussian",
     loadings: str = "gaussian",
     missing_cells: Any = 0.0,
@@ -81,6 +84,10 @@ def simulate(
         The partial share is divided equally among a block's partial groups.
     noise : {"isotropic", "diagonal"}
         Unit variances, or variances drawn log-uniformly from 1/3 to 3.
+    family : str, Family or dict
+        As for `ProJIVE`. Such a block's linear predictor is the Gaussian block's signal, and its
+        shares hold roughly, on the latent scale. Counts have typical means of 3 to 20 and a
+        dispersion of 5, "t" has 4 degrees of freedom, and ordinal items have the levels 1 to 5.
     scores : {"gaussian", "mixture"}
         With "mixture", each subject belongs to one of three classes (weights 0.2, 0.5, 0.3), which
         shifts all its joint scores by -4, 0 or 4. The truth is then restated for scores of mean
@@ -126,6 +133,9 @@ def simulate(
         shapes.append(((np.sign(raw) if loadings == "rademacher" else raw) * weights) @ mixing)
         variances.append(np.ones(p) if model == "isotropic" else 3 ** rng.uniform(-1, 1, p))
     result = assemble(structure, true_scores, shapes, variances, shares, rng)
+
+    for k, each in standard.read(family, names).items():
+        observe(result, names[k], each, rng)
 
     lacks = rng.random((n, len(names))) < absent
     spared = rng.integers(len(names), size=n)

@@ -15,6 +15,7 @@ from pmjive._version import __version__
 from pmjive.estimates.records import FitRecord, SamplingRecord
 from pmjive.estimates.state import State
 from pmjive.storage import layout
+from pmjive.storage.beliefs import UnknownFamily
 from pmjive.support.messages import DataWarning, warn
 
 FORMAT_VERSION = 2
@@ -100,6 +101,8 @@ def read(path: Any) -> tuple[State, FitRecord | SamplingRecord]:
             version = opened.attrs.get(_VERSION)
             if version in range(1, FORMAT_VERSION + 1):
                 return layout.unpack(opened.load(), json.loads(opened.attrs[_METADATA]))
+    except UnknownFamily:
+        raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError) as error:
         raise ValueError(damaged) from error
     if version is None:

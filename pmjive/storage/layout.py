@@ -21,6 +21,7 @@ from pmjive.data.subjects.cohort import Cohort
 from pmjive.estimates.records import FitRecord, SamplingRecord
 from pmjive.estimates.state import State, Subjects
 from pmjive.model.names import BLOCK, CHAIN, COMPONENT, DRAW, FEATURE, GROUP, SUBJECT
+from pmjive.storage import beliefs
 from pmjive.storage import label_codec as codec
 
 _INPUT = "input_feature"
@@ -34,11 +35,12 @@ def pack(state: State, record: Record, include_subjects: bool) -> tuple[xr.Datas
     if include_subjects and state.subjects is not None:
         _add_subjects(variables, metadata, state, state.subjects)
     _add_record(variables, metadata, record, include_subjects)
+    beliefs.pack(variables, metadata, state)
     return xr.Dataset(variables).set_coords([GROUP, "feature_block", "input_block"]), metadata
 
 
 def unpack(dataset: xr.Dataset, metadata: Parts) -> tuple[State, Record]:
-    return _state(dataset, metadata), _record(dataset, metadata)
+    return beliefs.unpack(_state(dataset, metadata), dataset, metadata), _record(dataset, metadata)
 
 
 def _leading(state: State) -> tuple[str, ...]:
@@ -77,6 +79,7 @@ def _model_parts(state: State) -> tuple[Parts, Parts]:
                 "isotropic": state.isotropic[k],
                 "n_subjects": state.block_sizes[k],
                 "custom": k in state.custom,
+                "pooled": k in state.pooled,
             }
             for k, name in enumerate(steps.names)
         ],
@@ -86,6 +89,7 @@ def _model_parts(state: State) -> tuple[Parts, Parts]:
             for each in steps.encoding
         ],
         "unseen": steps.unseen,
+        "suggested": steps.suggested,
         "scaled": steps.scaled,
         "n_subjects": state.n_subjects,
         "complete": state.complete,
@@ -110,6 +114,8 @@ def _add_subjects(variables: Parts, metadata: Parts, state: State, subjects: Sub
     if state.cohort is not None and not state.cohort.lazy:
         variables["data"] = (SUBJECT, _INPUT), state.cohort.whole().values
         variables["design"] = (SUBJECT, "term"), state.cohort.design
+        if state.cohort.offsets is not None:
+            variables["offset"] = (SUBJECT, BLOCK), state.cohort.offsets
 
 
 def _add_record(variables: Parts, metadata: Parts, record: Record, include_subjects: bool) -> None:
@@ -152,6 +158,8 @@ def _state(dataset: xr.Dataset, metadata: Parts) -> State:
             for each in metadata["covariates"]
         ),
         unseen=tuple(Unseen(*each) for each in metadata.get("unseen", ())),
+        codings=beliefs.codings(metadata),
+        suggested=tuple(metadata.get("suggested", ())),
         scaled=metadata["scaled"],
         coefficients=dataset["coefficients"].values,
         scale=dataset["scale"].values,
@@ -168,8 +176,9 @@ def _state(dataset: xr.Dataset, metadata: Parts) -> State:
             matrices = tuple(dataset["data"].values[:, part] for part in slices)
             positions = (None,) * len(names)
             design = dataset["design"].values
+            offsets = dataset["offset"].values if "offset" in dataset else None
             cohort = Cohort(
-                names, labels, steps.all_features, matrices, positions, design, labelled
+                names, labels, steps.all_features, matrices, positions, design, labelled, offsets
             )
     ranks = {tuple(group["blocks"]): group["rank"] for group in metadata["groups"]}
     return State(
@@ -183,6 +192,7 @@ def _state(dataset: xr.Dataset, metadata: Parts) -> State:
         subjects=subjects,
         cohort=cohort,
         custom=tuple(k for k, block in enumerate(blocks) if block["custom"]),
+        pooled=tuple(k for k, block in enumerate(blocks) if block.get("pooled")),
     )
 
 
@@ -190,6 +200,7 @@ def _record(dataset: xr.Dataset, metadata: Parts) -> Record:
     if "fit" in metadata:
         parts = consecutive(dataset["trace_length"].values.tolist())
         arrays = {
+            "limits": tuple(metadata["fit"].get("limits", ())),
             "kinds": tuple(metadata["fit"]["kinds"]),
             "traces": tuple(dataset["traces"].values[part] for part in parts),
             "at_floor": dataset["noise_at_floor"].values,

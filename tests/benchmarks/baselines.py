@@ -80,6 +80,28 @@ def mofa(blocks, n_factors):
     return np.hstack([found["Z"] @ w.T + np.nanmean(x, axis=0) for w, x in parts])
 
 
+def mofa_factors(blocks, n_factors, likelihoods=None, mode="fast"):
+    """mofapy2's scores, and its loadings for each block."""
+    from mofapy2.run.entry_point import entry_point
+
+    with contextlib.redirect_stdout(io.StringIO()):
+        model = entry_point()
+        likelihoods = likelihoods or ["gaussian"] * len(blocks)
+        model.set_data_matrix([[x.copy()] for x in blocks], likelihoods=likelihoods)
+        model.set_model_options(factors=n_factors)
+        model.set_train_options(convergence_mode=mode, seed=1, quiet=True)
+        model.build()
+        model.run()
+    found = model.model.getExpectations(only_first_moments=True)
+    return found["Z"], found["W"]
+
+
+def mofa_loadings(blocks, n_factors):
+    """Its spike-and-slab loadings, run for longer, on the scale of scores of unit variance."""
+    scores, loadings = mofa_factors(blocks, n_factors, mode="medium")
+    return np.concatenate(loadings) * scores.std(axis=0)
+
+
 def mvlearn_ajive(blocks, joint_rank, individual_ranks):
     from mvlearn.decomposition import AJIVE
 

@@ -17,7 +17,16 @@ from pmjive.support.types import Array, BlockName, Tensor
 _LOGISTIC_VARIANCE = np.pi**2 / 3
 
 
-class StudentT(Family):
+class _Named(Family):
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _named, (self.name,)  # so that a worker builds each family's graph once
+
+
+def _named(name: str) -> Family:
+    return NAMED[name]
+
+
+class StudentT(_Named):
     """More than two degrees of freedom, so that predictions have a standard deviation."""
 
     name, support = "t", "real"
@@ -36,7 +45,7 @@ class StudentT(Family):
         return sigma**2 * (nu + 3) / (nu + 1)
 
 
-class Bernoulli(Family):
+class Bernoulli(_Named):
     name, support = "bernoulli", "binary"
 
     def distribution(self, eta: Tensor) -> Tensor:
@@ -49,7 +58,7 @@ class Bernoulli(Family):
         return _LOGISTIC_VARIANCE
 
 
-class Poisson(Family):
+class Poisson(_Named):
     name, support = "poisson", "count"
 
     def distribution(self, eta: Tensor) -> Tensor:
@@ -62,7 +71,7 @@ class Poisson(Family):
         return np.log1p(np.exp(-eta))
 
 
-class NegativeBinomial(Family):
+class NegativeBinomial(_Named):
     name, support = "negativebinomial", "count"
     parameters: ClassVar = {"alpha": Parameter("positive", start=0.5)}
 
@@ -76,7 +85,7 @@ class NegativeBinomial(Family):
         return np.log1p(np.exp(-eta) + 1 / alpha)
 
 
-class Ordinal(Family):
+class Ordinal(_Named):
     """`pm.OrderedLogistic`'s law, from the two cutpoints around a value and not from them all."""
 
     name, support = "ordinal", "ordinal"

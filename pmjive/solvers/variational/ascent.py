@@ -45,8 +45,12 @@ class Ascent:
         tol: float,
         limit: int = 10**9,
         prune: Callable[[Step], Belief] | None = None,
+        goal: float = -np.inf,
     ) -> Step:
-        """Iterate until an iteration gains less than `tol`; always once, whatever `max_iter`."""
+        """Iterate until an iteration gains less than `tol`, or a `goal` is plainly out of reach.
+
+        There is always one iteration, whatever `max_iter`.
+        """
         recent: list[float] = []
         while True:
             step = self.step(source, belief)
@@ -62,6 +66,8 @@ class Ascent:
                 len(recent) > _WINDOW and np.ptp(recent[-1 - _WINDOW :]) < _WINDOW * tol
             )
             if self.converged or len(recent) >= limit or len(self.trace) > self.max_iter:
+                return step
+            if len(recent) > 2 and step.bound + 25 * abs(recent[-1] - recent[-2]) < goal:
                 return step
             belief = step.following if prune is None else prune(step)
 
@@ -104,7 +110,9 @@ def relevance(belief: Belief) -> Array:
     )
 
 
-def _update(block: Block, seen: Evidence, model: NoiseModel, n_terms: int, relearn: bool) -> tuple[Block, float]:
+def _update(
+    block: Block, seen: Evidence, model: NoiseModel, n_terms: int, relearn: bool
+) -> tuple[Block, float]:
     """The block's coefficients, then its noise; and its term of the bound."""
     if block.slab is None:
         mean, axes, spread, misfit, kl = graphs.coefficients(len(seen.second) == 1)(

@@ -46,7 +46,9 @@ def condition(belief: Belief, batch: Batch) -> Factors:
     precision, raw = np.zeros((n_patterns, size * size)), np.zeros((len(batch.pattern), size))
     for block, cells in zip(belief.blocks, batch.blocks, strict=True):
         said = block.mean, block.axes, block.spread, block.precision
-        matrices, vectors = graphs.information(cells.weights.shape[1] == 1)(*said, cells.classes, cells.weights, cells.values)
+        matrices, vectors = graphs.information(cells.weights.shape[1] == 1)(
+            *said, cells.classes, cells.weights, cells.values
+        )
         where = slice(None) if len(block.columns) == size else _entries(block.columns, size)
         precision[:, where] += matrices.reshape(n_patterns, -1)
         raw[:, block.columns] += vectors

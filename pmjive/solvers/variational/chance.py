@@ -1,9 +1,9 @@
-"""How well two blocks' directions can correlate by chance, given how many each has to choose from."""
+"""How well two blocks' directions can correlate by chance, given how many each can choose from."""
 
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import gammaincc
+from scipy.special import fdtrc, gammaincc
 
 from pmjive.support.types import Array
 
@@ -27,6 +27,21 @@ def p_value(square: Array, a: Array, b: Array, n: Array) -> Array:
         deviate = (np.log(square / (1 - square)) - centre) / scale
         p = gammaincc(_SHAPE, np.maximum(deviate + _SHIFT, 0) / _SCALE)
     return np.where(a + b + 2 < n, np.nan_to_num(p, nan=1.0), 1.0)
+
+
+def p_of_the_rest(correlations: Array, a: int, b: int, n: int) -> Array:
+    """For each canonical correlation, the chance of it and all later ones being this high.
+
+    This is Wilks's test in Rao's approximation, which sees many moderate correlations.
+    """
+    j = np.arange(len(correlations))
+    log_lambda = np.cumsum(np.log1p(-np.minimum(correlations**2, 1 - 1e-15))[::-1])[::-1]
+    first = (a - j) * (b - j)
+    squares = (a - j) ** 2 + (b - j) ** 2
+    t = np.sqrt(np.where(squares > 5, (first**2 - 4) / np.maximum(squares - 5, 1), 1))
+    second = (n - (a + b + 1) / 2) * t - first / 2 + 1
+    p = fdtrc(first, np.maximum(second, 1), np.expm1(-log_lambda / t) * second / first)
+    return np.where(a + b + 2 < n, p, 1.0)
 
 
 def ladder(size: int) -> list[int]:

@@ -24,7 +24,9 @@ _STEPS = 2
 
 def _outers(axes: Tensor) -> Tensor:
     """(axis, R * R): each axis's outer product with itself."""
-    return (axes.T[:, :, None] * axes.T[:, None, :]).reshape((axes.shape[1], axes.shape[0] * axes.shape[0]))
+    return (axes.T[:, :, None] * axes.T[:, None, :]).reshape(
+        (axes.shape[1], axes.shape[0] * axes.shape[0])
+    )
 
 
 def _flat(matrices: Tensor) -> Tensor:
@@ -105,7 +107,9 @@ def coefficients(one_class: bool) -> Function:
         product = new @ second[0]
     else:
         new, product = mean, class_product(mean, second, classes)
-    for _ in range(0 if one_class else _STEPS):  # preconditioned ascent, each feature to the top of its line
+    for _ in range(
+        0 if one_class else _STEPS
+    ):  # preconditioned ascent, each feature to the top of its line
         slope = tau[:, None] * (cross - product) - new / prior
         step = ((slope @ axes) * spread) @ axes.T
         change = class_product(step, second, classes)

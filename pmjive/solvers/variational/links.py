@@ -4,6 +4,8 @@ Each block has principal directions of its own, found without the other. A facto
 projected on either block's, and the two projections correlated. However the factor was fitted,
 that cannot exceed the two spaces' largest canonical correlation, whose law under independence is
 known. Stronger shared factors are taken out first, which leaves the next fewer ways to be lucky.
+After the first, a factor also passes if the remaining canonical correlations together beat chance
+and its own is nearly the largest of them.
 """
 
 from itertools import combinations
@@ -18,6 +20,7 @@ from pmjive.support.types import Array
 
 #: The false-discovery rate among the links that are kept.
 LEVEL = 0.05
+_NEARLY = 0.8
 
 
 class Link(NamedTuple):
@@ -44,7 +47,7 @@ class Sharing(NamedTuple):
 
 class Tester:
     def __init__(self, blocks: list[Array], has: Array, used: int) -> None:
-        """`blocks` are standardised, 0 where missing; `used` degrees of freedom went to the design."""
+        """`blocks` are standardised, 0 where missing; the design has `used` degrees of freedom."""
         self.has, self.used = has, used
         self.directions = []
         for values, present in zip(blocks, has.T, strict=True):
@@ -73,31 +76,38 @@ class Tester:
             some = self.directions[k][both, : min(3 * ranks[k] + 20, max(n // 3, 1))]
             bases.append(np.linalg.qr(chance.tempered(some))[0])
         cross, along = bases[0].T @ bases[1], [x.T @ scores[both][:, shared] for x in bases]
-        steps = list(chance.rungs(*cross.shape))
-        sides = [[along[0][:d].copy(), along[1][:e].copy()] for d, e in steps]
-        dims, left, links = np.array(steps).T, list(range(len(shared))), []
+        steps, free = list(chance.rungs(*cross.shape)), n - self.used
+        dims, tops = np.array(steps).T, np.zeros((2, len(steps), len(shared)))
+        tops[1] = 1
+        for i, (d, e) in enumerate(steps):
+            canonical = np.linalg.svd(cross[:d, :e], compute_uv=False)
+            figures = np.array([canonical, chance.p_of_the_rest(canonical, d, e, free)])
+            tops[:, i, : len(canonical)] = figures[:, : len(shared)]
+        # For each rung, the inner products of the factors' projections on either side, and across.
+        grams = [
+            np.array([x[:d].T @ x[:d] for d in sizes]) for x, sizes in zip(along, dims, strict=True)
+        ]
+        across = np.array([along[0][:d].T @ cross[:d, :e] @ along[1][:e] for d, e in steps])
+        left, links = list(range(len(shared))), list[Link]()
         for j in range(len(shared)):
-            r = np.array(
-                [_correlations(x[:, left], cross[: len(x), : len(y)], y[:, left]) for x, y in sides]
-            )
+            lengths = np.abs(grams[0][:, left, left] * grams[1][:, left, left])
+            r = np.where(lengths > 1e-12, across[:, left, left], 0) / np.sqrt(lengths + 1e-300)
             usable = dims.min(axis=0) > j
-            p = chance.p_value(
-                np.maximum(r, 0) ** 2, *(dims[:, :, None] - j), np.array(n - self.used - j)
-            )
-            p = np.where(usable[:, None], p, 1.0)
-            rung, best = np.unravel_index(np.argmin(p - 1e-300 * r), p.shape)
+            p = chance.p_value(np.maximum(r, 0) ** 2, *(dims[:, :, None] - j), np.array(free - j))
+            if j:  # the sharing that is left may be spread, and this factor must hold its part
+                top, rest = tops[:, :, j, None]
+                p = 2 * np.minimum(p, np.where(r > _NEARLY * top, rest, 1.0))
+            p = np.where(usable[:, None], p, 2.0)
+            least = p <= p.min() * (1 + 1e-9)
+            rung, best = np.unravel_index(np.where(least, r, -2).argmax(), p.shape)
             c = left.pop(best)
             adjusted = min(p[rung, best] * max(usable.sum(), 1), 1.0)
             links.append(Link(int(shared[c]), a, b, n, float(r[rung, best]), float(adjusted)))
-            for x in (x for pair in sides for x in pair):
-                x -= np.outer(x[:, c], x[:, c] @ x / (x[:, c] @ x[:, c] + 1e-300))
+            for gram, view in zip(grams, (across, across.mT), strict=True):
+                part = gram[:, :, c, None] / (gram[:, c, c, None, None] + 1e-12)
+                view -= part * view[:, None, c]
+                gram -= part * gram[:, None, c]
         return links
-
-
-def _correlations(first: Array, cross: Array, second: Array) -> Array:
-    lengths = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0)
-    found: Array = np.einsum("dc,dc->c", first, cross @ second) / np.maximum(lengths, 1e-9)
-    return found
 
 
 def split(mask: Array, links: list[Link]) -> tuple[Array, Array]:

@@ -22,7 +22,9 @@ class Noise(NamedTuple):
     bound: float  # the expected log-likelihood less the precisions' divergence
 
 
-def update(model: str, counts: Array, residual: Array, extra: Array, sizes: Array | None, relearn: bool) -> Noise:
+def update(
+    model: str, counts: Array, residual: Array, extra: Array, sizes: Array | None, relearn: bool
+) -> Noise:
     """The best distributions given each feature's expected `residual` sum of squares.
 
     A pooled prior is on the noise's share of each feature's variance, or if the features' `sizes`

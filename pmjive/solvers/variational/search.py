@@ -6,6 +6,7 @@ made, and split what is not shown to be shared.
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,9 @@ from pmjive.support.types import Array
 _ON = 0.3
 # In Tracy-Widom scales, beyond the largest component that noise makes.
 _MARGIN = 2.0
+# A link must add this much to the bound, since its own prior is fitted.
+_WORTH = 2.0
+_GAP, _SURE = 0.3, 1e-3
 
 
 @dataclass(eq=False)
@@ -33,6 +37,7 @@ class Search:
     met_cap: bool = False
     tested: list[links.Link] = field(default_factory=list)
     rejected: list[links.Link] = field(default_factory=list)
+    _mask: Any = None  # that of `tested`
 
     def dense(self, source: Source, belief: Belief) -> Belief:
         """Grow until a round of proposals adds nothing that lasts."""
@@ -50,28 +55,71 @@ class Search:
             generous = False
         return belief
 
-    def exact(self, source: Source, belief: Belief, *, test: bool) -> Belief:
-        """Switch links off, and refit, until all that are left are on, strong and shown."""
-        for round_ in range(12):
-            wanted = self._wanted(belief, source)
-            changed = not (wanted == belief.mask).all()
-            belief = belief.masked(wanted)
-            if test and (round_ or not changed):
-                self.tested = self.subjects.tester.test(
-                    self.subjects.factors(belief)[0], belief.mask
-                )
-                sources, mask = links.split(belief.mask, self.tested)
-                self.rejected += [x for x in self.tested if x.q > links.LEVEL] * (
-                    len(sources) > belief.rank
-                )
-                changed |= len(sources) > belief.rank
-                belief = belief.restructured(sources, mask)
-            if not changed and round_:
-                break
-            belief = self.ascent.run(source, belief, self.tol, 40).following
-        belief = belief.masked(self._within_limits(belief, belief.mask))
-        self.tested = self.subjects.tester.test(self.subjects.factors(belief)[0], belief.mask)
+    def exact(self, source: Source, belief: Belief) -> Belief:
+        """Switch links off, and refit, until all that are left are on, shown and worth having."""
+        step = self._shown(source, belief)
+        lean = self._lean(source, step)
+        if lean is not step:
+            step = self._shown(source, lean.following, lean)
+        belief = step.following.masked(self._within_limits(step.following, step.belief.mask))
+        self._tests_of(belief)
         return belief
+
+    def _shown(self, source: Source, belief: Belief, step: Step | None = None) -> Step:
+        """Until every link is on, and every shared one beats chance. `step` led to `belief`."""
+        for _ in range(12):
+            wanted = self._wanted(belief, source)
+            changed = step is None or not (wanted == belief.mask).all()
+            belief = belief.masked(wanted)
+            if step is not None:
+                sources, mask = links.split(belief.mask, self._test(belief))
+                if len(sources) > belief.rank:
+                    self.rejected += [x for x in self.tested if x.q > links.LEVEL]
+                    belief, changed = belief.restructured(sources, mask), True
+                if not changed:
+                    return step
+            step = self.ascent.run(source, belief, self.tol, 40)
+            belief = step.following
+        assert step is not None
+        return step
+
+    def _test(self, belief: Belief) -> list[links.Link]:
+        self.tested = self.subjects.tester.test(self.subjects.factors(belief)[0], belief.mask)
+        self._mask = belief.mask
+        return self.tested
+
+    def _tests_of(self, belief: Belief) -> list[links.Link]:
+        return self.tested if np.array_equal(self._mask, belief.mask) else self._test(belief)
+
+    def _lean(self, source: Source, step: Step) -> Step:
+        """Try the bound without doubtful links, for as long as it does not miss them.
+
+        A link is doubtful if it is far weaker than its block's others, or if the block is so
+        narrow that surplus factors could hold their ground by taking over features' noise. The
+        bound is too hard on weak factors to judge the rest.
+        """
+        for k, block in enumerate(step.belief.blocks):
+            crowded = 2 * step.belief.mask[k].sum() >= len(block.mean)
+            while (own := np.flatnonzero(step.belief.mask[k])).size:
+                mask = step.belief.mask.copy()
+                sizes = np.square(step.belief.blocks[k].mean[:, -len(own) :]).sum(axis=0)
+                weakest = np.append(np.sort(sizes), np.inf if len(own) == 1 else 0)[:4]
+                if not (crowded or (weakest[:-1] < _GAP * weakest[1:]).any()):
+                    break
+                sure = [
+                    x.factor for x in self._tests_of(step.belief) if x.q < _SURE and k in x[1:3]
+                ]
+                if np.isin(own, sure).all():
+                    break
+                mask[k, own[np.where(np.isin(own, sure), np.inf, sizes).argmin()]] = False
+                goal = step.bound - _WORTH
+                trial = self.ascent.run(
+                    source, step.following.masked(mask), self.tol, 40, goal=goal
+                )
+                if trial.bound < goal:
+                    break
+                step = trial
+        return step
 
     def _without_dead(self, step: Step) -> Belief:
         alive = (relevance(step.belief) > 0.04).any(axis=0) & (step.determined > 1)

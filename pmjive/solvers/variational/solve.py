@@ -228,7 +228,7 @@ class _Solver:
         )
         cap = min(self.options.max_rank if self.options.max_rank is not None else 10**6, room)
         search = Search(self.ascent, subjects, limits, cap, self.rough)
-        belief = search.exact(quick, search.dense(quick, belief), test=True)
+        belief = search.exact(quick, search.dense(quick, belief))
         if search.met_cap and cap == room:
             self.notes.append(
                 f"The memory allowed no more than {cap} components, and the data hold more. Keep fewer features, or use a larger machine."
