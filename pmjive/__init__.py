@@ -5,6 +5,9 @@ from typing import Any
 
 from pmjive._version import __version__
 from pmjive.analysis.associations import associate
+from pmjive.analysis.enrichment import enrich
+from pmjive.analysis.replication.report import CrossValidation
+from pmjive.analysis.replication.validation import cross_validate
 from pmjive.analysis.top import top_loadings
 from pmjive.backend import compat  # noqa: F401 (first, since it imports ArviZ without its notice)
 from pmjive.checks.identifiability import Identifiability
@@ -30,6 +33,7 @@ pickles.answer_to_old_names()
 
 __all__ = [
     "ConvergenceWarning",
+    "CrossValidation",
     "DataWarning",
     "Family",
     "Fit",
@@ -50,6 +54,9 @@ __all__ = [
     "annotate_mudata",
     "associate",
     "chordal_distance",
+    "cross_validate",
+    "datasets",
+    "enrich",
     "load",
     "plots",
     "priors",
@@ -62,8 +69,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """Import on first use what would slow every import down."""
-    if name == "plots":
-        return importlib.import_module("pmjive.plots")
+    if name in ("plots", "datasets"):
+        return importlib.import_module(f"pmjive.{name}")
     if name == "ProJIVETransformer":
         return importlib.import_module("pmjive.integrations.scikit_learn").ProJIVETransformer
     raise AttributeError(f"module 'pmjive' has no attribute {name!r}")

@@ -11,7 +11,9 @@ from pmjive.data.reading.tables import holds_numbers
 from pmjive.data.subjects.outside import rows_for_some
 from pmjive.model.names import CHAIN, DRAW
 from pmjive.results.base import Result
+from pmjive.results.variational import VariationalFit
 from pmjive.support.messages import DataWarning, as_label, listing, quote, warn
+from pmjive.support.types import BlockName
 
 
 def check_result(result: Any) -> None:
@@ -42,10 +44,26 @@ def bounds(array: xr.DataArray) -> Any:
     return array.quantile([0.05, 0.95], (CHAIN, DRAW)).values if CHAIN in array.dims else None
 
 
-def outside(result: Result, variables: Any) -> pd.DataFrame:
+def loading_bounds(result: Result, block: BlockName) -> Any:
+    """As `bounds`, (2, feature, component), for a block's loadings; a variational fit has them too."""
+    loadings = result.loadings[block]
+    if not isinstance(result, VariationalFit):
+        return bounds(loadings)
+    return loadings.values + np.multiply.outer([-1.645, 1.645], result.loadings_sd[block].values)
+
+
+def uncertain(result: Result, block: BlockName) -> Any:
+    """(feature, component): where a loading's sign is wrong with a probability above 0.05."""
+    if isinstance(result, VariationalFit):
+        return result.false_sign_rate[block].values > 0.05
+    ends = bounds(result.loadings[block])
+    return np.zeros(result.loadings[block].shape, bool) if ends is None else ends[0] * ends[1] <= 0
+
+
+def outside(result: Result, variables: Any, title: str = "variables") -> pd.DataFrame:
     """Outside variables for those subjects of the result whom they cover."""
     subjects = result._state.need_subjects("Relating scores to other variables")
-    table = rows_for_some(variables, subjects.roster, "variables")
+    table = rows_for_some(variables, subjects.roster, title)
     numeric = [
         name
         for name, column in table.items()
@@ -53,7 +71,7 @@ def outside(result: Result, variables: Any) -> pd.DataFrame:
     ]
     values = table[numeric].astype("Float64").to_numpy(dtype=float, na_value=np.nan)
     for finding in codes.findings(codes.in_columns(values), numeric):
-        warn(f"variables {finding}", DataWarning)
+        warn(f"{title} {finding}", DataWarning)
     return table
 
 

@@ -1,6 +1,5 @@
 """Relate each component's scores to outside variables."""
 
-import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -8,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from pmjive.analysis.access import check_component, check_result, outside, point, scored
-from pmjive.data.preprocessing.covariates import levels_of
+from pmjive.analysis.regressions import Given, linear, logistic
+from pmjive.data.preprocessing.covariates import design_matrix, learn_encoding, levels_of
 from pmjive.data.reading.hints import misread_numbers
 from pmjive.data.reading.tables import holds_numbers
+from pmjive.data.subjects import clusters as clustering
+from pmjive.data.subjects.outside import as_pandas
 from pmjive.results.base import Result
 from pmjive.support.messages import DataWarning, as_labels, listing, quote, warn
-from pmjive.support.types import Array
 
 _COLUMNS = [
     *("component", "group", "variable", "level", "reference", "n"),
@@ -28,6 +29,8 @@ def associate(
     components: Collection[str] | None = None,
     categorical: Collection[Any] = (),
     reference: Mapping[Any, Any] | None = None,
+    adjust: Any = None,
+    clusters: Any = None,
 ) -> pd.DataFrame:
     """Regress each outside variable on each component's scores, one component at a time.
 
@@ -47,6 +50,12 @@ def associate(
     reference : dict, optional
         The reference level of categorical variables. By default the first: a pandas Categorical's
         own, or else the lowest.
+    adjust : DataFrame or list, optional
+        Covariates such as age, sex and site, or the names of such columns in `variables`. A subject
+        who lacks one is left out. `r2` is then partial: the share of what they leave.
+    clusters : Series or name, optional
+        Subjects who are not independent; or the name of a column of `variables`, or of a level of
+        the subjects' MultiIndex. Errors are then by a jackknife over clusters, and tests are t.
 
     Returns
     -------
@@ -67,9 +76,16 @@ def associate(
 
     check_result(result)
     table, scores = outside(result, variables), point(result.scores)
+    if isinstance(clusters, str) and clusters in table:
+        clusters, table = table[clusters], table.drop(columns=clusters)
+    table, covariates = _adjusting(result, table, adjust, as_labels(categorical))
+    subjects = result._state.need_subjects("associate")
+    codes = clustering.read(clusters, subjects.roster, subjects.labels.isin(table.index))
     reference = dict(reference or {})
     categorical = as_labels(categorical)
-    if unknown := [name for name in (*categorical, *reference) if name not in table.columns]:
+    if unknown := [
+        name for name in (*categorical, *reference) if name not in table and name not in covariates
+    ]:
         raise ValueError(f"variables has no column {listing(unknown)}; it has {listing(table)}.")
     if components is not None:
         scores = scores.sel(component=[check_component(result, x) for x in as_labels(components)])
@@ -79,7 +95,11 @@ def associate(
     for name, column in table.items():
         column = column.dropna()
         levels = _levels(name, column, name in categorical, reference)
-        values = scores.values[scores.indexes["subject"].get_indexer(column.index)]
+        at = scores.indexes["subject"].get_indexer(column.index)
+        values, others = scores.values[at], covariates.drop(columns=[name], errors="ignore")
+        design = design_matrix(learn_encoding(others), others)[
+            others.index.get_indexer(column.index)
+        ]
         for x, component, group in zip(
             values.T, scores["component"].values, scores["group"].values, strict=True
         ):
@@ -87,7 +107,8 @@ def associate(
             x, y = x[known], column[known]
             labels = {"component": component, "group": group, "variable": name, "note": ""}
             labels |= {"n": len(x), "n_unscored": int((~known).sum())}
-            found = _linear(x, y) if levels is None else _logistic(x, y, levels)
+            given = Given(x, design[known], None if clusters is None else codes[at][known])
+            found = linear(given, y) if levels is None else logistic(given, y, levels)
             rows += [labels | row for row in found]
     tidy = pd.DataFrame(rows, columns=_COLUMNS)
     for name in ("level", "reference"):  # as objects, so that the level 1 does not become 1.0
@@ -99,6 +120,28 @@ def associate(
         reasons = "; ".join(f"{quote(x.variable)} ({x.note})" for x in pairs.itertuples())
         warn(f"Some associations have no estimate, and are NaN: {reasons}.", DataWarning)
     return tidy
+
+
+def _adjusting(
+    result: Result, table: pd.DataFrame, adjust: Any, categorical: list[Any]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The variables to test and the covariates, for the subjects who have all of the latter."""
+    if adjust is None:
+        return table, table[[]]
+    if isinstance(as_pandas(adjust), pd.DataFrame | pd.Series):
+        covariates = outside(result, adjust, "adjust").reindex(table.index)
+    elif unknown := [name for name in as_labels(adjust) if name not in table]:
+        raise ValueError(
+            f"adjust names {listing(unknown)}, but variables has {listing(table)}. Add those "
+            "columns, or give adjust as a DataFrame."
+        )
+    else:
+        covariates, table = table[as_labels(adjust)], table.drop(columns=as_labels(adjust))
+    covariates = covariates.astype({name: "category" for name in categorical if name in covariates})
+    complete = covariates.notna().all(axis=1).to_numpy()
+    if not complete.any():
+        raise ValueError("No subject has every covariate in adjust; leave out the emptiest.")
+    return table[complete], covariates[complete]
 
 
 def _levels(
@@ -123,53 +166,3 @@ def _levels(
             f"{listing(levels)}."
         )
     return sorted(levels, key=lambda level: level != reference.get(name, levels[0]))
-
-
-def _unusable(x: Array, column: pd.Series) -> str | None:
-    if len(x) < 3:
-        return "fewer than 3 subjects"
-    if column.nunique() < 2:
-        return "the variable is constant"
-    return "the scores are constant" if np.ptp(x) < 1e-10 else None
-
-
-def _linear(x: Array, column: pd.Series) -> list[dict[str, Any]]:
-    from statsmodels.regression.linear_model import OLS
-
-    if note := _unusable(x, column):
-        return [{"test": "t", "note": note}]
-    found = OLS(column.to_numpy(dtype=float), np.column_stack([np.ones(len(x)), x])).fit()
-    figures = {"coefficient": found.params[1], "statistic": found.tvalues[1], "p": found.pvalues[1]}
-    return [{"test": "t", "r2": found.rsquared, **figures}]
-
-
-def _logistic(x: Array, column: pd.Series, levels: list[Any]) -> list[dict[str, Any]]:
-    from statsmodels.discrete.discrete_model import MNLogit
-
-    # Leaving out the subjects who have no score may have emptied a level.
-    present = set(column)
-    if absent := [level for level in levels if level not in present]:
-        gone = [{"test": "z", "level": x, "note": "no subject with a score"} for x in absent]
-        left = [level for level in levels if level in present]
-        return (_logistic(x, column, left) if len(left) > 1 else []) + gone
-    rows = [{"test": "z", "level": level, "reference": levels[0]} for level in levels[1:]]
-    codes = pd.Categorical(column.astype(object), categories=levels).codes
-    if note := _unusable(x, column) or ("perfect separation" if _separated(x, codes) else None):
-        return [row | {"note": note} for row in rows or [{"test": "z"}]]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # failure is reported below
-        model = MNLogit(codes, np.column_stack([np.ones(len(x)), x]))
-        found = model.fit(disp=False, maxiter=200)
-        if not (found.mle_retvals["converged"] and np.isfinite(found.pvalues).all()):
-            return [row | {"note": "no convergence"} for row in rows]
-        figures = zip(rows, found.params[1], found.tvalues[1], found.pvalues[1], strict=True)
-        return [
-            row | {"coefficient": slope, "statistic": z, "p": p, "r2": found.prsquared}
-            for row, slope, z, p in figures
-        ]
-
-
-def _separated(x: Array, codes: Array) -> bool:
-    """Whether some threshold has every level wholly on one side, so that no maximum exists."""
-    spans = np.array(sorted((x[codes == c].min(), x[codes == c].max()) for c in np.unique(codes)))
-    return bool((np.maximum.accumulate(spans[:-1, 1]) <= spans[1:, 0]).any())

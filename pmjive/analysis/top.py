@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmjive.analysis.access import bounds, check_component, point
+from pmjive.analysis.access import check_component, loading_bounds, point
 from pmjive.components.structure import block_position
 from pmjive.results.base import Result
+from pmjive.results.variational import VariationalFit
 from pmjive.support.messages import check_integer, quote
 
 
@@ -34,7 +35,8 @@ def top_loadings(
     -------
     DataFrame
         `block`, `feature`, `loading`, and `scaled`: the loading over the component's largest in
-        any block. For a posterior these are means, and `lower` and `upper` bound 90% of `scaled`.
+        any block. For a posterior or a variational fit these are means, and `lower` and `upper`
+        bound 90% of `scaled`. A variational fit adds the `false_sign_rate`.
     """
     component = check_component(result, component)
     counts, percentiles = (_by_block(result, *x) for x in (("n", n), ("percentile", percentile)))
@@ -60,8 +62,11 @@ def top_loadings(
             "loading": values[chosen],
         }
         table["scaled"] = values[chosen] / largest
-        if (ends := bounds(array.isel(feature=chosen))) is not None:
-            table["lower"], table["upper"] = ends / largest
+        c = result.loadings[name].indexes["component"].get_loc(component)
+        if (ends := loading_bounds(result, name)) is not None:
+            table["lower"], table["upper"] = ends[:, chosen, c] / largest
+        if isinstance(result, VariationalFit):
+            table["false_sign_rate"] = result.false_sign_rate[name].values[chosen, c]
         frames.append(pd.DataFrame(table))
     return pd.concat(frames, ignore_index=True)
 

@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmjive.checks import findings as wording
+from pmjive.checks.believing import Replicator
 from pmjive.checks.replicate import Refitter, replicate
-from pmjive.checks.statistics import ADVICE, Discrepancies, Key, discrepancies
+from pmjive.checks.statistics import Discrepancies, Key, discrepancies
 from pmjive.components.parameters import Parameters
 from pmjive.data.preprocessing.steps import standardised
 from pmjive.estimates.labels import by_block, labelled
 from pmjive.estimates.state import State
 from pmjive.support.display import Displayed, Summary
-from pmjive.support.messages import ConvergenceWarning, count, listing, quote, warn
+from pmjive.support.messages import ConvergenceWarning, count, quote, warn
 from pmjive.support.parallel import blas_threads, each
 from pmjive.support.types import Array, BlockName
 
@@ -23,6 +25,7 @@ Statistic = Callable[[dict[BlockName, pd.DataFrame]], float]
 
 # The chance that a correct model raises any flag at all.
 _LEVEL = 0.05
+_ROWS = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,13 +37,15 @@ class PredictiveCheck(Displayed):
     table : DataFrame
         One row for each statistic and block or pair of blocks: `statistic`, `blocks`, `observed`,
         the mean of the `replicated` values, the tail probability `p`, the same allowing for the
-        number of rows (`p_adjusted`), and whether that is at most 0.05 (`flagged`).
+        number of rows (`p_adjusted`), and whether that is at most 0.05 (`flagged`). Then the
+        misfit's `size`, the same in words (`amount`), its `severity`, which is 1 at the size where
+        it starts to bear on conclusions, and whether a flagged one reaches that (`matters`).
     replicated : DataArray (check, replicate)
         The replicated values behind each row.
     observed : DataArray (check, replicate)
         These vary too, with the draws of the scores and, for a posterior, of the parameters.
     findings : list of str
-        What misfits and what to try, in words.
+        What misfits and what to try, in words, the largest first.
     replicates : dict of DataArray (replicate, subject, feature), or None
         The replicated blocks in the user's units, if they were asked for.
     """
@@ -57,17 +62,23 @@ class PredictiveCheck(Displayed):
         return not self.table["flagged"].any()
 
     def _summary(self) -> Summary:
-        table = [["statistic", "blocks", "observed", "replicated", "p", "adjusted", ""]]
-        for row in self.table.itertuples():
-            numbers = [f"{x:.3g}" for x in (row.observed, row.replicated)]
-            numbers += [f"{x:.3f}" for x in (row.p, row.p_adjusted)]
-            table.append(
-                [str(row.statistic), str(row.blocks), *numbers, "misfit" * bool(row.flagged)]
-            )
+        table = [["statistic", "blocks", "size", "p", "adjusted", ""]]
+        for row in self._ranked().head(_ROWS).itertuples():
+            numbers = [f"{x:.3f}" for x in (row.p, row.p_adjusted)]
+            verdict = "misfit" if row.matters else "small misfit" * bool(row.flagged)
+            table.append([str(row.statistic), str(row.blocks), str(row.amount), *numbers, verdict])
         flagged = int(self.table["flagged"].sum())
         verdict = f"{flagged} of {len(self.table)} checks misfit" if flagged else "No misfit found"
         facts = [f"{verdict}, against {count(self.replicated.shape[1], 'replicate')}."]
-        return Summary("Predictive check", facts, table, self.findings)
+        if flagged:
+            facts.append(f"{int(self.table['matters'].sum())} of them could change conclusions.")
+        rest = [f"{count(len(self.table) - _ROWS, 'smaller check')} in .table."]
+        return Summary(
+            "Predictive check", facts, table, self.findings + rest * (len(self.table) > _ROWS)
+        )
+
+    def _ranked(self) -> pd.DataFrame:
+        return self.table.sort_values(["flagged", "severity"], ascending=False, kind="stable")
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +90,15 @@ class _Experiment:
     subjects: pd.Index
     statistics: Mapping[str, Statistic]
     keep: bool
+    believing: Replicator | None  # of a result with a belief, which is never refitted
 
     def __call__(self, task: tuple[Parameters, np.random.Generator]) -> tuple[Any, ...]:
         (parameters, rng), data, converged = task, self.refitter, True
         with blas_threads(data.values.size):
+            if self.believing is not None:
+                observed, made, values = self.believing(rng)
+                blocks = self.in_user_units(values) if self.statistics or self.keep else {}
+                return observed, made.values | self.own(blocks), True, blocks if self.keep else None
             values = replicate(parameters, data.values, rng)
             blocks = self.in_user_units(values) if self.statistics or self.keep else {}
             observed = self._measure(data.values, parameters, rng)
@@ -97,6 +113,9 @@ class _Experiment:
 
         def frame(k: int) -> pd.DataFrame:
             block = values[:, steps.slices[k]]
+            if k in steps.codings and (levels := steps.kept_in(k, steps.codings[k].levels)):
+                pairs = zip(block.T, levels, strict=True)
+                block = np.column_stack([np.interp(x, range(len(y)), y) for x, y in pairs])
             restored = steps.backward(k, block, block, design)[0]
             return pd.DataFrame(restored, self.subjects, steps.all_features[k])
 
@@ -159,7 +178,10 @@ def predictive_check(
         8 + 3 * n_replicates * keep, "predictive_check" + " with its replicates" * keep
     )
     subjects = cohort.subjects
-    experiment = _Experiment(refitter(state, "predictive_check"), refit, subjects, statistics, keep)
+    believing = None if state.belief is None else Replicator.of(state)
+    experiment = _Experiment(
+        refitter(state, "predictive_check"), refit, subjects, statistics, keep, believing
+    )
     own = experiment.own(experiment.in_user_units(experiment.refitter.values)) if statistics else {}
     draws = state.parameters.flat()
     chosen = np.arange(n_replicates) * len(draws) // n_replicates
@@ -177,8 +199,11 @@ def predictive_check(
     keys = list(observed[0])
     seen, made = (np.array([[x[key] for x in xs] for key in keys]) for xs in (observed, replicated))
     table = _table(state, keys, seen, made)
-    flagged = {keys[i]: made[i] for i in np.flatnonzero(table["flagged"])}
-    findings = _findings(state, flagged, extremeness)
+    sizes = [wording.size_of(state, *x) for x in zip(keys, seen.mean(axis=1), made, strict=True)]
+    table["size"], table["amount"], table["severity"] = map(list, zip(*sizes, strict=True))
+    table["matters"] = table["flagged"] & (table["severity"] >= 1)
+    flagged = {keys[i]: (sizes[i], made[i]) for i in np.flatnonzero(table["flagged"])}
+    findings = wording.in_words(state, flagged, extremeness)
     axes = {"check": np.arange(len(keys)), "replicate": np.arange(n_replicates)}
     labels = {name: ("check", table[name].to_numpy(object)) for name in ("statistic", "blocks")}
     arrays = [labelled(x, None, **axes).assign_coords(labels) for x in (seen, made)]
@@ -197,7 +222,7 @@ def predictive_check(
 def _table(state: State, keys: list[Key], observed: Array, replicated: Array) -> pd.DataFrame:
     """Tail probabilities, adjusted by the most extreme check of each replicate."""
     n = replicated.shape[1]
-    two_sided = np.array([not blocks for _, blocks in keys])
+    two_sided = np.array([not blocks or name == "zeros" for name, blocks in keys])
     above = (1 + (replicated >= observed).sum(axis=1)) / (n + 1)
     below = (1 + (replicated <= observed).sum(axis=1)) / (n + 1)
     p = np.where(two_sided, np.minimum(2 * np.minimum(above, below), 1), above)
@@ -220,21 +245,3 @@ def _table(state: State, keys: list[Key], observed: Array, replicated: Array) ->
             "flagged": adjusted <= _LEVEL,
         }
     )
-
-
-def _findings(state: State, flagged: dict[Key, Array], extremeness: Array) -> list[str]:
-    """One piece of advice for each statistic, from the replicated values of the flagged checks."""
-    places: dict[str, list[str]] = {}
-    own = []
-    for (name, blocks), replicated in flagged.items():
-        if not blocks:
-            own.append(f"The model does not reproduce your statistic {quote(name)}.")
-            continue
-        place = " and ".join(quote(state.structure.names[k]) for k in blocks)
-        if name == "outlier":
-            misfit = np.nan_to_num(extremeness[:, blocks[0]], nan=-np.inf)
-            worst = np.argsort(-misfit)[: np.clip(np.sum(misfit > replicated.mean()), 1, 5)]
-            labels = state.need_subjects("predictive_check").labels
-            place += f" (above all {listing(labels[worst])})"
-        places.setdefault(name, []).append(place)
-    return [ADVICE[name].format(where=", ".join(found)) for name, found in places.items()] + own

@@ -9,6 +9,7 @@ from pmjive.components.parameters import Parameters
 from pmjive.components.structure import Group, Structure
 from pmjive.data.preprocessing.steps import Preprocessing, standardised
 from pmjive.data.statistics.held import Statistics
+from pmjive.data.subjects.clusters import resampled
 from pmjive.model.families.gaussian import GAUSSIAN
 from pmjive.solvers.search import Options, maximise
 from pmjive.support.types import Array
@@ -42,10 +43,10 @@ class Refitter:
         found = maximise(statistics, self.structure, self.parameters, _REFIT, rng)
         return found.parameters, found.converged
 
-    def bootstrap(self, rng: np.random.Generator) -> tuple[Parameters, bool]:
+    def bootstrap(self, clusters: Array, rng: np.random.Generator) -> tuple[Parameters, bool]:
         """Fit a resample of the subjects, and rotate it to match the original fit."""
         for _ in range(_RESAMPLES):
-            chosen = rng.integers(len(self.values), size=len(self.values))
+            chosen = resampled(clusters, rng)
             values, found = standardised(
                 self.values[chosen], self.design[chosen], self.preprocessing.scaled
             )

@@ -20,23 +20,7 @@ from pmjive.support.types import Array
 #: A statistic's name, and the positions of the blocks that it concerns.
 Key = tuple[str, tuple[int, ...]]
 
-#: What a large value means, and what to try.
-ADVICE = {
-    "shared_correlation": (
-        "More correlation than the shared components explain, between {where}. Raise joint_rank, "
-        "or give just those blocks a component in partial_ranks."
-    ),
-    "leftover_eigenvalue": (
-        "Correlated features that no component explains, in {where}. Raise the individual rank."
-    ),
-    "unequal_noise": "Features differ in their noise, in {where}. Use noise='diagonal'.",
-    "skewness": "Skewed features in {where}. Transform them, by a logarithm or by ranks.",
-    "heavy_tails": (
-        "Heavier tails than a Gaussian's in {where}. Transform the features, or use a Student-t "
-        "likelihood through ProJIVE.build."
-    ),
-    "outlier": "Outlying subjects in {where}. Check their data.",
-}
+_ORDER = "shared_correlation leftover_eigenvalue unequal_noise skewness heavy_tails outlier"
 
 # How many of a block's leading residual directions are searched for shared variation.
 _DIRECTIONS = 3
@@ -58,7 +42,16 @@ def discrepancies(
     rows = Rows.of_subjects(values)
     scores = draw_scores(score(parameters.flat(), rows), rows, rng)[0]
     residuals = values - parameters.mean - scores @ parameters.loadings.T
-    residuals /= np.sqrt(parameters.noise)
+    return of_residuals(residuals / np.sqrt(parameters.noise), scores, structure, slices, isotropic)
+
+
+def of_residuals(
+    residuals: Array,
+    scores: Array,
+    structure: Structure,
+    slices: list[slice],
+    isotropic: tuple[bool, ...],
+) -> Discrepancies:
     found: dict[Key, float] = {}
     has, directions, extremeness = [], [], []
     for k, part in enumerate(slices):
@@ -87,7 +80,7 @@ def discrepancies(
         if both.sum() > sides[0].shape[1] + sides[1].shape[1] + 1:
             left, right = (np.linalg.qr(side - side.mean(axis=0))[0] for side in sides)
             found["shared_correlation", (a, b)] = float(np.linalg.norm(left.T @ right, 2))
-    order = list(ADVICE)
+    order = _ORDER.split()
     ordered = {key: found[key] for key in sorted(found, key=lambda key: order.index(key[0]))}
     return Discrepancies(ordered, np.column_stack(extremeness))
 

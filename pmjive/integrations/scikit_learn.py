@@ -22,10 +22,14 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
     ----------
     blocks : dict
         Each block's columns: a list of names, a list of positions, or a slice of positions.
-    joint_rank, individual_ranks, partial_ranks, noise, scale
+    joint_rank, individual_ranks
+        1 by default. Set both to None to have the ranks learnt in each fit.
+    partial_ranks, max_rank, noise, family, scale
         As for `ProJIVE`.
-    method : {"em", "map"}
-        As for `ProJIVE.fit`. The default is the faster, since a pipeline is fitted many times.
+    exposure : dict, optional
+        ``"total"`` for count blocks that need one.
+    method, sparse
+        As for `ProJIVE.fit`, except that maximum likelihood is by default by the EM, the faster.
     random_state : int, optional
 
     Attributes
@@ -37,22 +41,34 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
         self,
         blocks: Mapping[BlockName, Any],
         *,
-        joint_rank: int = 1,
+        joint_rank: int | None = 1,
         individual_ranks: Any = 1,
         partial_ranks: Mapping[Any, int] | None = None,
-        noise: Any = "isotropic",
+        max_rank: int | None = None,
+        noise: Any = None,
+        family: Any = "gaussian",
+        exposure: Any = None,
         scale: bool = False,
-        method: str = "em",
+        method: str | None = None,
+        sparse: bool = False,
         random_state: int | None = None,
     ) -> None:
         self.blocks = blocks
         self.joint_rank = joint_rank
         self.individual_ranks = individual_ranks
         self.partial_ranks = partial_ranks
+        self.max_rank = max_rank
         self.noise = noise
+        self.family = family
+        self.exposure = exposure
+        self.sparse = sparse
         self.scale = scale
         self.method = method
         self.random_state = random_state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        added = {"max_rank": None, "family": "gaussian", "exposure": None, "sparse": False}
+        super().__setstate__(added | state)  # pickles of 0.1.0 lack these
 
     def fit(self, X: Any, y: Any = None) -> "ProJIVETransformer":
         """Fit the model to `X`, of shape (subject, column). `y` is not used."""
@@ -64,10 +80,16 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
             joint_rank=self.joint_rank,
             individual_ranks=self.individual_ranks,
             partial_ranks=self.partial_ranks,
+            max_rank=self.max_rank,
             noise=self.noise,
+            family=self.family,
+            exposure=self.exposure,
             scale=self.scale,
         )
-        self.fit_ = model.fit(self.method, random_seed=self.random_state, progressbar=False)
+        method = self.method or ("em" if model._problem.classic and not self.sparse else None)
+        self.fit_ = model.fit(
+            method, sparse=self.sparse, random_seed=self.random_state, progressbar=False
+        )
         return self
 
     def transform(self, X: Any) -> Array:

@@ -1,5 +1,6 @@
 """What a family predicts for cells whose linear predictor is known only as a normal variable."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,18 @@ def log_density(block: Observation, values: Array, eta: Array, sd: Array, extra:
     for some in (rows[i : i + step] for i in range(0, len(rows), step)):
         found[some] = _integral(block, values[some], eta[some], sd[some], extra)
     return np.where(np.isnan(values), np.nan, found)
+
+
+def saturated(block: Observation, values: Array, extra: Array) -> Array:
+    """Each value's highest log density at any linear predictor, from which deviance is measured."""
+    if block.family.support == "real":
+        return block.log_density(values, np.nan_to_num(values / block.unit)[None], extra)[0]
+
+    def density(eta: Array) -> Array:
+        return np.nan_to_num(block.log_density(values, eta, extra), nan=-1e300)
+
+    best: Array = density(_peak(density, values.shape, 15)[None])[0]
+    return best
 
 
 @interpreted()
@@ -79,9 +92,7 @@ def _integral(block: Observation, values: Array, eta: Array, sd: Array, extra: A
         found = block.log_density(values, eta + sd * z, extra) - (z**2 + np.log(2 * np.pi)) / 2
         return np.nan_to_num(found, nan=-1e300, neginf=-1e300)
 
-    peak, steps = np.zeros(eta.shape), np.linspace(-1, 1, 7)[:, None, None]
-    for reach in 18 / 3.0 ** np.arange(7):
-        peak = peak + reach * steps.ravel()[integrand(peak + reach * steps).argmax(axis=0)]
+    peak, steps = _peak(integrand, eta.shape, 18), np.linspace(-1, 1, 7)[:, None, None]
     low, top, high = integrand(peak + 0.02 * steps[::3])
     width = 0.02 / np.sqrt(np.clip(2 * top - low - high, 0.02**2, 1e4))
     span = np.arcsinh((np.abs(peak) + 7) / width)
@@ -89,3 +100,11 @@ def _integral(block: Observation, values: Array, eta: Array, sd: Array, extra: A
     volume = np.log(width * np.cosh(u) * 2 * span / (_GRID - 1))
     total: Array = logsumexp(integrand(peak + width * np.sinh(u)) + volume, axis=0)
     return total
+
+
+def _peak(function: Callable[[Array], Array], shape: tuple[int, ...], reach: float) -> Array:
+    """Where a function with one maximum has it, on grids that are each three times finer."""
+    peak, steps = np.zeros(shape), np.linspace(-1, 1, 7)
+    for size in reach / 3.0 ** np.arange(7):
+        peak = peak + size * steps[function(peak + size * steps[:, None, None]).argmax(axis=0)]
+    return peak

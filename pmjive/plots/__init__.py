@@ -3,7 +3,9 @@
 A group of components has one colour throughout. Given a posterior, plots show 90% intervals.
 """
 
+from pmjive.plots.cortex import brain
 from pmjive.plots.diagnostics import availability, convergence, predictive_check
+from pmjive.plots.findings import cross_validation, enrichment
 from pmjive.plots.makeup import (
     decomposition,
     loadings_heatmap,
@@ -15,8 +17,11 @@ from pmjive.plots.subjects import scores, scores_against, scores_by_group
 
 __all__ = [
     "availability",
+    "brain",
     "convergence",
+    "cross_validation",
     "decomposition",
+    "enrichment",
     "loadings_heatmap",
     "predictive_check",
     "rank_evidence",

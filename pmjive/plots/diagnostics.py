@@ -12,7 +12,7 @@ from pmjive.plots import style
 from pmjive.results.base import Result
 from pmjive.results.fit import Fit
 
-_SMALLEST_GAP = 1e-3
+_SMALLEST_GAP, _MOST_CHECKS = 1e-3, 30
 
 
 def availability(result: Result, *, ax: Axes | None = None) -> Axes:
@@ -51,7 +51,9 @@ def convergence(fit: Fit, *, ax: Axes | None = None) -> Axes:
             "convergence draws a fit's starts; for a posterior, use ArviZ's trace plot."
         )
     starts, ax = fit.starts, style.axes(ax)
-    gaps = np.maximum((starts["log_likelihood"].max() - starts["trace"]).values, _SMALLEST_GAP)
+    figure = "log-likelihood" if fit._state.belief is None else "ELBO"
+    best = starts["log_likelihood" if fit._state.belief is None else "trace"].max()
+    gaps = np.maximum((best - starts["trace"]).values, _SMALLEST_GAP)
     kinds = list(dict.fromkeys(starts["init"].values))
     for gap, kind, best, last in zip(
         gaps, *(starts[name].values for name in ("init", "best", "n_iter")), strict=True
@@ -72,7 +74,7 @@ def convergence(fit: Fit, *, ax: Axes | None = None) -> Axes:
         [*kinds, "the one kept"],
         "start",
     )
-    ax.set(xlabel="iteration", ylabel="log-likelihood below the best", yscale="log")
+    ax.set(xlabel="iteration", ylabel=f"{figure} below the best", yscale="log")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return ax
 
@@ -80,16 +82,18 @@ def convergence(fit: Fit, *, ax: Axes | None = None) -> Axes:
 def predictive_check(check: PredictiveCheck, *, ax: Axes | None = None) -> Axes:
     """Each statistic's observed value against 50% and 95% of its replicates.
 
-    A value far off the scale is an arrowhead at the edge.
+    The largest misfits come first, with their sizes, and 30 checks at most. A value far off the
+    scale is an arrowhead at the edge.
     """
     if not isinstance(check, PredictiveCheck):
         raise TypeError(f"Give what predictive_check() returned; got {type(check).__name__}.")
-    table, replicated = check.table, check.replicated.values
+    table = check._ranked().head(_MOST_CHECKS)
+    replicated = check.replicated.values[table.index]
     centre, spread = replicated.mean(axis=1), replicated.std(axis=1)
     spread = np.where(spread > 0, spread, 1)
     ends = (np.quantile(replicated, [0.025, 0.975, 0.25, 0.75], axis=1) - centre) / spread
     observed, rows = (table["observed"].to_numpy() - centre) / spread, np.arange(len(table))
-    ax = style.axes(ax, 8.5, 1 + 0.22 * len(table))
+    ax = style.axes(ax, 9.5, 1 + 0.22 * len(table))
     ax.hlines(rows, *ends[:2], color="#AAAAAA", linewidth=1.5)
     band = ax.hlines(rows, *ends[2:], color="#AAAAAA", linewidth=6)
     for row, value, flagged in zip(rows, observed, table["flagged"], strict=True):
@@ -101,8 +105,11 @@ def predictive_check(check: PredictiveCheck, *, ax: Axes | None = None) -> Axes:
             color=style.ALERT if flagged else style.INK,
             ms=7 if flagged else 4,
         )
-    names = [f"{str(x.statistic).replace('_', ' ')}: {x.blocks}" for x in table.itertuples()]
-    style.label_rows(ax, names, 50)
+    names = [
+        f"{str(x.statistic).replace('_', ' ')}: {x.blocks}" + f" ({x.amount})" * bool(x.flagged)
+        for x in table.itertuples()
+    ]
+    style.label_rows(ax, names, 72)
     ax.tick_params(axis="y", labelsize="small")
     keys = [
         Line2D([], [], ls="", marker="o", color=c, ms=s)

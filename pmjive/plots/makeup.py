@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from pmjive.analysis import top
-from pmjive.analysis.access import bounds, check_component, check_result, point
+from pmjive.analysis.access import bounds, check_component, check_result, point, uncertain
 from pmjive.components.structure import block_position
 from pmjive.plots import style
 from pmjive.results.base import Result
@@ -19,6 +19,7 @@ from pmjive.support.types import BlockName
 
 _MOST_BARS = 100
 _MOST_LABELS = 40
+_MOST_GROUPS, _MOST_COMPONENTS = 9, 30
 
 
 def variance_explained(result: Result, *, ax: Axes | None = None) -> Axes:
@@ -30,11 +31,22 @@ def variance_explained(result: Result, *, ax: Axes | None = None) -> Axes:
     shares, colours = result.variance_explained, style.group_colours(result)
     ax = style.axes(ax, 8, 1.2 + 0.5 * len(result.blocks))
     rows, left = np.arange(len(result.blocks)), np.zeros(len(result.blocks))
+    named, totals = (
+        {x: [x] for x in colours},
+        point(shares).sum("block").groupby("group").sum() if colours else None,
+    )
+    if totals is not None and len(colours) > _MOST_GROUPS:
+        small = totals.to_series().sort_values().index[: 1 - _MOST_GROUPS].tolist()
+        named = {x: [x] for x in colours if x not in small} | {
+            f"{len(small)} smaller groups": small
+        }
+        colours = {x: colours.get(x, "#888888") for x in named}
     for group, colour in colours.items():
-        members = shares.isel(component=(shares["group"] == group).values)
+        members = shares.isel(component=shares["group"].isin(named[group]).values)
         start = left
         for widths in np.nan_to_num(point(members).values.T):
-            ax.barh(rows, widths, 0.62, left, color=colour, edgecolor="white", linewidth=0.6)
+            edges = np.where(widths > 0.006, 0.6, 0)  # or thin slivers would be all edge
+            ax.barh(rows, widths, 0.62, left, color=colour, edgecolor="white", linewidth=edges)
             left = left + widths
         ends = bounds(members.sum("component"))
         for k in np.flatnonzero(left > start).tolist():
@@ -68,7 +80,10 @@ def top_loadings(
     percentile: float | Mapping[Any, float] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Bars of a component's largest loadings, by block, as `pmjive.top_loadings` picks them."""
+    """Bars of a component's largest loadings, by block, as `pmjive.top_loadings` picks them.
+
+    A bar is pale if a variational fit is unsure of its sign.
+    """
     component = check_component(result, component)
     table = top.top_loadings(result, component, n=n, percentile=percentile)
     if len(table) > _MOST_BARS:
@@ -84,7 +99,9 @@ def top_loadings(
         rows += range(len(labels) + 1, len(labels) + 1 + len(part))
         labels += [name, *part["feature"]]
     ax = style.axes(ax, 6, 1 + 0.2 * len(labels))
-    ax.barh(rows, table["scaled"], color=style.component_colour(result, component))
+    bars = ax.barh(rows, table["scaled"], color=style.component_colour(result, component))
+    for bar, rate in zip(bars, table.get("false_sign_rate", ()), strict=False):
+        bar.set_alpha(0.35 if rate > 0.05 else 1)
     if "lower" in table:
         ax.hlines(rows, table["lower"], table["upper"], color=style.INK, linewidth=1)
     ax.axvline(0, color=style.INK, linewidth=0.6)
@@ -102,8 +119,8 @@ def loadings_heatmap(
     """The loadings of one block, or of all, with features in rows.
 
     Each loading is divided by its feature's standard deviation, which makes it the feature's
-    correlation with the scores. With several blocks, each gets the same height. Given a posterior,
-    loadings whose interval holds zero are left white.
+    correlation with the scores. With several blocks, each gets the same height. Given a posterior or
+    a variational fit, loadings of uncertain sign are left white. It shows the 30 largest components.
     """
     check_result(result)
     names = (
@@ -115,6 +132,9 @@ def loadings_heatmap(
     components = (
         shares["component"].values if block is None else loadings[block]["component"].values
     )
+    totals = point(shares).sel(block=list(names), component=components).sum("block").values
+    n_left_out = max(len(components) - _MOST_COMPONENTS, 0)
+    components = components[np.sort(np.argsort(-totals, kind="stable")[:_MOST_COMPONENTS])]
     sizes = [loadings[name].sizes["feature"] for name in names]
     each_labelled = sum(sizes) <= _MOST_LABELS
     edges = np.cumsum([0, *(sizes if each_labelled else [1] * len(names))])
@@ -124,9 +144,7 @@ def loadings_heatmap(
     for k, name in enumerate(names):
         array = loadings[name].isel(feature=style.thinned(sizes[k]))
         array = array / np.sqrt((array**2).sum("component") + noise[name].fillna(0))
-        values = point(array)
-        if (ends := bounds(array)) is not None:
-            values = values.where(ends[0] * ends[1] > 0, 0)
+        values = point(array).where(~uncertain(result, name)[style.thinned(sizes[k])], 0)
         image = style.heat_map(ax, values.reindex(component=components, fill_value=0).values, 1)
         image.set_extent((-0.5, len(components) - 0.5, edges[k + 1], edges[k]))
         ax.axhline(edges[k], color=style.INK, linewidth=0.6)
@@ -142,6 +160,8 @@ def loadings_heatmap(
     )
     for label, component in zip(ax.get_xticklabels(), components, strict=True):
         label.set_color(style.component_colour(result, component))
+    if n_left_out:
+        ax.set_xlabel(f"the {len(components)} largest components; {n_left_out} more are not shown")
     ax.figure.colorbar(image, ax=ax, label="correlation with the scores")
     return ax
 

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmjive.components.structure import Structure, per_block
-from pmjive.data.prepare import Prepared, model_blocks, prepare
+from pmjive.components.structure import Structure, noise_models, per_block
+from pmjive.data.prepare import Prepared, model_blocks, prepare, prepare_like
 from pmjive.data.statistics.streamed import Streamed
 from pmjive.data.subjects import overlap
+from pmjive.front.problem import Problem
 from pmjive.ranks import joint, scree, search, selection
 from pmjive.ranks.criteria import Folds
 from pmjive.ranks.selection import RankSelection
+from pmjive.solvers.variational.solve import Options
 from pmjive.support.messages import (
     DataWarning,
     RankWarning,
@@ -25,9 +27,10 @@ from pmjive.support.messages import (
     warn,
 )
 from pmjive.support.parallel import blas_threads
-from pmjive.support.types import Seed
+from pmjive.support.types import BlockName, Seed
 
 _READABLE = 10
+_UNEVEN = 0.15  # the standard deviation of the logarithms of a block's noise variances
 
 
 def select_ranks(
@@ -74,7 +77,7 @@ def select_ranks(
     Warns
     -----
     RankWarning
-        If a block met its cap, or the search its limit of steps.
+        If a block met its cap, the search its limit of steps, or unequal noise raised the ranks.
 
     Examples
     --------
@@ -89,6 +92,11 @@ def select_ranks(
             f"partial=True needs a search: use a method of {listing(search.CRITERIA)}."
         )
     permutations, rng = check_integer("permutations", permutations, 19), generator(random_seed)
+    if "pooled" in noise_models(noise, list(model_blocks(blocks))):
+        raise ValueError(
+            "select_ranks compares likelihoods, which have no pooled noise. Use noise='diagonal', "
+            "or let ProJIVE(blocks).fit() learn the ranks."
+        )
     prepared = prepare(
         model_blocks(blocks), rank=_READABLE, noise=noise, scale=scale, covariates=covariates
     )
@@ -151,6 +159,12 @@ def select_ranks(
             "but be harder to read; raise max_rank to see. If features differ in their noise, "
             "noise='diagonal' needs fewer."
         )
+    if uneven := _uneven(prepared, chosen):
+        warnings.append(
+            f"The features of {listing(uneven)} differ in their noise, and components are making "
+            "up for it, so these ranks are too high and may invent sharing. Use noise='diagonal', "
+            "or let ProJIVE(blocks).fit() learn the ranks with pooled noise."
+        )
     for message in warnings:
         warn(message, RankWarning)
     by_block = pd.DataFrame(map(selection.marks, spectra), pd.Index(names, name="block"))
@@ -165,6 +179,20 @@ def select_ranks(
         capped=capped,
         warnings=unlinked + warnings,
     )
+
+
+def _uneven(prepared: Prepared, chosen: Structure) -> list[BlockName]:
+    """The isotropic blocks whose noise is plainly unequal, and need fewer components once it is."""
+    if not any(prepared.isotropic) or isinstance(prepared.statistics, Streamed) or not chosen.rank:
+        return []
+    steps = prepared.preprocessing
+    pooled = prepare_like(prepared.cohort, steps, ("pooled",) * len(steps.names))
+    options = Options(max_iter=300)
+    state = Problem(pooled, None, chosen.rank + 1).variational(options)._state
+    fewer = state.structure.mask.sum(axis=1) < chosen.mask.sum(axis=1)
+    spread = np.array([np.log(state.parameters.noise[part]).std() for part in steps.slices])
+    found = fewer & (spread > _UNEVEN) & prepared.isotropic
+    return [steps.names[k] for k in np.flatnonzero(found)]
 
 
 def _limits(

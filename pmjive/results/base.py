@@ -276,6 +276,8 @@ class Result(Displayed):
 
         A posterior replicates from its draws. A maximum-likelihood fit replicates from its
         estimates and refits each time (a parametric bootstrap); a penalised fit is not refitted.
+        A variational fit replicates from its posterior, and judges any family by its randomised
+        quantile residuals.
 
         Parameters
         ----------

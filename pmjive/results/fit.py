@@ -1,6 +1,7 @@
 """The result of a maximum-likelihood or penalised fit."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,10 +9,12 @@ import xarray as xr
 
 from pmjive.backend.compat import inference_data
 from pmjive.checks import identifiability, predictive
+from pmjive.checks.believing import Resampler
 from pmjive.components import orientation
 from pmjive.components.parameters import Parameters
 from pmjive.components.structure import Group, Structure, block_position
 from pmjive.data.prepare import Prepared
+from pmjive.data.subjects import clusters as clustering
 from pmjive.estimates import doubts, prediction
 from pmjive.estimates.labels import labelled
 from pmjive.estimates.records import FitRecord
@@ -133,6 +136,11 @@ class Fit(Result):
             has its fitted mean removed. `data` and `residual` are NaN where a cell is missing.
         """
         state, k = self._state, block_position(block, self.blocks, "block")
+        if k in state.preprocessing.codings:
+            raise ValueError(
+                f"Block {quote(block)} is not Gaussian, so its data are no sum of parts. Use "
+                "reconstruct, or scores @ loadings for the parts of its linear predictor."
+            )
         part, subjects = state.preprocessing.slices[k], state.need_subjects("decompose")
         data = state.values("decompose")[:, part] - state.parameters.mean[part]
         scores, loadings = np.asarray(subjects.scores), state.parameters.loadings[part]
@@ -178,6 +186,7 @@ class Fit(Result):
         probability: float = 0.9,
         *,
         replicates: int = 200,
+        clusters: Any = None,
         random_seed: Seed = None,
         n_jobs: int | None = None,
         progressbar: bool | None = None,
@@ -185,13 +194,17 @@ class Fit(Result):
         """Percentile intervals of the loadings and variance explained, by resampling subjects.
 
         Each resample is preprocessed and refitted from this fit, then rotated to match it group by
-        group. The other arguments are as for `predictive_check`.
+        group; learnt ranks stay as they are. `clusters` are resampled whole, and are given as for
+        `cross_validate`. The other arguments are as for `predictive_check`.
         """
         probability = check_fraction("probability", probability)
         if self.log_prior is not None:
             raise ValueError("For intervals under priors, use sample(priors=...).intervals().")
         seeds = generator(random_seed).spawn(check_integer("replicates", replicates, 20))
-        resample = predictive.refitter(self._state, "bootstrap").bootstrap
+        codes = clustering.read(clusters, self._state.need_cohort("bootstrap").roster)
+        resample: Any = Resampler(replace(self._state, subjects=None), codes)
+        if self._state.belief is None:
+            resample = partial(predictive.refitter(self._state, "bootstrap").bootstrap, codes)
         results = list(each(resample, seeds, n_jobs, progressbar, "Resampling"))
         predictive.warn_of_refits([converged for _, converged in results])
         draws = Parameters.stack([parameters for parameters, _ in results])

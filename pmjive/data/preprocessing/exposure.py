@@ -11,7 +11,6 @@ from pmjive.components.structure import block_position
 from pmjive.data.reading.levels import Coding
 from pmjive.data.reading.tables import holds_numbers
 from pmjive.data.subjects.cohort import Chunk, Cohort
-from pmjive.data.subjects.matching import Roster
 from pmjive.data.subjects.outside import as_pandas, rows_for_all, rows_for_some
 from pmjive.support.messages import DataWarning, listing, quote, warn
 from pmjive.support.types import Array
@@ -93,7 +92,7 @@ def _by_position(exposure: Any, cohort: Cohort, codings: Codings) -> dict[int, A
 
 def _read(values: Any, cohort: Cohort, k: int, needed: Array) -> Array:
     title = f"The exposure of block {quote(cohort.names[k])}"
-    roster, values = Roster("The blocks", cohort.subjects, cohort.labelled), as_pandas(values)
+    roster, values = cohort.roster, as_pandas(values)
     if not isinstance(values, pd.Series | pd.DataFrame):
         if np.shape(values) not in ((), (len(needed),)):
             raise ValueError(f"{title} needs one value for each of the {len(needed)} subjects.")

@@ -83,6 +83,10 @@ class Cohort:
         return len(self.subjects), self.slices[-1].stop
 
     @property
+    def roster(self) -> Roster:
+        return Roster("The blocks", self.subjects, self.labelled)
+
+    @property
     def lazy(self) -> bool:
         return any(is_lazy(matrix) for matrix in self.matrices)
 

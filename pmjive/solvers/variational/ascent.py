@@ -61,6 +61,7 @@ class Ascent:
                 )
             self.trace.append(step.bound + self.offset)
             self.report(self.trace[-1])
+            source.heed(step.bound - recent[-1] + tol if recent else np.inf)
             recent.append(step.bound)
             self.converged = (
                 len(recent) > _WINDOW and np.ptp(recent[-1 - _WINDOW :]) < _WINDOW * tol

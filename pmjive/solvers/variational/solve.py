@@ -183,7 +183,7 @@ class _Solver:
                 )
             )
         belief = Belief(tuple(blocks), q, 0)
-        return self.ascent.run(source, belief, self.rough, 1 if self.gaussian else 12).belief
+        return self.ascent.run(source, belief, self.rough, 1 if self.gaussian else 30).belief
 
     def _at(self, structure: Structure) -> Belief:
         """Start from the maximum of the likelihood of the residuals, whose search is thorough."""

@@ -49,6 +49,9 @@ class Source(ABC):
     def residuals(self, belief: Belief) -> list[Array]:
         """What the factors leave of each block, in units of noise and 0 where missing."""
 
+    def heed(self, gain: float) -> None:  # noqa: B027
+        """Hear what the last iteration did to the bound."""
+
 
 class Exact(Source):
     def __init__(self, statistics: AnyStatistics) -> None:

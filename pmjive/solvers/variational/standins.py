@@ -54,7 +54,8 @@ class StandIns(Source):
         self.table, self.observations = table, observations
         present = [~np.isnan(x) for x in table.values]
         self.block_sizes = np.array([x.any(axis=1).sum() for x in present])
-        self.n_subjects, self.sweeps = len(table.design), 0
+        self.n_subjects, self.sweeps, self.damping = len(table.design), 0, _DAMPING
+        self.paces = [shapes.Pace() for _ in observations]
         # A block that these subjects lack altogether needs no stand-ins.
         self.others = [
             k for k, x in enumerate(observations) if not x.gaussian and self.block_sizes[k]
@@ -73,12 +74,15 @@ class StandIns(Source):
     def conditioned(self, belief: Belief) -> Iterator[tuple[Batch, Factors]]:
         return ((batch, condition(belief, batch)) for batch in self.batches)
 
-    def sweep(self, belief: Belief, *, learn: bool = True) -> Sweep:
-        learn = learn and self.sweeps % 2 == 1
+    def heed(self, gain: float) -> None:
+        self.damping = float(np.clip(self.damping * (0.6 if gain < 0 else 1.1), 0.15, _DAMPING))
+
+    def sweep(self, belief: Belief) -> Sweep:
+        learn = self.sweeps % 2 == 1 or not belief.rank
         sums, constants, slopes = [], np.zeros(len(belief.blocks)), {}
         for span, (batch, factors) in zip(self.spans, self.conditioned(belief), strict=True):
             for k in self.others:
-                eta = self._refresh(belief, k, span, batch, factors, constants)
+                eta = self._refresh(belief, k, span, batch, factors, constants, self.damping)
                 if learn and self.observations[k].n_parameters:
                     terms = shapes.slopes(
                         self.observations[k], belief.blocks[k], self.table.values[k][span], *eta
@@ -88,7 +92,9 @@ class StandIns(Source):
             sums = [reduce(add_each, [*sums, found])]  # type: ignore[arg-type]
         blocks = list(belief.blocks)
         for k, terms in slopes.items():
-            extra, self.totals[k][2] = shapes.update(self.observations[k], blocks[k].extra, *terms)
+            extra, self.totals[k][2] = shapes.update(
+                self.observations[k], blocks[k].extra, *terms, self.paces[k]
+            )
             blocks[k] = replace(blocks[k], extra=extra)
         self.sweeps += 1
         totals = [[*own[:2], own[2] + x] for own, x in zip(self.totals, constants, strict=True)]

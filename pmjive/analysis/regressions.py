@@ -1,0 +1,113 @@
+"""One outside variable on one component's scores, adjusted and with clusters if there are any."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from pmjive.support.types import Array
+
+Rows = list[dict[str, Any]]
+
+
+class Given(NamedTuple):
+    scores: Array
+    design: Array  # a column of ones, then the terms to adjust for
+    clusters: Array | None
+
+    def regressors(self) -> tuple[Array, str | None]:
+        """Independent columns for the design, then the scores; or why there is no estimate."""
+        x, sizes = self.scores, np.maximum(np.linalg.norm(self.design, axis=0), 1e-300)
+        if len(x) < 3:
+            return x, "fewer than 3 subjects"
+        axes, lengths, _ = np.linalg.svd(self.design / sizes, full_matrices=False)
+        axes = axes[:, lengths > 1e-8] * np.sqrt(len(x))
+        reasons = {
+            "the scores are constant": np.ptp(x) < 1e-10,
+            "too few subjects for the adjustment": len(x) < axes.shape[1] + 2,
+            "the adjustment explains the scores": np.ptp(x - axes @ (x @ axes) / len(x)) < 1e-10,
+            "fewer than 3 clusters": self.clusters is not None and len(set(self.clusters)) < 3,
+        }
+        return np.column_stack([axes, x]), next((k for k, found in reasons.items() if found), None)
+
+
+def linear(given: Given, column: pd.Series) -> Rows:
+    from statsmodels.regression.linear_model import OLS
+
+    x, note = given.regressors()
+    if note := note or ("the variable is constant" if column.nunique() < 2 else None):
+        return [{"test": "t", "note": note}]
+    y = column.to_numpy(dtype=float)
+    found, without = OLS(y, x).fit(), OLS(y, x[:, :-1]).fit()
+    if without.ssr <= 1e-20 * (y @ y):
+        return [{"test": "t", "note": "the adjustment explains the variable"}]
+    t, p = found.tvalues[-1:], found.pvalues[-1:]
+    if given.clusters is not None:
+        weights = np.ones((len(y), 1, 1))
+        t, p = _by_cluster(found.params[-1:], x, found.resid[:, None], weights, given.clusters)
+    figures = {"coefficient": found.params[-1], "statistic": t[0], "p": p[0]}
+    return [{"test": "t", "r2": 1 - found.ssr / without.ssr, **figures}]
+
+
+def logistic(given: Given, column: pd.Series, levels: list[Any]) -> Rows:
+    from statsmodels.discrete.discrete_model import MNLogit
+
+    test, present = "z" if given.clusters is None else "t", set(column)
+    # Leaving out the subjects who have no score may have emptied a level.
+    if absent := [level for level in levels if level not in present]:
+        gone = [{"test": test, "level": x, "note": "no subject with a score"} for x in absent]
+        left = [level for level in levels if level in present]
+        return (logistic(given, column, left) if len(left) > 1 else []) + gone
+    rows = [{"test": test, "level": level, "reference": levels[0]} for level in levels[1:]]
+    codes = pd.Categorical(column.astype(object), categories=levels).codes
+    x, note = given.regressors()
+    note = note or ("the variable is constant" if len(levels) < 2 else None)
+    if note := note or ("perfect separation" if _separated(given.scores, codes) else None):
+        return [row | {"note": note} for row in rows or [{"test": test}]]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # failure is reported below
+        try:
+            found, without = (
+                MNLogit(codes, z).fit(disp=False, maxiter=200) for z in (x, x[:, :-1])
+            )
+            fine = found.mle_retvals["converged"] and np.isfinite(found.pvalues).all()
+        except np.linalg.LinAlgError:
+            fine = False
+        if not fine:
+            return [row | {"note": "no convergence"} for row in rows]
+        slopes, z, p = found.params[-1], found.tvalues[-1], found.pvalues[-1]
+        if given.clusters is not None:
+            chance, others = found.predict()[:, 1:], np.eye(len(levels))[:, 1:]
+            weights = chance[:, :, None] * (others[1:] - chance[:, None, :])
+            z, p = _by_cluster(slopes, x, others[codes] - chance, weights, given.clusters)
+        r2 = 1 - found.llf / without.llf
+    return [
+        row | {"coefficient": slopes[i], "statistic": z[i], "p": p[i], "r2": r2}
+        for i, row in enumerate(rows)
+    ]
+
+
+def _by_cluster(
+    slopes: Array, x: Array, residuals: Array, weights: Array, clusters: Array
+) -> tuple[Array, Array]:
+    """t and p by leaving out one cluster at a time, which holds up where clusters are few.
+
+    Each estimate without a cluster is one Newton step from the full one, and exact if linear.
+    """
+    codes, width = np.unique(clusters, return_inverse=True)[1], x.shape[1] * len(slopes)
+    n = codes.max() + 1
+    gradients, bends = np.zeros((n, width)), np.zeros((n, width, width))
+    np.add.at(gradients, codes, np.einsum("il,ia->ila", residuals, x).reshape(-1, width))
+    np.add.at(bends, codes, np.einsum("ilm,ia,ib->ilamb", weights, x, x).reshape(-1, width, width))
+    moves = np.linalg.pinv(bends.sum(axis=0) - bends, 1e-10, hermitian=True) @ gradients[..., None]
+    error = np.sqrt(np.square(moves.reshape(n, len(slopes), -1)[..., -1]).sum(axis=0) * (n - 1) / n)
+    t = slopes / np.maximum(error, 1e-300)
+    return t, 2 * stats.t.sf(np.abs(t), n - 1)
+
+
+def _separated(x: Array, codes: Array) -> bool:
+    """Whether some threshold has every level wholly on one side, so that no maximum exists."""
+    spans = np.array(sorted((x[codes == c].min(), x[codes == c].max()) for c in np.unique(codes)))
+    return bool((np.maximum.accumulate(spans[:-1, 1]) <= spans[1:, 0]).any())

@@ -1,0 +1,117 @@
+"""The whole analysis repeated on a part of the subjects, and what it says of the others."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pmjive.components.structure import Structure
+from pmjive.data.prepare import prepare_like
+from pmjive.data.preprocessing.steps import Preprocessing
+from pmjive.data.subjects.cohort import Chunk, Cohort
+from pmjive.estimates import predicted
+from pmjive.estimates.state import State
+from pmjive.front.fitting import Request
+from pmjive.front.problem import Problem
+from pmjive.model import averaging
+from pmjive.results.fit import Fit
+from pmjive.support.parallel import blas_threads
+from pmjive.support.types import Array
+
+
+class Refit(NamedTuple):
+    loadings: Array  # (all features, component), in the user's units
+    mask: Array
+    converged: bool
+    #: Of the held-out subjects, if there are any.
+    scores: Array  # (subject, component)
+    alone: Array  # (block, subject, component): from each block by itself
+    losses: Array  # (2, subject, block): predicted from the other blocks, and from none
+
+
+@dataclass(frozen=True, eq=False)
+class Refitting:
+    """Travels to the workers, so it holds the cohort and not its statistics."""
+
+    cohort: Cohort
+    steps: Preprocessing
+    noise: tuple[str, ...]
+    given: Structure | None
+    max_rank: int | None
+    request: Request
+
+    def __call__(self, rows: tuple[Array, Array]) -> Refit:
+        train, test = rows
+        with blas_threads(len(train) * self.cohort.shape[1]):
+            fit = self._fit(train)
+            state = fit._state
+            found = _held_out(state, self.cohort.taken(test)) if len(test) else [np.empty(0)] * 3
+        return Refit(in_user_units(state), state.structure.mask, fit.converged, *found)
+
+    def _fit(self, rows: Array) -> Fit:
+        try:
+            prepared = prepare_like(self.cohort.taken(rows), self.steps, self.noise)
+            prepared.check_fits(self.given or Structure.from_ranks(prepared.names, {}))
+        except ValueError as error:
+            raise ValueError(
+                f"The model cannot be fitted to {len(rows)} of the subjects, as cross-validation "
+                f"needs. In that part: {error}"
+            ) from None
+        return self.request.run(Problem(prepared, self.given, self.max_rank))
+
+
+def in_user_units(state: State) -> Array:
+    steps = state.preprocessing
+    loadings = np.zeros((len(steps.kept), state.structure.rank))
+    loadings[steps.kept] = state.parameters.loadings * steps.scale[steps.kept, None]
+    return loadings
+
+
+def _held_out(state: State, cohort: Cohort) -> list[Array]:
+    blocks = range(len(cohort.names))
+    cohort = _in_memory(cohort)
+
+    def scores(chosen: list[int]) -> Array:
+        return np.asarray(predicted.scores(state, cohort.only(chosen))[0])
+
+    alone = np.array([scores([k]) for k in blocks])
+    losses = []
+    for k in blocks:
+        others = [j for j in blocks if j != k]
+        if k in state.preprocessing.codings:
+            losses.append(_deviances(state, cohort, k, others))
+        else:
+            given = alone[others[0]] if len(others) == 1 else scores(others)
+            losses.append(_squared_errors(state, cohort, k, given))
+    return [scores(list(blocks)), alone, np.stack(losses, axis=-1)]
+
+
+def _in_memory(cohort: Cohort) -> Cohort:
+    """Read a fold once, if it is small, and not once for each use."""
+    if cohort.shape[0] * cohort.shape[1] > 2**23:
+        return cohort
+    matrices = np.split(cohort.whole().values, [x.stop for x in cohort.slices[:-1]], axis=1)
+    return replace(cohort, matrices=tuple(matrices), positions=(None,) * len(matrices))
+
+
+def _squared_errors(state: State, cohort: Cohort, k: int, scores: Array) -> Array:
+    steps, part = state.preprocessing, state.preprocessing.slices[k]
+
+    def errors(chunk: Chunk) -> Array:
+        values = steps.forward(chunk.values, chunk.design)[:, part]
+        guess = scores[chunk.start : chunk.start + len(values)] @ state.parameters.loadings[part].T
+        left = values - state.parameters.mean[part]
+        return np.column_stack([np.nansum(x**2, axis=1) for x in (left - guess, left)])
+
+    return np.asarray(cohort.only([k]).map(errors, 2)).T
+
+
+def _deviances(state: State, cohort: Cohort, k: int, others: list[int]) -> Array:
+    steps, whole = state.preprocessing, cohort.whole()
+    values = whole.values[:, cohort.slices[k]].copy()
+    coded = steps.forward(whole.values, whole.design)[:, steps.slices[k]]
+    best = averaging.saturated(state.observations[k], coded, state.need_belief().blocks[k].extra)
+    kept = steps.kept[steps.all_slices[k]]
+    best -= np.log(steps.scale[steps.all_slices[k]][kept])
+    found = [predicted.log_density(state, cohort.only(x), k, values)[:, kept] for x in (others, [])]
+    return 2 * np.array([np.nansum(best - density, axis=1) for density in found])

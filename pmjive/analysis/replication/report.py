@@ -1,0 +1,97 @@
+"""The outcome of a cross-validation, and its summary in plain words."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+import xarray as xr
+
+from pmjive.results.fit import Fit
+from pmjive.support.display import Displayed, Summary
+from pmjive.support.messages import count, listing
+
+LEVEL, STABLE = 0.05, 0.8
+_ROWS = 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossValidation(Displayed):
+    """What holds in subjects that the fit has not seen, from `cross_validate`.
+
+    Attributes
+    ----------
+    r2, r2_se : DataArray (block)
+        The share of each block's held-out variance that the other blocks predict, beyond its
+        means and covariates, and the standard error. For other families, the share of deviance.
+    components : DataFrame
+        By component: its `group`; its `stability`, a cosine between the loadings of fits to
+        disjoint halves; and the components that it is `tied` with in size, whose subspace that
+        then judges. A shared one also has the held-out `correlation` between its scores from each
+        block alone (the mean over pairs), a one-sided `p`, and `q` over the shared components.
+    scores : DataArray (subject, component)
+        Each subject's scores from the fit that never saw it, turned to match `fit`.
+    fold : Series
+        Each subject's fold. Keep these folds in a downstream model.
+    fit : Fit
+        The fit to all subjects, whose components these are.
+    """
+
+    r2: xr.DataArray
+    r2_se: xr.DataArray
+    components: pd.DataFrame
+    scores: xr.DataArray
+    fold: pd.Series
+    fit: Fit
+    _n_clusters: int | None
+    _warnings: list[str]
+
+    def summary(self) -> Summary:
+        """What is printed, as text or, in a notebook, as HTML."""
+        table = self.components
+        shared = table.dropna(subset="p").sort_values("p", kind="stable")
+        held = shared.index[shared["q"] < LEVEL]
+        who = count(len(self.fold), "subject")
+        who += f" in {count(self._n_clusters, 'cluster')}" if self._n_clusters else ""
+        facts = [f"{who}, {self.fold.nunique()} folds"]
+        if len(shared):
+            verb = "replicates" if len(held) == 1 else "replicate"
+            facts.append(
+                f"{len(held)} of {count(len(shared), 'shared component')} {verb} in held-out "
+                f"subjects (q < {LEVEL})" + (f": {listing(held, 6)}." if len(held) else ".")
+            )
+        else:
+            facts.append("No component is shared, so there is no sharing to replicate.")
+        stable = int((table["stability"] >= STABLE).sum())
+        facts.append(
+            f"{stable} of {count(len(table), 'component')} "
+            f"{'is' if stable == 1 else 'are'} stable between halves ({STABLE} or more)."
+        )
+        own = table.drop(shared.index).sort_values("stability", ascending=False, kind="stable")
+        rows = [["component", "stability", "correlation", "q", ""]]
+        for name, row in pd.concat([shared, own]).head(_ROWS).iterrows():
+            tested = (
+                ["", ""] if pd.isna(row["p"]) else [f"{row['correlation']:.2f}", f"{row['q']:.2g}"]
+            )
+            stability = f"{row['stability']:.2f}" + ("*" if row["tied"] else " ")
+            rows.append([str(name), stability, *tested, "replicates" * (name in held)])
+        notes = [f"{count(len(table) - _ROWS, 'more component')} in .components."] * (
+            len(table) > _ROWS
+        )
+        if any(row[1].endswith("*") for row in rows):
+            notes.append(
+                "* Nearly the size of another in its group, and so not separately identified. The "
+                "stability is that of their subspace: interpret them together."
+            )
+        return Summary("Cross-validation", facts, rows, notes + self._predicted(), self._warnings)
+
+    def _summary(self) -> Summary:
+        return self.summary()
+
+    def _predicted(self) -> list[str]:
+        lines, codings = [], self.fit._state.preprocessing.codings
+        for k, (name, r2, se) in enumerate(
+            zip(self.fit.blocks, self.r2.values, self.r2_se.values, strict=True)
+        ):
+            share = f"{r2:.1%} ± {se:.1%} of the {'deviance' if k in codings else 'variance'}"
+            doubt = "" if r2 > 2 * se else ", which is not clearly more than none"
+            lines.append(f"{name}: the other blocks predict {share}{doubt}.")
+        return lines

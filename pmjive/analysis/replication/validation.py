@@ -1,0 +1,165 @@
+"""`cross_validate`: deal the subjects, refit, and compare."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmjive.analysis.replication import agreement
+from pmjive.analysis.replication.refits import Refit, Refitting, in_user_units
+from pmjive.analysis.replication.report import CrossValidation
+from pmjive.data.subjects import clusters as clustering
+from pmjive.estimates.labels import labelled, with_components
+from pmjive.estimates.state import State
+from pmjive.front.fitting import Request
+from pmjive.front.problem import warn_of
+from pmjive.front.projive import ProJIVE
+from pmjive.results.tables import restored
+from pmjive.solvers.variational.chance import false_discovery_rates
+from pmjive.support.messages import ConvergenceWarning, check_integer, count, generator, warn
+from pmjive.support.parallel import each
+from pmjive.support.types import Array, Seed
+
+
+def cross_validate(
+    model: ProJIVE,
+    folds: int = 5,
+    *,
+    clusters: Any = None,
+    splits: int = 2,
+    method: str | None = None,
+    sparse: bool = False,
+    random_seed: Seed = None,
+    n_jobs: int | None = None,
+    progressbar: bool | None = None,
+) -> CrossValidation:
+    """Find out which of a model's components hold in subjects that it has not seen.
+
+    Centring, covariates, scaling, and the ranks if they are not given, are all learnt again in each
+    fold. That makes ``1 + folds + 2 * splits`` fits.
+
+    Parameters
+    ----------
+    model : ProJIVE
+    folds : int
+    clusters : Series or level name, optional
+        Subjects who are not independent, such as one person's visits. They stay in one fold, and
+        count as one in the tests. With a MultiIndex, the name of a level will do.
+    splits : int
+        How many times to halve the subjects, for the stability.
+    method, sparse
+        As for `ProJIVE.fit`, except that maximum likelihood is by the EM, which is faster.
+    random_seed : int or Generator, optional
+        For the folds. Without one they are still the same each time.
+    n_jobs : int, optional
+        As in joblib; the result does not depend on it.
+    progressbar : bool, optional
+
+    Examples
+    --------
+    >>> import pmjive as pj
+    >>> data = pj.simulate(200, [10, 15], joint_rank=1, individual_ranks=1, random_seed=0)
+    >>> report = pj.cross_validate(pj.ProJIVE(data.blocks, scale=True))
+    >>> bool(report.components.loc["joint_1", "q"] < 0.001)
+    True
+    """
+    if not isinstance(model, ProJIVE):
+        raise TypeError(
+            "cross_validate refits, so give it the model, as in pj.ProJIVE(blocks); got "
+            f"{type(model).__name__}."
+        )
+    problem, rng = model._problem, generator(random_seed)
+    prepared, cohort = problem.prepared, problem.prepared.cohort
+    codes = clustering.read(clusters, cohort.roster)
+    check_integer("splits", splits, 1)
+    if check_integer("folds", folds, 2) > codes.max() + 1:
+        units = count(codes.max() + 1, "subject" if clusters is None else "cluster")
+        raise ValueError(f"There are {units}, too few for {folds} folds; lower folds.")
+    if method is None and Request(sparse=sparse).method_for(problem) == "map":
+        method = "em"
+    # The last digits of a likelihood change no held-out figure, and surplus components crawl.
+    tol = 1e-2 if method in ("em", "map") else None
+    request = Request(method, tol=tol, sparse=sparse, progressbar=False)
+    fit = Request(method, sparse=sparse, progressbar=progressbar).run(problem)
+    warn_of(fit)
+
+    fold, nobody = clustering.dealt(codes, folds, rng), np.zeros(0, dtype=int)
+    tasks = [(np.flatnonzero(fold != i), np.flatnonzero(fold == i)) for i in range(folds)]
+    for half in (clustering.dealt(codes, 2, rng) for _ in range(splits)):
+        tasks += [(np.flatnonzero(half == i), nobody) for i in range(2)]
+    work = Refitting(
+        cohort, prepared.preprocessing, prepared.noise, problem.given, problem.max_rank, request
+    )
+    refits = list(each(work, tasks, n_jobs, progressbar, "Cross-validating"))
+
+    state, has = fit._state, prepared.availability.T > 0
+    scores, alone, losses = _pooled(state, refits[:folds], fold)
+    losses *= has.sum(axis=0)[:, None] > 1  # a lone block has nothing to be predicted from
+    shares = np.array([agreement.share_explained(x, codes) for x in np.moveaxis(losses, -1, 0)])
+    table = _stabilities(state, refits[folds:]).assign(correlation=np.nan, p=np.nan, q=np.nan)
+    for c, loads in enumerate(state.structure.mask.T):
+        figures = agreement.correlation(alone[loads, :, c], has[loads], codes)
+        table.loc[table.index[c], ["correlation", "p"]] = figures
+    tested = table["p"].notna()
+    table.loc[tested, "q"] = false_discovery_rates(table["p"][tested].to_numpy())
+    warnings = []
+    if failed := sum(not x.converged for x in refits):
+        warnings.append(
+            f"{failed} of {len(refits)} refits did not converge, and count as they stood."
+        )
+        warn(warnings[0], ConvergenceWarning)
+    return CrossValidation(
+        labelled(shares[:, 0], "r2", block=model.blocks),
+        labelled(shares[:, 1], "r2_se", block=model.blocks),
+        table,
+        with_components(scores, state.structure, "scores", subject=cohort.subjects),
+        pd.Series(fold, restored(cohort.subjects), name="fold"),
+        fit,
+        None if clusters is None else int(codes.max()) + 1,
+        warnings,
+    )
+
+
+def _weights(state: State) -> Array:
+    """(all features, 1): one over each feature's standard deviation in the user's units."""
+    steps, parameters = state.preprocessing, state.parameters
+    variance, found = np.square(parameters.loadings).sum(axis=1) + parameters.noise, 0 * steps.scale
+    found[steps.kept] = 1 / (np.sqrt(variance) * steps.scale[steps.kept])
+    return found[:, None]
+
+
+def _pooled(state: State, refits: list[Refit], fold: Array) -> tuple[Array, Array, Array]:
+    """The folds' held-out figures side by side, with scores turned to match the full fit."""
+    mask, weights = state.structure.mask, _weights(state)
+    full, shape = in_user_units(state) * weights, (len(fold), state.structure.rank)
+    scores, alone = np.zeros(shape), np.zeros((len(mask), *shape))
+    losses = np.zeros((2, len(fold), len(mask)))
+    for i, refit in enumerate(refits):
+        pair = refit.loadings * weights, refit.mask, full, mask
+        scores[fold == i] = refit.scores @ agreement.turn(*pair, shared=False)
+        alone[:, fold == i] = refit.alone @ agreement.turn(*pair, shared=True)
+        losses[:, fold == i] = refit.losses
+    return scores, alone, losses
+
+
+def _stabilities(state: State, halves: list[Refit]) -> pd.DataFrame:
+    structure, weights, names = state.structure, _weights(state), state.structure.components
+    runs = agreement.ties(state.parameters.loadings, structure, state.n_subjects // 2)
+    if state.belief is not None and state.belief.sparse:  # its zeros fix its axes
+        runs = [[c] for c in range(structure.rank)]
+    full, slices = in_user_units(state) * weights, state.preprocessing.all_slices
+    found = [
+        agreement.stability(
+            full, structure.mask, [x.loadings * weights for x in pair], slices, runs
+        )
+        for pair in zip(halves[::2], halves[1::2], strict=True)
+    ]
+    tied = {c: tuple(names[x] for x in run if x != c) for run in runs for c in run}
+    return pd.DataFrame(
+        {
+            "group": structure.component_groups,
+            "stability": np.mean(found, axis=0),
+            "tied": [tied[c] for c in range(structure.rank)],
+        },
+        pd.Index(names, name="component"),
+    )

@@ -1,0 +1,1 @@
+"""Brain atlases, and the regions that features' names stand for."""

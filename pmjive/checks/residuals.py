@@ -1,0 +1,63 @@
+"""Randomised quantile residuals (Dunn and Smyth, 1996): standard normal if the family is right."""
+
+from collections.abc import Callable
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.special import expit, ndtri
+
+from pmjive.backend.compat import interpret, interpreted, unchecked
+from pmjive.model import averaging
+from pmjive.model.families.base import Family
+from pmjive.model.observation import Observation
+from pmjive.support.types import Array
+
+_RANKED = 39
+_Function = Callable[..., list[Array]] | None
+_FUNCTIONS: WeakKeyDictionary[Family, _Function] = WeakKeyDictionary()
+
+
+def quantile_residuals(
+    block: Observation, values: Array, eta: Array, extra: Array, rng: np.random.Generator
+) -> Array:
+    """NaN where `values` are."""
+    holes = np.isnan(values)
+    low, high = _step(block, np.where(holes, np.fmax.reduce(values), values), eta, extra, rng)
+    chance = np.clip(low + rng.random(values.shape) * (high - low), 1e-12, 1 - 1e-12)
+    return np.where(holes, np.nan, ndtri(chance))
+
+
+def _step(
+    block: Observation, values: Array, eta: Array, extra: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The distribution function just below each value, and at it."""
+    natural, scaled = block.natural(extra), block.scaled(eta)
+    if block.levels:
+        edges = np.pad(natural["cutpoints"], [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
+        features, codes = np.arange(len(edges)), np.nan_to_num(values).astype(int)
+        return expit(edges[features, codes] - scaled), expit(edges[features, codes + 1] - scaled)
+    if block.family not in _FUNCTIONS:
+        _FUNCTIONS[block.family] = _distribution_function(block.family, list(natural))
+    if (function := _FUNCTIONS[block.family]) is not None:
+        low, high = function(values, scaled, *natural.values())
+        return low, high
+    drawn = averaging.draw(block, np.broadcast_to(eta, (_RANKED, *eta.shape)), extra, rng)
+    below, equal = (drawn < values).sum(axis=0), (drawn == values).sum(axis=0)
+    return below / (_RANKED + 1), (below + equal + 1) / (_RANKED + 1)
+
+
+@interpreted()
+def _distribution_function(family: Family, names: list[str]) -> _Function:
+    """None for a family of the user's, which may have atoms anywhere: its values are ranked."""
+    if family.support == "any":
+        return None
+    (values, eta), given = pt.dmatrices(2), {name: pt.dvector() for name in names}
+    cells = family.distribution(eta, **given)
+    try:
+        high = pt.exp(unchecked(pm.logcdf(cells, values)))
+    except NotImplementedError:
+        return None
+    mass = 0 * high if family.support == "real" else pt.exp(unchecked(pm.logp(cells, values)))
+    return interpret([values, eta, *given.values()], [high - mass, high])

@@ -1,0 +1,86 @@
+"""Draw a hemisphere's surface, or its subcortical structures, with a colour for each region."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib import patheffects
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+
+from pmjive.anatomy.atlases import Hemisphere, Silhouette
+from pmjive.plots import style
+from pmjive.support.types import Array
+
+NO_DATA = (0.72, 0.72, 0.72)
+
+# From back to front, so that none is hidden; and where each name goes, in mm (anterior, superior).
+_STRUCTURES = {
+    "caudate": ("caudate", 2, 21),
+    "thalamusproper": ("thalamus", -24, 10),
+    "hippocampus": ("hippocampus", -26, -15),
+    "putamen": ("putamen", 4, 9),
+    "amygdala": ("amygdala", -1, -22),
+    "accumbensarea": ("accumbens", 15, -10),
+    "pallidum": ("pallidum", -5, -2),
+}
+
+
+def surface(ax: Axes, mesh: Hemisphere, colours: Mapping[str, Any], *, from_left: bool) -> None:
+    """Project along the left-right axis, painting from far to near."""
+    sign = -1 if from_left else 1
+    corners = mesh.points[mesh.faces]
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    normals *= np.sign(np.vdot(normals, corners.mean(axis=1) - mesh.points.mean(axis=0)))
+    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-12)
+    shown = np.flatnonzero(sign * normals[:, 0] > -0.05)
+    shown = shown[np.argsort(sign * corners[shown, :, 0].mean(axis=1))]
+    flat, labels = corners[shown][..., 1:] * [sign, 1], mesh.labels[mesh.faces[shown]]
+    quads, borders = _split(flat, labels)
+    light = 0.72 + 0.28 * np.sqrt(np.clip(sign * normals[shown, 0], 0, 1))
+    table = np.array([colours.get(name, NO_DATA)[:3] for name in mesh.names])
+    paint = (table[labels] * light[:, None, None]).reshape(-1, 3)
+    ax.add_collection(
+        PolyCollection(
+            list(quads), facecolors=paint, edgecolors=paint, linewidths=0.2, rasterized=True
+        )
+    )
+    ax.add_collection(
+        LineCollection(list(borders), colors=style.INK, linewidths=0.4, capstyle="round")
+    )
+    low, high = flat.min(axis=(0, 1)) - 2, flat.max(axis=(0, 1)) + 2
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+    ax.set_axis_off()
+
+
+def structures(
+    ax: Axes, shapes: Mapping[str, Silhouette], colours: Mapping[str, Any], *, from_left: bool
+) -> None:
+    sign, halo = -1 if from_left else 1, [patheffects.withStroke(linewidth=2, foreground="white")]
+    for order, (name, (label, y, z)) in enumerate(_STRUCTURES.items()):
+        grid = sign * shapes[name].y, shapes[name].z, shapes[name].cover
+        ax.contourf(*grid, [0.5, 2], colors=[colours.get(name, NO_DATA)], zorder=order)
+        ax.contour(*grid, [0.5], colors=style.INK, linewidths=0.6, zorder=order + 0.5)
+        ax.text(
+            sign * y,
+            z,
+            label,
+            ha="center",
+            va="center",
+            size="x-small",
+            path_effects=halo,
+            zorder=10,
+        )
+    ax.set(xlim=sorted((-47 * sign, 31 * sign)), ylim=(-33, 30), aspect="equal")
+    ax.set_axis_off()
+
+
+def _split(triangles: Array, labels: Array) -> tuple[Array, Array]:
+    """A quadrilateral for each corner, and the lines between corners of different regions."""
+    middles = (triangles + np.roll(triangles, -1, axis=1)) / 2
+    crossed = labels != np.roll(labels, -1, axis=1)
+    weights = crossed | ~crossed.any(axis=1, keepdims=True)
+    centre = (middles * weights[..., None]).sum(axis=1) / weights.sum(axis=1, keepdims=True)
+    centres = np.broadcast_to(centre[:, None], triangles.shape)
+    quads = np.stack([triangles, middles, centres, np.roll(middles, 1, axis=1)], axis=2)
+    return quads.reshape(-1, 4, 2), np.stack([middles, centres], axis=2)[crossed]
