@@ -21,10 +21,11 @@ from pytensor.tensor.subtensor import indices_from_subtensor
 
 Function = Callable[..., Any]
 
-# PyTensor would call Python for each element of these.
+# PyTensor would call Python for each element of these, or a slower function.
 _UNVECTORISED: dict[str, Function] = {
     "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
-    "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+    "Log1mexp": lambda x: np.log(-np.expm1(x)),
+    "Sigmoid": lambda x: 1 / (1 + np.exp(-x)),
 }
 
 

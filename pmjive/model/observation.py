@@ -125,7 +125,7 @@ class Observation:
     def gradient(self, values: Array, eta: Array, sd: Array, extra: Array) -> Array:
         """(row, feature, parameter): of the expected log density, by differences."""
         moves = np.eye(self.n_parameters + 1, extra.shape[1], -1) * 1e-5
-        base, *moved = (self.expected(values, eta, sd, extra + move, 3)[0] for move in moves)
+        base, *moved = (self.expected(values, eta, sd, extra + move, 2)[0] for move in moves)
         return (np.stack(moved, axis=-1) - base[..., None]) / 1e-5
 
     def start(self, values: Array, offsets: Array) -> tuple[Array, Array]:
@@ -137,14 +137,14 @@ class Observation:
             extra[j, : len(levels) - 2] = np.log(
                 np.diff(logit(counts.cumsum()[:-1] / counts.sum()))
             )
-        some = slice(None, None, len(values) // 400 + 1)
+        some = slice(None, None, len(values) // 200 + 1)
         values, level = values[some], np.zeros(values.shape[1])
         for _ in range(40):
             eta = level + offsets[some, None]
             _, slope, curvature = self.expected(values, eta, np.full(eta.shape, 0.3), extra, 3)
             step = (slope.sum(axis=0) - level / 25) / (np.abs(curvature).sum(axis=0) + 1 / 25)
             level += np.clip(step, -1.5, 1.5)
-            if np.abs(step).max() < 0.02:
+            if np.abs(step).max() < 0.05:
                 break
         return level, extra
 
@@ -163,7 +163,7 @@ class Observation:
         gap, cut = np.arange(self.n_parameters)[:, None], np.arange(self.n_parameters + 1)
         sizes, anchors = np.array([[len(x)] for x in self.levels]), np.array(self.anchors)
         steps = (gap < cut) * 1.0 - (gap < anchors[:, None, None])
-        return steps * (gap < sizes[:, None] - 2), 500.0 * np.maximum(cut - sizes + 2, 0)
+        return steps * (gap < sizes[:, None] - 2), 150.0 * (cut > sizes - 2)
 
 
 def observations_of(steps: Preprocessing, unit: Array) -> list[Observation]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import patheffects
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import PolyCollection
 
 from pmjive.anatomy.atlases import Hemisphere, Silhouette
 from pmjive.plots import style
@@ -37,17 +37,15 @@ def surface(ax: Axes, mesh: Hemisphere, colours: Mapping[str, Any], *, from_left
     shown = shown[np.argsort(sign * corners[shown, :, 0].mean(axis=1))]
     flat, labels = corners[shown][..., 1:] * [sign, 1], mesh.labels[mesh.faces[shown]]
     quads, borders = _split(flat, labels)
+    whole = (labels == labels[:, :1]).all(axis=1)  # such a face needs one polygon, not three
+    quads[whole, 0], drawn = flat[whole][:, [0, 1, 2, 2]], ~whole[:, None] | (np.arange(3) == 0)
     light = 0.72 + 0.28 * np.sqrt(np.clip(sign * normals[shown, 0], 0, 1))
     table = np.array([colours.get(name, NO_DATA)[:3] for name in mesh.names])
-    paint = (table[labels] * light[:, None, None]).reshape(-1, 3)
-    ax.add_collection(
-        PolyCollection(
-            list(quads), facecolors=paint, edgecolors=paint, linewidths=0.2, rasterized=True
-        )
-    )
-    ax.add_collection(
-        LineCollection(list(borders), colors=style.INK, linewidths=0.4, capstyle="round")
-    )
+    paint = (table[labels] * light[:, None, None])[drawn]
+    faces = PolyCollection(quads[drawn], facecolors=paint, linewidths=0, antialiaseds=False)
+    ax.add_collection(faces, autolim=False).set_rasterized(True)
+    lines = np.pad(borders, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan).reshape(-1, 2)
+    ax.plot(*lines.T, color=style.INK, linewidth=0.4, solid_capstyle="round")
     low, high = flat.min(axis=(0, 1)) - 2, flat.max(axis=(0, 1)) + 2
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     ax.set_axis_off()
@@ -71,7 +69,7 @@ def structures(
             path_effects=halo,
             zorder=10,
         )
-    ax.set(xlim=sorted((-47 * sign, 31 * sign)), ylim=(-33, 30), aspect="equal")
+    ax.set(xlim=sorted((-47 * sign, 31 * sign)), ylim=(-36, 31), aspect="equal")
     ax.set_axis_off()
 
 
@@ -83,4 +81,4 @@ def _split(triangles: Array, labels: Array) -> tuple[Array, Array]:
     centre = (middles * weights[..., None]).sum(axis=1) / weights.sum(axis=1, keepdims=True)
     centres = np.broadcast_to(centre[:, None], triangles.shape)
     quads = np.stack([triangles, middles, centres, np.roll(middles, 1, axis=1)], axis=2)
-    return quads.reshape(-1, 4, 2), np.stack([middles, centres], axis=2)[crossed]
+    return quads, np.stack([middles, centres], axis=2)[crossed]

@@ -40,6 +40,7 @@ def cross_validation(report: CrossValidation, *, axes: Sequence[Axes] | None = N
     colours = [style.block_colour(k) for k in rows]
     blocks.barh(rows, report.r2, 0.5, xerr=2 * report.r2_se, color=colours, ecolor=style.INK)
     style.label_rows(blocks, report.fit.blocks, 20)
+    blocks.locator_params(axis="x", nbins=4)
     blocks.xaxis.set_major_formatter(PercentFormatter(1))
     blocks.set(title="predicted by the other blocks", xlabel="held-out share (± 2 se)")
 

@@ -14,9 +14,11 @@ import numpy as np
 
 from pmjive.components.parameters import Parameters
 from pmjive.components.structure import Structure
+from pmjive.data.statistics.held import Statistics
 from pmjive.data.statistics.streamed import AnyStatistics
 from pmjive.model.likelihood import log_likelihood
 from pmjive.solvers.em import iteration as em
+from pmjive.solvers.em.turning import turned
 from pmjive.solvers.map import flat as find_map
 from pmjive.solvers.run import Report, Run, silent
 from pmjive.solvers.starts import Starter, default_kinds
@@ -32,6 +34,7 @@ _LEADERS = 3
 _RUNNERS_UP = 3
 _ROUNDS = 4
 _CHEAP_RANK = 15
+_STRETCH = 4  # iterations of the EM after the first turn
 
 
 @dataclass(frozen=True)
@@ -232,8 +235,23 @@ class _Search:
         self, run: Run, tol: float, statistics: AnyStatistics | None = None, limit: float = np.inf
     ) -> Run:
         left = int(min(self.options.max_iter - run.n_iter, limit))
-        start = Parameters.stack([run.parameters])
-        return run.then(self._em(statistics or self.full, start, tol, left)[0])
+        data, end, stretch = statistics or self.full, run.n_iter + left, _STRETCH
+        if not (self.options.accelerate and isinstance(data, Statistics) and self._pinned(data)):
+            return run.then(self._em(data, Parameters.stack([run.parameters]), tol, left)[0])
+        while True:
+            start = Parameters.stack([turned(run.parameters, data, self.structure)])
+            run = run.then(self._em(data, start, tol, min(stretch, end - run.n_iter))[0])
+            if run.converged or run.n_iter >= end or not np.isfinite(run.value):
+                return run
+            stretch += 2
+
+    def _pinned(self, data: Statistics) -> bool:
+        """Whether a wide block fixes the scores, while its holes make each step dear."""
+        whole, widths = self.statistics, data.columns.n_features
+        if not isinstance(whole, Statistics) or max(widths) <= 2 * data.n_subjects:
+            return False
+        shared = (self.structure.mask.sum(axis=0) > 1).any()
+        return bool(shared) and any(map(whole.has_holes, range(len(widths))))
 
     def _em(
         self, statistics: AnyStatistics, starts: Parameters, tol: float, limit: int

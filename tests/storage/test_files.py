@@ -17,7 +17,9 @@ def assert_same(loaded, saved):
     assert type(loaded) is type(saved)
     assert repr(loaded) == repr(saved)
     for name in dir(saved):
-        if name.startswith("_") or name == "identifiability" or callable(getattr(saved, name)):
+        if name.startswith("_") or name == "identifiability" or not hasattr(saved, name):
+            continue
+        if callable(getattr(saved, name)):
             continue
         found, expected = getattr(loaded, name), getattr(saved, name)
         if not isinstance(expected, dict):
@@ -29,6 +31,8 @@ def assert_same(loaded, saved):
                 xr.testing.assert_identical(a, b)
                 for dim in b.indexes:
                     assert list(map(type, a.indexes[dim])) == list(map(type, b.indexes[dim]))
+            elif isinstance(b, pd.DataFrame):
+                pd.testing.assert_frame_equal(a, b, check_exact=True)
             else:
                 assert a == b
     for a, b in zip(loaded.impute().values(), saved.impute().values(), strict=True):

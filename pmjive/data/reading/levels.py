@@ -104,7 +104,7 @@ def looks_like(matrix: Any) -> str:
     skewed = values.mean() - values.min() < 0.25 * np.ptp(values)
     if values.max() <= 10 and not (skewed and values.min() == 0):
         return "ordinal"
-    return "negativebinomial" if skewed else ""
+    return "negativebinomial" if skewed and values.min() <= 5 else ""
 
 
 def _fix(coding: Coding, j: int) -> str:

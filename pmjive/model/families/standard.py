@@ -101,10 +101,10 @@ class Ordinal(_Named):
 def _ordered_density(value: Tensor, eta: Tensor, cutpoints: Tensor) -> Tensor:
     """The cutpoints' last axis but one runs along the values' last."""
     table = cutpoints.reshape((-1, cutpoints.shape[-1]))
-    far = pt.full((table.shape[0], 1), np.float64(1e4))
+    far = pt.full((table.shape[0], 1), np.float64(300))
     edges = pt.concatenate([-far, table, far], axis=1)
-    index = value.astype("int64") + pt.arange(table.shape[0]) * edges.shape[1]
-    low, high = edges.ravel()[index], edges.ravel()[index + 1]
+    index = (value + pt.arange(table.shape[0]) * edges.shape[1].astype("float64")).astype("int64")
+    low, high = edges.ravel()[index], edges.ravel()[1:][index]
     return pt.log1mexp(low - high) - pt.softplus(eta - high) - pt.softplus(low - eta)
 
 

@@ -98,10 +98,13 @@ class _Solver:
         cells = statistics.counts.sum()
         # A gain of this much is far below the bound's own sampling error.
         self.rough = 0.02 + 2.5e-5 * cells
-        self.tol = options.tol or (0.003 + 1e-5 * cells) * (1 if self.gaussian else 4)
+        self.tol = options.tol or (0.003 + 1e-5 * cells) * (1 if self.gaussian else 2)
 
     def solve(self, structure: Structure | None, start: Belief | None) -> Solution:
         tested: Tests | None = None
+        live = self.source if isinstance(self.source, StandIns) else None
+        if live:
+            live.rough = True
         if start is not None:
             assert structure is not None
             belief, mask = start, structure.mask
@@ -113,11 +116,12 @@ class _Solver:
             belief, mask, tested = self._learn()
         if self.options.sparse and belief.blocks[0].slab is None:
             belief = sparse.begin(self.ascent.run(self.source, belief, self.rough).following)
+        if live:
+            live.rough = False
         belief = self.ascent.run(self.source, belief, self.tol).belief
         found = Structure.from_ranks(
             self.prepared.names, Counter(tuple(np.flatnonzero(x).tolist()) for x in mask.T)
         )
-        live = self.source if isinstance(self.source, StandIns) else None
         trace = np.array(self.ascent.trace)
         belief, to_scores = _ordered(belief, mask, found, self.prepared)
         sharing = None if tested is None else _reported(tested, to_scores, found.mask)
@@ -183,7 +187,9 @@ class _Solver:
                 )
             )
         belief = Belief(tuple(blocks), q, 0)
-        return self.ascent.run(source, belief, self.rough, 1 if self.gaussian else 30).belief
+        return self.ascent.run(
+            source, belief, (1 if self.gaussian else 10) * self.rough, 1 if self.gaussian else 30
+        ).belief
 
     def _at(self, structure: Structure) -> Belief:
         """Start from the maximum of the likelihood of the residuals, whose search is thorough."""

@@ -55,6 +55,7 @@ class StandIns(Source):
         present = [~np.isnan(x) for x in table.values]
         self.block_sizes = np.array([x.any(axis=1).sum() for x in present])
         self.n_subjects, self.sweeps, self.damping = len(table.design), 0, _DAMPING
+        self.rough = False  # fewer nodes, which is enough for finding the structure
         self.paces = [shapes.Pace() for _ in observations]
         # A block that these subjects lack altogether needs no stand-ins.
         self.others = [
@@ -78,7 +79,7 @@ class StandIns(Source):
         self.damping = float(np.clip(self.damping * (0.6 if gain < 0 else 1.1), 0.15, _DAMPING))
 
     def sweep(self, belief: Belief) -> Sweep:
-        learn = self.sweeps % 2 == 1 or not belief.rank
+        learn = self.sweeps % 3 == 1 or not belief.rank
         sums, constants, slopes = [], np.zeros(len(belief.blocks)), {}
         for span, (batch, factors) in zip(self.spans, self.conditioned(belief), strict=True):
             for k in self.others:
@@ -167,7 +168,7 @@ class StandIns(Source):
         sd = np.clip(np.sqrt(variance), 1e-3, 0.3 if sharp else 3.0)
         eta = mean + self.table.offsets[span, k, None]
         value, slope, curvature = observation.expected(
-            self.table.values[k][span], eta, sd, belief.blocks[k].extra
+            self.table.values[k][span], eta, sd, belief.blocks[k].extra, 3 if self.rough else 5
         )
         curvature = np.maximum(curvature, np.abs(slope) / _REACH)
         damping = damping if cells.weights.any() else 1.0
