@@ -17,6 +17,10 @@ lint: $(VENV)/.with-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Notebooks on real studies download them, unless the files lie beside this checkout.
+ifneq ($(wildcard ../shared/data/downloads),)
+notebooks: export PMJIVE_DATA ?= $(abspath ../shared/data/downloads)
+endif
 notebooks: $(VENV)/.with-dev
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
@@ -29,11 +33,14 @@ bench:
 	.venv-bench/bin/python -m pip install --quiet --no-deps mvlearn
 	.venv-bench/bin/python -m tests.benchmarks.speed
 	.venv-bench/bin/python -m tests.benchmarks.scale
+	.venv-bench/bin/python -m tests.benchmarks.pace
 	.venv-bench/bin/python -m tests.benchmarks.citizen
 
-validate: $(VENV)/.with-dev
-	$(BIN)/python -m tests.benchmarks.ranks
-	$(BIN)/python -m tests.benchmarks.posterior
+validate:
+	$(MAKE) VENV=.venv-bench .venv-bench/.with-bench
+	for part in learning families replication ranks posterior; do \
+		.venv-bench/bin/python -m tests.benchmarks.$$part || exit; \
+	done
 
 study: $(VENV)/.with-dev
 	$(BIN)/python -m tests.benchmarks.study

@@ -45,7 +45,7 @@ def bounds(array: xr.DataArray) -> Any:
 
 
 def loading_bounds(result: Result, block: BlockName) -> Any:
-    """As `bounds`, (2, feature, component), for a block's loadings; a variational fit has them too."""
+    """As `bounds`, for a block's loadings, which have them in a variational fit too."""
     loadings = result.loadings[block]
     if not isinstance(result, VariationalFit):
         return bounds(loadings)

@@ -34,7 +34,7 @@ def enrich(
 
     The features of a set are correlated, so their loadings err together. As in CAMERA (Wu and
     Smyth, 2012), the test's variance is inflated by their mean correlation, here measured in the
-    data with the component taken out. A set whose loadings are large but of both signs is not found.
+    data with the component taken out. A set with large loadings of both signs is not found.
 
     Parameters
     ----------
@@ -115,7 +115,8 @@ def _members(named: dict[Any, list[str]], features: pd.Index, block: Any, least:
     found = [[place[x] for x in members if x in place] for members in named.values()]
     listed = {x for members in named.values() for x in members}
     cause = feature_sets.why_few(labels, listed)
-    facts = f"{len(listed & set(place)):,} of the sets' {len(listed):,} features are in block {quote(block)}"
+    number = len(listed & set(place))
+    facts = f"{number:,} of the sets' {len(listed):,} features are in block {quote(block)}"
     if max(map(len, found)) < least:
         raise ValueError(
             f"No set has {least} features to test: {facts}. {cause or 'Lower min_size.'}"
@@ -145,7 +146,7 @@ def _inflation(values: Array, scores: Array, members: Any) -> tuple[Array, int]:
     """How many times more a set's mean varies than it would if its features were independent."""
     has = ~np.isnan(values[:, 0])
     z = scores[has] - scores[has].mean()
-    left = values[has] - np.outer(z, z @ values[has] / max(z @ z, 1e-300))
+    left = values[has] - np.outer(z, z @ values[has] / (z @ z + 1e-300))
     left /= np.maximum(np.linalg.norm(left, axis=0), 1e-12)
     sums = np.square(members @ left.T).sum(axis=1)
     return np.maximum(sums / np.maximum(members.sum(axis=1), 1), 1), int(has.sum())

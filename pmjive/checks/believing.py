@@ -78,15 +78,15 @@ class Replicator:
             own |= _of_family(k, each, seen, eta, left[k], other, block.extra)
             new_own |= _of_family(k, each, values[k], new_eta, new_left[k], other, block.extra)
         state = self.state
-        seen, made = (
+        observed, made = (
             statistics.of_residuals(
                 np.hstack(x), z, state.structure, state.preprocessing.slices, state.isotropic
             )
             for x, z in ((left, scores), (new_left, new_scores))
         )
-        seen.values.update(own)
+        observed.values.update(own)
         made.values.update(new_own)
-        return seen, made, np.hstack(values)
+        return observed, made, np.hstack(values)
 
     def _eta(self, belief: Belief, k: int, scores: Array) -> Array:
         block = belief.blocks[k]

@@ -48,8 +48,8 @@ class State:
     cohort: Cohort | None
     #: Blocks whose likelihood was the user's own, so that the Gaussian conditional is wrong there.
     custom: tuple[int, ...] = ()
-    pooled: tuple[int, ...] = ()  # the blocks whose noise is
-    #: What predictions use where there is one: a variational fit's, or one like a posterior's draws.
+    pooled: tuple[int, ...] = ()  # the blocks with pooled noise
+    #: Predictions use this if there is one: a variational fit's, or one like a posterior's draws.
     belief: Belief | None = None
     unit: Array | None = None  # (feature): the belief's unit, on the preprocessed scale
     sharing: tuple[Sharing, ...] | None = None  # the tests behind ranks that were learnt

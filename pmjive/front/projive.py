@@ -203,7 +203,7 @@ class ProJIVE(Displayed):
         draws, tune, chains : int
             As in PyMC.
         priors : Priors, optional
-            By default weakly informative, and scaled to the data; pooled noise has its learnt prior.
+            By default weakly informative and scaled to the data; pooled noise has a learnt prior.
         init : Fit, optional
             Where to start; by default near the maximum-likelihood fit.
         target_accept : float, optional

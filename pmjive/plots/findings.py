@@ -37,7 +37,7 @@ def cross_validation(report: CrossValidation, *, axes: Sequence[Axes] | None = N
     blocks, sharing, stable = (style.axes(ax) for ax in axes)
 
     rows = np.arange(len(report.r2))
-    colours = [style.block_colour(k) for k in rows]
+    colours = [style.block_colour(k) for k in rows.tolist()]
     blocks.barh(rows, report.r2, 0.5, xerr=2 * report.r2_se, color=colours, ecolor=style.INK)
     style.label_rows(blocks, report.fit.blocks, 20)
     blocks.locator_params(axis="x", nbins=4)

@@ -119,8 +119,8 @@ def loadings_heatmap(
     """The loadings of one block, or of all, with features in rows.
 
     Each loading is divided by its feature's standard deviation, which makes it the feature's
-    correlation with the scores. With several blocks, each gets the same height. Given a posterior or
-    a variational fit, loadings of uncertain sign are left white. It shows the 30 largest components.
+    correlation with the scores. With several blocks, each gets the same height. Given a posterior
+    or a variational fit, loadings of uncertain sign are left white. It shows 30 components at most.
     """
     check_result(result)
     names = (

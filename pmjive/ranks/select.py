@@ -159,7 +159,7 @@ def select_ranks(
             "but be harder to read; raise max_rank to see. If features differ in their noise, "
             "noise='diagonal' needs fewer."
         )
-    if uneven := _uneven(prepared, chosen):
+    if not fixed and (uneven := _uneven(prepared, chosen)):
         warnings.append(
             f"The features of {listing(uneven)} differ in their noise, and components are making "
             "up for it, so these ranks are too high and may invent sharing. Use noise='diagonal', "

@@ -90,7 +90,8 @@ def evidence(state: State) -> list[str]:
             r = " to ".join(
                 dict.fromkeys(f"{x:.2f}" for x in kept["correlation"].agg(["min", "max"]))
             )
-            text = f"{a} and {b}: {count(len(kept), 'link')} beat chance (correlation {r}, q at most {max(kept['q'].max(), 1e-99):.1g})"
+            figures = f"correlation {r}, q at most {max(kept['q'].max(), 1e-99):.1g}"
+            text = f"{a} and {b}: {count(len(kept), 'link')} beat chance ({figures})"
             failed = len(tests) - len(kept)
             lines.append((len(kept), text + f"; {failed} did not" * bool(failed) + "."))
     shown = [text for _, text in sorted(lines, key=lambda line: -line[0])]

@@ -45,7 +45,7 @@ class VariationalFit(Fit):
 
     @property
     def loadings_sd(self) -> dict[BlockName, xr.DataArray]:
-        """The posterior standard deviations of `loadings`, with each group's axes taken as given."""
+        """The posterior standard deviations of `loadings`, given each group's axes."""
         return self._like_loadings(believed.loadings_sd(self._state), "loadings_sd")
 
     @property

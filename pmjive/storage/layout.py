@@ -4,7 +4,7 @@ Format 2 only adds to format 1, so one reader serves both: what a file lacks tak
 it implicitly had.
 """
 
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -170,8 +170,8 @@ def _state(dataset: xr.Dataset, metadata: Parts) -> State:
         labels = codec.rebuild_index(codec.from_variable(dataset[SUBJECT]), metadata["subjects"])
         arrays = ("availability", "scores", "scores_sd", "subject_log_likelihood")
         labelled = metadata.get("labelled", True)
-        subjects = Subjects(labels, *(dataset[name].values for name in arrays))
-        subjects = replace(subjects, labelled=labelled)
+        availability, scores, sd, density = (dataset[name].values for name in arrays)
+        subjects = Subjects(labels, availability, scores, sd, density, labelled)
         if "data" in dataset:
             matrices = tuple(dataset["data"].values[:, part] for part in slices)
             positions = (None,) * len(names)

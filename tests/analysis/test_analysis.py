@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from scipy.stats import false_discovery_control
 
 import pmjive as pj
-from notebooks import synthetic_cohort as planted
+from tests.analysis import synthetic_cohort as planted
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,4 @@
-"""Binary, count, ordinal and heavy-tailed blocks: real data with 10% of cells hidden, and synthetic."""
+"""Binary, count, ordinal and heavy-tailed blocks, with 10% of their cells hidden."""
 
 from itertools import product
 

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -45,11 +46,11 @@ def real(arguments):
 
 
 def em(arguments):
-    """Synthetic, 64 × (3,116 + 10) with 10% of cells missing, at the true ranks and at surplus ones."""
+    """Synthetic, 64 × (3,116 + 10) with 10% of cells missing, at true and surplus ranks."""
     blocks, rows = synthetic(64, [3116, 10], missing_cells=0.1), []
     for joint, own in ((2, [2, 2]), (3, [7, 2])):
         ours = seconds(fitter(blocks, "em", joint_rank=joint, individual_ranks=own))
-        theirs = seconds(lambda k=joint + sum(own): baselines.mofa(blocks, k))
+        theirs = seconds(partial(baselines.mofa, blocks, joint + sum(own)))
         rows.append((joint + sum(own), ours, theirs, theirs / ours))
     yield pd.DataFrame(rows, columns=["components", "EM", "mofapy2", "times faster"])
 
@@ -77,7 +78,7 @@ def tall(arguments):
 
 
 def families(arguments):
-    """500 × (100 of the family + 50), 10% of cells missing: seconds, and over the Gaussian fit's."""
+    """500 × (100 of the family + 50), 10% missing: seconds, and over the Gaussian fit's."""
     rows = []
     for name in ("gaussian", *FAMILIES):
         family = {"block1": name}

@@ -1,4 +1,4 @@
-"""Error rates and power of cross_validate, associate and enrich, and what replicates in real data."""
+"""Error rates and power of cross_validate, associate and enrich, and what replicates."""
 
 import time
 from itertools import product
@@ -60,7 +60,7 @@ def one_planted(seed):
 
 
 def planted(arguments):
-    """300 × (30 + 30) with a joint share of 0.15; stabilities with one surplus rank in each block."""
+    """300 × (30 + 30) with a joint share of 0.15; stabilities with surplus individual ranks."""
     table = gather(one_planted, product(range(arguments.replicates or 50)), arguments)
     yield table.astype(float).agg(["mean", "median"]).reset_index()
 

@@ -22,7 +22,7 @@ def test_each_planted_misfit_is_flagged_by_its_own_statistic(misfit, statistic):
         "leftover": "individual rank",
         "unequal": "noise='diagonal'",
         "skewness": "logarithm",
-        "heavy": "Student-t",
+        "heavy": "family='t'",
         "outlier": "above all",
     }
     assert advice[statistic.split("_")[0]] in " ".join(check.findings)
@@ -36,7 +36,12 @@ def test_a_misfit_in_several_blocks_is_one_finding(truth):
         .predictive_check(replicates=50)
     )
     (finding,) = [x for x in check.findings if "individual rank" in x]
-    assert "'a', 'b', 'c'" in finding
+    rows = check.table.query("statistic == 'leftover_eigenvalue'").sort_values("size")[::-1]
+    assert ", ".join(f"{x.blocks!r} ({x.amount})" for x in rows.itertuples()) in finding
+    assert finding.startswith("Could change conclusions")
+    left_out = truth.loadings["c"].sel(component="c_1") ** 2
+    share = float(left_out.sum()) / truth.blocks["c"].var().sum()
+    assert 0.3 * share < rows.set_index("blocks").loc["c", "size"] < share
 
 
 def test_a_correct_model_passes_and_the_posterior_is_not_refitted(posterior, monkeypatch):

@@ -14,7 +14,7 @@ from tests import support
 FILES = {
     "cll_drugs.csv": b'"","H2","H1"\n"D_1",0.5,NA\n"D_2",0.25,NA\n',
     "cll_mutations.csv": b'"","H2","H1"\n"IGHV",1,0\n',
-    "cll_metadata.csv": b"Sample,Gender,Age4Main,T5,treatedAfter\nH1,f,60,1,TRUE\nH2,m,70,2,FALSE\n",
+    "cll_metadata.csv": b"Sample,Gender,Age4Main,T5,treatedAfter\nH1,f,60,1,NA\nH2,m,70,2,TRUE\n",
 }
 
 

@@ -24,7 +24,7 @@ def learn(cohort: Cohort, codings: Codings, exposure: Any) -> tuple[Cohort, dict
     for k, coding in codings.items():
         if coding.support != "count":
             continue
-        sums, counts = cohort.total(_sums, np.add)[:, cohort.slices[k]]
+        sums, counts = cohort.total(_sums)[:, cohort.slices[k]]
         means = (sums + 1e-9) / np.maximum(counts, 1)
         shared = replace(coding, shares=tuple((means / means.sum()).tolist()))
         totals = _totals(cohort, k, shared)

@@ -64,7 +64,7 @@ class Ascent:
             source.heed(step.bound - recent[-1] + tol if recent else np.inf)
             recent.append(step.bound)
             self.converged = (
-                len(recent) > _WINDOW and np.ptp(recent[-1 - _WINDOW :]) < _WINDOW * tol
+                len(recent) > _WINDOW and float(np.ptp(recent[-1 - _WINDOW :])) < _WINDOW * tol
             )
             if self.converged or len(recent) >= limit or len(self.trace) > self.max_iter:
                 return step

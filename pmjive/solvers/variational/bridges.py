@@ -80,16 +80,8 @@ def build(
         for bridge in passing:
             if (changed := _folded(bridge, mask, sizes, limits)) is not None:
                 sides = zip(bridge.groups, bridge.directions, strict=True)
-                vector = sum(mixing[:, columns] @ direction for columns, direction in sides)
-                first, second = (mask[:, columns[0]] for columns in bridge.groups)
-                a, b = np.unravel_index(
-                    (
-                        np.outer(first * (1 + ~second), second * (1 + ~first))
-                        * ~np.eye(len(mask), dtype=bool)
-                    ).argmax(),
-                    (len(mask),) * 2,
-                )
-                ends = int(min(a, b)), int(max(a, b))
+                vector = np.sum([mixing[:, x] @ direction for x, direction in sides], axis=0)
+                ends = _ends(*(mask[:, columns[0]] for columns in bridge.groups))
                 built.append(bridge._replace(blocks=ends, vector=vector, q=bridge.p * len(found)))
                 mixing, mask = mixing @ changed[0], changed[1]
                 break
@@ -97,6 +89,13 @@ def build(
             return Bridged(mixing, mask, built)
         if len(built) > 2 * len(mixing):
             return Bridged(mixing, mask, built)
+
+
+def _ends(first: Array, second: Array) -> tuple[int, int]:
+    """A block of either group, if possible one that the other group lacks."""
+    apart = np.outer(first * (1 + ~second), second * (1 + ~first)) * (1 - np.eye(len(first)))
+    a, b = sorted(divmod(int(apart.argmax()), len(first)))
+    return a, b
 
 
 def _strongest(
@@ -121,7 +120,8 @@ def _strongest(
         list(chance.rungs(len(a), len(b))),
     )
     tops = np.array([np.linalg.svd(cross[:d, :e], compute_uv=False)[0] for d, e in steps])
-    p = chance.p_value(tops**2, *np.array(steps).T, np.array(n - used))
+    sizes = np.array(steps).T
+    p = chance.p_value(tops**2, sizes[0], sizes[1], np.array(n - used))
     d, e = steps[best := int(np.argmin(p - 1e-300 * tops))]
     left, _, right = np.linalg.svd(cross[:d, :e])
     directions = [

@@ -51,7 +51,7 @@ def ladder(size: int) -> list[int]:
 
 
 def tempered(scores: Array) -> Array:
-    """Centred scores whose outlying subjects are drawn in, since two of those can meet by chance."""
+    """Centred scores whose outlying subjects are drawn in, since two can meet by chance."""
     centred = scores - scores.mean(axis=0)
     size = max(centred.shape[1], 1)
     leverage = np.square(centred / np.maximum(centred.std(axis=0), 1e-12))

@@ -93,7 +93,8 @@ class Tester:
             lengths = np.abs(grams[0][:, left, left] * grams[1][:, left, left])
             r = np.where(lengths > 1e-12, across[:, left, left], 0) / np.sqrt(lengths + 1e-300)
             usable = dims.min(axis=0) > j
-            p = chance.p_value(np.maximum(r, 0) ** 2, *(dims[:, :, None] - j), np.array(free - j))
+            sizes = dims[:, :, None] - j
+            p = chance.p_value(np.maximum(r, 0) ** 2, sizes[0], sizes[1], np.array(free - j))
             if j:  # the sharing that is left may be spread, and this factor must hold its part
                 top, rest = tops[:, :, j, None]
                 p = 2 * np.minimum(p, np.where(r > _NEARLY * top, rest, 1.0))

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pmjive.components import orientation
 from pmjive.components.structure import Structure
 from pmjive.data.prepare import Prepared
 from pmjive.data.reading.rows import Rows
@@ -20,6 +19,7 @@ from pmjive.solvers.variational import bridges, growth, noise, sparse
 from pmjive.solvers.variational.ascent import Ascent, NoiseModel, signal
 from pmjive.solvers.variational.belief import Belief, Block
 from pmjive.solvers.variational.links import LEVEL, Link, Sharing
+from pmjive.solvers.variational.ordering import Tests, ordered, reported
 from pmjive.solvers.variational.search import Search
 from pmjive.solvers.variational.sources import Exact, Filled, Source
 from pmjive.solvers.variational.standins import StandIns, Table, table_of
@@ -32,10 +32,6 @@ from pmjive.support.types import Array
 SAMPLE_CELLS = 2**23
 # Holes are filled during the search if they are fewer than this, and the exact sweep is slow.
 _FEW_HOLES, _SLOW = 0.25, 5000
-
-
-#: Each test of sharing, and if it was passed, its direction among the factors.
-Tests = list[tuple[Link, Array | None]]
 
 
 @dataclass(frozen=True)
@@ -123,8 +119,8 @@ class _Solver:
             self.prepared.names, Counter(tuple(np.flatnonzero(x).tolist()) for x in mask.T)
         )
         trace = np.array(self.ascent.trace)
-        belief, to_scores = _ordered(belief, mask, found, self.prepared)
-        sharing = None if tested is None else _reported(tested, to_scores, found.mask)
+        belief, to_scores = ordered(belief, mask, found, self.prepared)
+        sharing = None if tested is None else reported(tested, to_scores, found.mask)
         return Solution(
             belief, found, trace, bool(self.ascent.converged), sharing, self.notes, live
         )
@@ -237,11 +233,13 @@ class _Solver:
         belief = search.exact(quick, search.dense(quick, belief))
         if search.met_cap and cap == room:
             self.notes.append(
-                f"The memory allowed no more than {cap} components, and the data hold more. Keep fewer features, or use a larger machine."
+                f"The memory allowed no more than {cap} components, and the data hold more. "
+                "Keep fewer features, or use a larger machine."
             )
         if quick.n_subjects < self.source.n_subjects:
             self.notes.append(
-                f"The data are read in passes, so the ranks were learnt from {quick.n_subjects:,} of the subjects; components too weak to show in those are missed."
+                "The data are read in passes, so the ranks were learnt from "
+                f"{quick.n_subjects:,} of the subjects. Weaker components may be missed."
             )
         mask, factors = belief.mask, np.eye(belief.rank)
         tests: Tests = [(x, factors[x.factor] if x.q <= LEVEL else None) for x in search.tested]
@@ -272,35 +270,3 @@ class _Solver:
                 for x in built.built
             ]
         return belief, mask, tests
-
-
-def _ordered(
-    belief: Belief, mask: Array, structure: Structure, prepared: Prepared
-) -> tuple[Belief, Array]:
-    """Sort the components by group and then by size, and make each one's largest loading positive.
-
-    Also returns the matrix that takes the factors, as they were, to those components' scores.
-    """
-    unit, q = prepared.statistics.columns.unit[:, None], belief.n_terms
-    loadings = unit * np.concatenate([belief.coefficients(k)[0][:, q:] for k in range(len(mask))])
-    turn = np.zeros((belief.rank, belief.rank))
-    for group in structure.groups:
-        members = np.flatnonzero((mask == structure.mask[:, [group.start]]).all(axis=0))
-        symmetry = orientation.Symmetry(rotate=belief.mixing is not None)
-        turn[members, group.columns] = orientation.canonical(loadings[:, members], symmetry)
-    if belief.mixing is not None:
-        return replace(belief, mixing=belief.mixing @ turn), np.linalg.inv(belief.mixing @ turn)
-    sources = np.abs(turn).argmax(axis=0) if belief.rank else np.zeros(0, dtype=int)
-    belief, signs = (
-        belief.restructured(sources, structure.mask),
-        np.append(np.ones(q), turn.sum(axis=0)),
-    )
-    return belief.with_blocks([x.turned(np.diag(signs[x.columns])) for x in belief.blocks]), turn.T
-
-
-def _reported(tests: Tests, to_scores: Array, mask: Array) -> tuple[Sharing, ...]:
-    def nearest(link: Link, vector: Array | None) -> int:
-        both = mask[link.first] & mask[link.second]
-        return -1 if vector is None else int((np.abs(to_scores @ vector) * both).argmax())
-
-    return tuple(Sharing(nearest(link, vector), *link[1:]) for link, vector in tests)

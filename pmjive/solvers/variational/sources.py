@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -90,7 +90,7 @@ class Exact(Source):
 
 
 class Filled(Exact):
-    """Takes scattered holes for variables of their own, so that a sweep costs as if there were none.
+    """Takes scattered holes for variables, so that a sweep costs as if there were none.
 
     The bound is looser, by little where holes are few. The search for the structure uses it.
     """
@@ -130,7 +130,7 @@ def sweep_of(
     belief: Belief,
     sums: Sequence[Array],
     classes: Sequence[Array],
-    totals: Sequence[Sequence[Array]],
+    totals: Sequence[Sequence[Any]],
 ) -> Sweep:
     blocks = [
         Evidence(sums[2 + 2 * k], sums[3 + 2 * k], classes[k], *own)  # type: ignore[arg-type]
@@ -140,7 +140,7 @@ def sweep_of(
 
 
 def feature_classes(observed: Array, slices: Sequence[slice]) -> list[Array]:
-    """For each block, number its features by when they are missing; nearly all apart, if many are."""
+    """Number each block's features by when they are missing; all apart, if most differ."""
     found = [distinct_rows(observed[:, part].T)[1] for part in slices]
     return [np.arange(len(x)) if x.max() > len(x) / 2 else x for x in found]
 

@@ -7,7 +7,6 @@ a maximum for the true likelihood.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -80,7 +79,8 @@ class StandIns(Source):
 
     def sweep(self, belief: Belief) -> Sweep:
         learn = self.sweeps % 3 == 1 or not belief.rank
-        sums, constants, slopes = [], np.zeros(len(belief.blocks)), {}
+        sums: Sequence[Array] = ()
+        constants, slopes = np.zeros(len(belief.blocks)), dict[int, Sequence[Array]]()
         for span, (batch, factors) in zip(self.spans, self.conditioned(belief), strict=True):
             for k in self.others:
                 eta = self._refresh(belief, k, span, batch, factors, constants, self.damping)
@@ -90,22 +90,22 @@ class StandIns(Source):
                     )
                     slopes[k] = add_each(slopes[k], terms) if k in slopes else terms
             found = summed(belief, batch, factors)
-            sums = [reduce(add_each, [*sums, found])]  # type: ignore[arg-type]
+            sums = add_each(sums, found) if sums else found
         blocks = list(belief.blocks)
-        for k, terms in slopes.items():
+        for k, (slope, information) in slopes.items():
             extra, self.totals[k][2] = shapes.update(
-                self.observations[k], blocks[k].extra, *terms, self.paces[k]
+                self.observations[k], blocks[k].extra, slope, information, self.paces[k]
             )
             blocks[k] = replace(blocks[k], extra=extra)
         self.sweeps += 1
         totals = [[*own[:2], own[2] + x] for own, x in zip(self.totals, constants, strict=True)]
-        return sweep_of(belief.with_blocks(blocks), sums[0], self.classes, totals)
+        return sweep_of(belief.with_blocks(blocks), sums, self.classes, totals)
 
     def settle(self, belief: Belief, tol: float = 1e-5, limit: int = 300) -> bool:
         """Bring the stand-ins to their fixed point under a belief that stays as it is."""
         settled = True
         for span, batch in zip(self.spans, self.batches if self.others else (), strict=False):
-            last = np.inf
+            last = np.array(np.inf)
             for i in range(limit):
                 factors = condition(belief, batch)
                 if np.abs(factors.regressors - last).max() < tol:
@@ -120,7 +120,7 @@ class StandIns(Source):
         return settled
 
     def residuals(self, belief: Belief) -> list[Array]:
-        parts = []
+        parts: list[list[Array]] = []
         for batch, factors in self.conditioned(belief):
             parts.append([])
             for block, cells in zip(belief.blocks, batch.blocks, strict=True):
