@@ -1,6 +1,7 @@
 """What a result's data cannot tell, or tells through one subject alone."""
 
 from collections.abc import Collection
+from itertools import combinations
 
 import numpy as np
 
@@ -9,11 +10,12 @@ from pmjive.data.reading.tables import is_lazy
 from pmjive.data.subjects import overlap
 from pmjive.data.subjects.cohort import Chunk
 from pmjive.estimates.state import State
-from pmjive.support.messages import DataWarning, listing, quote, warn
+from pmjive.support.messages import DataWarning, count, listing, quote, warn
 from pmjive.support.types import Array
 
 # With fewer subjects, one of them often makes half of a normal sample's sum of squares.
 _FEWEST_SUBJECTS = 20
+_FEWEST_IN_COMMON = 10
 _TAIL, _GAPS = 12, 8
 
 
@@ -23,7 +25,18 @@ def of_components(state: State, *, tails: bool = True) -> list[str]:
         return []
     common = overlap.in_common(state.subjects.availability)
     alone = _one_subject(state, tails) if tails or not state.preprocessing.codings else []
-    return overlap.findings(state.structure, common) + alone
+    return overlap.findings(state.structure, common) + _untested(state, common) + alone
+
+
+def _untested(state: State, common: Array) -> list[str]:
+    """Pairs of blocks that were left unlinked by a search which could not have linked them."""
+    names, mask = state.structure.names, state.structure.mask
+    return [
+        f"Blocks {quote(names[a])} and {quote(names[b])} have {count(common[a, b], 'subject')} in "
+        "common, too few to show any sharing. That none was found says nothing."
+        for a, b in combinations(range(len(names) * (state.sharing is not None)), 2)
+        if common[a, b] < _FEWEST_IN_COMMON and not (mask[a] & mask[b]).any()
+    ]
 
 
 def warn_of_components(state: State) -> None:

@@ -45,8 +45,9 @@ def variance_explained(result: Result, *, ax: Axes | None = None) -> Axes:
         members = shares.isel(component=shares["group"].isin(named[group]).values)
         start = left
         for widths in np.nan_to_num(point(members).values.T):
-            edges = np.where(widths > 0.006, 0.6, 0)  # or thin slivers would be all edge
-            ax.barh(rows, widths, 0.62, left, color=colour, edgecolor="white", linewidth=edges)
+            ax.barh(rows, widths, 0.62, left, color=colour, linewidth=0)
+            wide = widths > 0.006  # thin slivers would be all border
+            ax.vlines(left[wide], rows[wide] - 0.31, rows[wide] + 0.31, "white", linewidth=0.6)
             left = left + widths
         ends = bounds(members.sum("component"))
         for k in np.flatnonzero(left > start).tolist():
@@ -63,7 +64,7 @@ def variance_explained(result: Result, *, ax: Axes | None = None) -> Axes:
                 )
             if ends is not None:
                 ax.plot(start[k] + ends[:, k], [k + 0.39] * 2, color=colour, linewidth=2)
-    ax.barh(rows, 1 - left, 0.62, left, color=style.NOISE, edgecolor="white", linewidth=0.6)
+    ax.barh(rows, 1 - left, 0.62, left, color=style.NOISE, linewidth=0)
     style.label_rows(ax, result.blocks)
     ax.set(xlim=(0, 1), xlabel="share of the block's variance")
     ax.xaxis.set_major_formatter(PercentFormatter(1))

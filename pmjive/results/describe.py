@@ -99,6 +99,12 @@ def evidence(state: State) -> list[str]:
         shown[_PAIRS:] = [
             f"{count(len(shown) - _PAIRS, 'more pair')} of blocks are linked: see sharing."
         ]
+    mixing = None if state.belief is None else state.belief.mixing
+    if mixing is not None and not np.allclose(mixing @ mixing.T, np.eye(len(mixing))):
+        shown.append(
+            "Some patterns are shared only in part: a block then has a shared component and one "
+            "of its own with parallel loadings."
+        )
     return shown or ["No sharing between blocks beat chance, at a false-discovery rate of 5%."]
 
 

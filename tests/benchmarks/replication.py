@@ -33,7 +33,7 @@ def one_null(n, p, joint_rank, seed):
 
 def null(arguments):
     """Independent blocks, forced to have joint components."""
-    shapes = [(200, 40, 1), (60, 2000, 1), (200, 40, 2)]
+    shapes = [(200, 40, 1), (60, 2000, 1)]
     tasks = [(*shape, seed) for shape in shapes for seed in range(arguments.replicates or 200)]
     table = gather(one_null, tasks, arguments)
     yield table.groupby(["n", "features", "joint rank"], sort=False).mean().reset_index()

@@ -99,6 +99,25 @@ def test_checks_and_the_bootstrap_work(learnt):
     assert 0.7 < float(widths.median()) < 1.5
 
 
+def test_too_few_subjects_in_common_are_not_taken_for_no_sharing(data):
+    a, b = data.complete.values()
+    with pytest.warns(pj.DataWarning, match="4 subjects in common, too few to show any sharing"):
+        pj.ProJIVE([a[:127], b[123:]]).fit()
+
+
+def test_partial_correlation_between_wide_blocks_is_shared_and_predicts():
+    rng = np.random.default_rng(0)
+    scores = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 300).T
+    blocks = [
+        np.outer(z, rng.standard_normal(400)) + rng.standard_normal((300, 400)) for z in scores
+    ]
+    fit = pj.ProJIVE(blocks).fit()
+    assert (fit.joint_rank, sum(fit.individual_ranks.values())) == (1, 1)
+    guess = fit.predict([blocks[0], None], "block2")["estimate"].values
+    explained = 1 - np.var(blocks[1] - guess) / np.var(blocks[1])
+    assert explained == pytest.approx(np.corrcoef(scores)[0, 1] ** 2 / 2, abs=0.03)
+
+
 def test_what_has_no_meaning_says_so(learnt, fit):
     with pytest.raises(ValueError, match="no meaning for a variational fit"):
         _ = learnt.aic

@@ -12,6 +12,9 @@ from pmjive.support.types import Array
 
 # A direction that is nearly a combination of the others adds a factor and no information.
 _DISTINCT = 0.08
+# Through a curved link, a few factors show in the residuals as many more of their products. Such
+# blocks therefore double their factors, round by round, and do not take all at once.
+_AT_ONCE = 8
 
 
 def proposals(source: Source, belief: Belief, generous: bool) -> tuple[list[Array], Array]:
@@ -25,6 +28,8 @@ def proposals(source: Source, belief: Belief, generous: bool) -> tuple[list[Arra
         _standing_out(x, n - 1, taken, generous)
         for x, n, taken in zip(residuals, source.block_sizes, used, strict=True)
     ]
+    if not source.linear:
+        found = [x[:, : _AT_ONCE + taken] for x, taken in zip(found, used, strict=True)]
     if not generous and not any(x.shape[1] for x in found):
         found = [_standing_out(np.hstack(residuals), source.n_subjects - 1, belief.rank, False)]
     sizes, scores = spectrum(np.hstack(found))
