@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import pmjive as pj
-from tests.support import ROOT
+from tests.support import DATA, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -35,6 +35,17 @@ def test_docstring_examples_give_what_they_show(name):
     result = doctest.DocTestRunner().run(test)
     assert result.attempted
     assert not result.failed
+
+
+@pytest.mark.real_data
+@pytest.mark.filterwarnings("ignore:Covariate .* is missing")
+def test_the_ten_lines_reach_the_brain_figure(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PMJIVE_DATA", str(DATA / "downloads"))
+    (code,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs" / "index.md").read_text(), re.DOTALL)
+    assert len(code.splitlines()) <= 10
+    exec(code, {})
+    assert (tmp_path / "brain.png").stat().st_size > 50_000
 
 
 def test_the_api_page_lists_exactly_the_public_names():
