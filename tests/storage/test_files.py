@@ -181,3 +181,12 @@ def test_files_of_format_1_from_either_stack_open_whole(name):
     }
     for key, values in found.items():
         np.testing.assert_allclose(values, expected[key], rtol=1e-9)
+
+
+def test_a_file_of_format_2_opens():
+    fit = pj.load(FIXTURES / "format-2-variational.nc")  # of synthetic data
+    expected = json.loads((FIXTURES / "format-2-variational.json").read_text())
+    assert (fit.elbo, fit.joint_rank) == (expected["elbo"], expected["joint_rank"])
+    assert fit.sharing["correlation"].tolist() == expected["correlations"]
+    for name, values in expected["first_subject"].items():
+        np.testing.assert_allclose(fit.reconstruct(name)["estimate"][0], values, rtol=1e-3)
