@@ -17,7 +17,8 @@ DESIGNS = {
     "independent, 200 × (20 + 200)": (200, [20, 200], 0, 2, None),
     "three blocks, partial sharing": (300, {"a": 30, "b": 40, "c": 50}, 1, 2, {("a", "b"): 2}),
     "four blocks, partial sharing": (400, ABCD, 1, 1, {("a", "b"): 1, ("b", "c", "d"): 1}),
-    "widths of 10 and 5,000": (200, [10, 5000], 2, 2, None),
+    "widths of 10 and 5,000, ranks 1 + 1": (200, [10, 5000], 1, 1, None),
+    "widths of 10 and 5,000, ranks 2 + 2": (200, [10, 5000], 2, 2, None),
     "35 components": (600, [300, 300, 300], 5, 10, None),
 }
 

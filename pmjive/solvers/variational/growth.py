@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
+from scipy.special import chdtrc
 
 from pmjive.components.random_matrix import largest_noise
 from pmjive.solvers.variational.belief import Belief, Block
@@ -44,6 +45,20 @@ def widened(belief: Belief, residuals: list[Array], scores: Array, n_subjects: i
         for block, left in zip(belief.blocks, residuals, strict=True)
     ]
     return Belief(tuple(blocks), belief.n_terms, belief.rank + len(new))
+
+
+def relinked(source: Source, belief: Belief) -> Belief | None:
+    """Let each block load on the other blocks' factors that its residuals follow, if any do."""
+    factors, blocks = source.factors(belief), list(belief.blocks)
+    factors = factors / np.maximum(np.linalg.norm(factors, axis=0), 1e-12)
+    for k, left in enumerate(source.residuals(belief)):
+        deviates = left.T @ factors
+        p = chdtrc(len(deviates), np.square(deviates).sum(axis=0))
+        if (new := np.flatnonzero((p < 1e-3) & ~belief.mask[k])).size:
+            wide = _widened(blocks[k], deviates[:, new], belief.n_terms + new, source.n_subjects)
+            blocks[k] = wide.taken(np.argsort(wide.columns), np.sort(wide.columns))
+    linked = belief.with_blocks(blocks)
+    return linked if (linked.mask != belief.mask).any() else None
 
 
 def _widened(block: Block, deviates: Array, columns: Array, n_subjects: int) -> Block:

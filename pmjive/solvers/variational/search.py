@@ -24,6 +24,9 @@ _ON = 0.3
 _MARGIN = 2.0
 # A link must add this much to the bound, since its own prior is fitted.
 _WORTH = 2.0
+# A whole factor that is not dying may cost this much, since the bound ignores how scores and
+# loadings move together. In simulations most true weak ones cost under 10, surplus ones over 20.
+_HANDICAP, _ALIVE = 12.0, 0.5
 _GAP, _SURE = 0.3, 1e-3
 
 
@@ -49,7 +52,7 @@ class Search:
             if scores.shape[1] and room > 0:
                 belief = growth.widened(belief, residuals, scores[:, :room], source.n_subjects)
                 step = self.ascent.run(source, belief, self.tol, 150, self._without_dead)
-                belief = step.following.masked(belief_mask(step, self._strong(step.belief, source)))
+                belief = step.following.masked(step.belief.mask & self._strong(step.belief, source))
             if belief.rank <= before + before // 20 and not generous:
                 break
             generous = False
@@ -60,6 +63,9 @@ class Search:
         step = self._shown(source, belief)
         lean = self._lean(source, step)
         if lean is not step:
+            # Surplus factors may have been standing in for a link.
+            if (linked := growth.relinked(source, lean.following)) is not None:
+                lean = self.ascent.run(source, linked, self.tol, 40)
             step = self._shown(source, lean.following, lean)
         belief = step.following.masked(self._within_limits(step.following, step.belief.mask))
         self._tests_of(belief)
@@ -111,8 +117,11 @@ class Search:
                 ]
                 if np.isin(own, sure).all():
                     break
-                mask[k, own[np.where(np.isin(own, sure), np.inf, sizes).argmin()]] = False
-                goal = step.bound - _WORTH
+                c = own[np.where(np.isin(own, sure), np.inf, sizes).argmin()]
+                mask[k, c] = False
+                alive = not mask[:, c].any() and relevance(step.belief)[k, c] > _ALIVE
+                alive &= len(own) < 0.55 * len(block.mean)
+                goal = step.bound + (_HANDICAP / (1 + crowded) if alive else -_WORTH)
                 trial = self.ascent.run(
                     source, step.following.masked(mask), self.tol, 40, goal=goal
                 )
@@ -123,7 +132,7 @@ class Search:
 
     def _without_dead(self, step: Step) -> Belief:
         alive = (relevance(step.belief) > 0.04).any(axis=0) & (step.determined > 1)
-        return step.following if alive.all() else step.following.masked(belief_mask(step, alive))
+        return step.following if alive.all() else step.following.masked(step.belief.mask & alive)
 
     def _wanted(self, belief: Belief, source: Source) -> Array:
         mask = relevance(belief) > _ON
@@ -159,8 +168,3 @@ class Search:
         self.met_cap |= bool(mask[:, order[self.max_rank :]].any())
         mask[:, order[self.max_rank :]] = False
         return mask
-
-
-def belief_mask(step: Step, kept: Array) -> Array:
-    mask: Array = step.belief.mask & kept
-    return mask

@@ -50,6 +50,10 @@ class Source(ABC):
     def residuals(self, belief: Belief) -> list[Array]:
         """What the factors leave of each block, in units of noise and 0 where missing."""
 
+    @abstractmethod
+    def factors(self, belief: Belief) -> Array:
+        """Their means, in the same rows as the residuals."""
+
     def heed(self, gain: float) -> None:  # noqa: B027
         """Hear what the last iteration did to the bound."""
 
@@ -75,11 +79,14 @@ class Exact(Source):
         own = [[x[part] for x in totals] for part in self.slices]
         return sweep_of(belief, sums, self.classes, own)
 
-    def residuals(self, belief: Belief) -> list[Array]:
-        regressors = np.concatenate([condition(belief, batch).regressors for batch in self.batches])
-        return self._left(belief, regressors)
+    def factors(self, belief: Belief) -> Array:
+        return self._regressors(belief)[:, belief.n_terms :]
 
-    def _left(self, belief: Belief, regressors: Array) -> list[Array]:
+    def _regressors(self, belief: Belief) -> Array:
+        return np.concatenate([condition(belief, batch).regressors for batch in self.batches])
+
+    def residuals(self, belief: Belief) -> list[Array]:
+        regressors = self._regressors(belief)
         assert isinstance(self.statistics, Statistics)
         rows = self.statistics.rows
         return [

@@ -120,6 +120,11 @@ class StandIns(Source):
                 settled &= bool(np.abs(condition(belief, batch).regressors - last).max() < 1e-2)
         return settled
 
+    def factors(self, belief: Belief) -> Array:
+        return np.concatenate(
+            [x.regressors[:, belief.n_terms :] for _, x in self.conditioned(belief)]
+        )
+
     def residuals(self, belief: Belief) -> list[Array]:
         parts: list[list[Array]] = []
         for batch, factors in self.conditioned(belief):
