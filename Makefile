@@ -10,7 +10,7 @@ demo: $(VENV)/.with-all
 	awk '/^```python/ { on = 1; next } on && /^```/ { exit } on' README.md | $(BIN)/python -
 
 test: $(VENV)/.with-dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

@@ -13,6 +13,14 @@ from pmjive.backend.compat import INTERPRETED
 from tests import support
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The shared posterior takes a minute or two, so only one worker is to make it."""
+    for item in items:
+        if "posterior" in item.fixturenames or "[posterior]" in item.name:
+            item.add_marker(pytest.mark.xdist_group("posterior"))
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("real_data") and not support.REFERENCES:
         pytest.skip("the real data sets in ../shared/data are absent")

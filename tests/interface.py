@@ -1,6 +1,7 @@
 """The public interface as plain data."""
 
 import dataclasses
+import functools
 import inspect
 
 import pmjive as pj
@@ -26,10 +27,11 @@ def signature(function):
     ]
 
 
+@functools.cache
 def interface():
     """Every public name, with its arguments if it takes any."""
     named = {name: getattr(pj, name) for name in pj.__all__ if name != "__version__"}
-    for module in (named.pop("plots"), named.pop("priors")):
+    for module in (named.pop("plots"), named.pop("priors"), named.pop("datasets")):
         named |= {f"{module.__name__[7:]}.{name}": getattr(module, name) for name in module.__all__}
     found = {}
     for name, thing in named.items():

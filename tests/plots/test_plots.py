@@ -144,7 +144,7 @@ def test_the_check_marks_its_misfits(truth):
     check = fit.predictive_check(replicates=40)
     marked = [to_hex(line.get_color()) == "#d55e00" for line in plots.predictive_check(check).lines]
     assert any(marked)
-    assert marked == list(check.table["flagged"])
+    assert marked == sorted(check.table["flagged"], reverse=True)  # the misfits come first
 
 
 def test_five_blocks_many_features_long_names_and_dollars_stay_legible():

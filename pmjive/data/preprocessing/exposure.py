@@ -135,8 +135,9 @@ def _totals(cohort: Cohort, k: int, coding: Coding) -> Array:
 
 
 def _warn_of_depth(cohort: Cohort, k: int, totals: Array) -> None:
+    """Among a few features, one of them can make the total."""
     low, middle, high = np.nanquantile(totals, [0.1, 0.5, 0.9])
-    if len(cohort.features[k]) >= 5 and middle >= 20 and high > 3 * low:
+    if len(cohort.features[k]) >= 10 and middle >= 20 and high > 3 * low:
         warn(
             f"The row totals of block {quote(cohort.names[k])} run from {low:,.0f} to {high:,.0f} "
             "(10th to 90th percentile), so its first component is likely to be sequencing depth. "
