@@ -114,6 +114,8 @@ def compiled(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..
         # PyTensor 2 looks for a BLAS to link C code with, which numba does not need.
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS", UserWarning)
         warnings.filterwarnings("ignore", r"(?s).*is faster on contiguous arrays")
+        warnings.filterwarnings("ignore", r"(?s).*Cannot cache compiled function")
+        warnings.filterwarnings("ignore", "Loop fusion failed", UserWarning)
         function: Callable[..., list[Array]] = pytensor.function(
             list(inputs), frozen(outputs), mode="NUMBA", trust_input=True
         )

@@ -28,6 +28,7 @@ INTERCEPT_SD, SLOPE_SD, PARAMETER_SD = 5.0, 2.0, 1.5
 _LIMIT = 30.0
 # Arrays of this many numbers stay in the processor's cache.
 _CACHED = 2**15
+_UNDERFLOW = -750.0
 
 _DENSITIES: WeakKeyDictionary[Family, Callable[..., list[Array]]] = WeakKeyDictionary()
 
@@ -155,7 +156,10 @@ class Observation:
     def _evaluate(self, values: Array, eta: Array, natural: dict[str, Array]) -> Array:
         if self.family not in _DENSITIES:
             _DENSITIES[self.family] = _density(self.family, natural)
-        return _DENSITIES[self.family](values, self.scaled(eta), *natural.values())[0]
+        (density,) = _DENSITIES[self.family](values, self.scaled(eta), *natural.values())
+        if density.min(initial=0) == -np.inf:  # a mixture's underflows, far from the data
+            return np.where(density == -np.inf, _UNDERFLOW, density)
+        return density
 
     @cached_property
     def _ladder(self) -> tuple[Array, Array]:

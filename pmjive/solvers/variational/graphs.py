@@ -133,7 +133,9 @@ def point_normal() -> Function:
     variance = 1 / (curvature + 1 / prior)
     mean = variance * linear
     evidence = pt.log(slab) + (pt.log(variance / prior) + mean * linear) / 2
-    total = pt.logaddexp(evidence, pt.log1p(-slab))
+    # Not logaddexp, which on PyTensor 2 overflows unless the graph is rewritten.
+    spike = pt.log1p(-slab)
+    total = pt.maximum(evidence, spike) + pt.log1p(pt.exp(-pt.abs(evidence - spike)))
     inside = pt.exp(evidence - total)
     fit = inside * (mean * linear - curvature * (pt.sqr(mean) + variance) / np.float64(2))
     return interpret(

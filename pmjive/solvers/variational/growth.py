@@ -29,8 +29,8 @@ def proposals(source: Source, belief: Belief, generous: bool) -> tuple[list[Arra
         _standing_out(x, n - 1, taken, generous)
         for x, n, taken in zip(residuals, source.block_sizes, used, strict=True)
     ]
-    if not source.linear:
-        found = [x[:, : _AT_ONCE + taken] for x, taken in zip(found, used, strict=True)]
+    for k in source.others:
+        found[k] = found[k][:, : _AT_ONCE + used[k]]
     if not generous and not any(x.shape[1] for x in found):
         found = [_standing_out(np.hstack(residuals), source.n_subjects - 1, belief.rank, False)]
     sizes, scores = spectrum(np.hstack(found))

@@ -40,7 +40,7 @@ class Sweep(NamedTuple):
 class Source(ABC):
     n_subjects: int
     block_sizes: Array
-    linear = True  # every block is Gaussian
+    others: Sequence[int] = ()  # the blocks that are not Gaussian
 
     @abstractmethod
     def sweep(self, belief: Belief) -> Sweep:

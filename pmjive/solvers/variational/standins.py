@@ -60,7 +60,6 @@ class StandIns(Source):
         self.others = [
             k for k, x in enumerate(observations) if not x.gaussian and self.block_sizes[k]
         ]
-        self.linear = not self.others
         self.classes = [
             np.arange(x.shape[1]) if k in self.others else feature_classes(x, [slice(None)])[0]
             for k, x in enumerate(present)
