@@ -1,6 +1,7 @@
 # Each target sets up what it needs in $(VENV). For another Python: make test PYTHON=python3.12 VENV=.venv-3.12
 PYTHON ?= python3
 VENV ?= .venv
+NOTEBOOKS ?= notebooks/*.ipynb
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint notebooks docs bench validate study
@@ -22,7 +23,7 @@ ifneq ($(wildcard ../shared/data/downloads),)
 notebooks: export PMJIVE_DATA ?= $(abspath ../shared/data/downloads)
 endif
 notebooks: $(VENV)/.with-dev
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace $(NOTEBOOKS)
 
 docs: $(VENV)/.with-dev
 	$(BIN)/sphinx-build --fail-on-warning --keep-going --fresh-env --quiet docs build/docs
