@@ -1,5 +1,8 @@
 """Sphinx settings for the manual; `make docs` builds it."""
 
+# Imported before Sphinx's extensions can set up logging, which PyTensor's import would then fill.
+import pmjive  # noqa: F401
+
 project = "pmjive"
 author = "The pmjive developers"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
