@@ -53,10 +53,10 @@ def of_residuals(
     isotropic: tuple[bool, ...],
 ) -> Discrepancies:
     found: dict[Key, float] = {}
-    has, directions, extremeness = [], [], []
+    has, directions, extremeness = list[Array](), [], []
     for k, part in enumerate(slices):
         block = residuals[:, part]
-        has.append(~np.isnan(block).all(axis=1))
+        has.append(np.asarray(~np.isnan(block).all(axis=1)))
         own = np.where(has[k][:, None], scores[:, structure.mask[k]], np.nan)
         units, variances, counts = _standardised(block)
         eigenvalue, leading = _leading(units / np.sqrt(counts))

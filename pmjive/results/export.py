@@ -48,7 +48,7 @@ def by_cell(state: State, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     """
     values, shape = state.values("to_arviz"), state.parameters.noise.shape[:2]
     rows, (i, j) = Rows.of_subjects(values), np.nonzero(~np.isnan(values))
-    memory.require(5 * np.prod(shape) * len(i), "Every draw of every cell", "Use fewer draws.")
+    memory.require(5 * shape[0] * shape[1] * len(i), "Every draw of every cell", "Use fewer draws.")
     densities, replicates = [], []
     for batch, scored in prediction.batches(
         state.parameters, rows, values.shape[1] * (state.structure.rank + 1)
