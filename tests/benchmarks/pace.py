@@ -72,9 +72,8 @@ def growth(arguments):
 
 def tall(arguments):
     """100,000 × 200 with 10% of cells missing."""
-    fit, start = fitter(synthetic(100_000, [100, 100], missing_cells=0.1)), time.perf_counter()
-    megabytes = traced(fit)
-    yield pd.DataFrame([(time.perf_counter() - start, megabytes)], columns=["seconds", "MB"])
+    fit = fitter(synthetic(100_000, [100, 100], missing_cells=0.1))
+    yield pd.DataFrame([(traced(fit),)], columns=["MB"])
 
 
 def families(arguments):
@@ -91,9 +90,9 @@ def families(arguments):
 def counts(arguments):
     """5,000 × (2,000 Poisson counts + 50), against mofapy2's Poisson fit with 10 factors."""
     family = {"block1": "poisson"}
-    blocks, start = synthetic(5000, [2000, 50], family=family), time.perf_counter()
-    megabytes = traced(fitter(blocks, family=family))
-    ours = time.perf_counter() - start
+    blocks = synthetic(5000, [2000, 50], family=family)
+    fit = fitter(blocks, family=family)
+    ours, megabytes = seconds(fit), traced(fit)  # apart, since tracing slows it severalfold
     theirs = seconds(lambda: baselines.mofa_factors(blocks, 10, ["poisson", "gaussian"]))
     yield pd.DataFrame([(megabytes, ours, theirs)], columns=["MB", "pmjive", "mofapy2"])
 
