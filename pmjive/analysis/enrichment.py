@@ -11,7 +11,6 @@ from pmjive.analysis.access import check_component, check_result, point
 from pmjive.components.structure import block_position
 from pmjive.data.reading import feature_sets
 from pmjive.results.base import Result
-from pmjive.solvers.variational.chance import false_discovery_rates
 from pmjive.support.messages import DataWarning, as_labels, check_integer, quote, warn
 from pmjive.support.types import Array, BlockName
 
@@ -104,7 +103,7 @@ def enrich(
         columns=_COLUMNS
     )
     tested = tidy["p"].notna()
-    tidy.loc[tested, "q"] = false_discovery_rates(tidy["p"][tested].to_numpy(dtype=float))
+    tidy.loc[tested, "q"] = stats.false_discovery_control(tidy["p"][tested].to_numpy(dtype=float))
     return tidy
 
 

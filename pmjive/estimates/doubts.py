@@ -15,7 +15,6 @@ from pmjive.support.types import Array
 
 # With fewer subjects, one of them often makes half of a normal sample's sum of squares.
 _FEWEST_SUBJECTS = 20
-_FEWEST_IN_COMMON = 10
 _TAIL, _GAPS = 12, 8
 
 
@@ -35,7 +34,7 @@ def _untested(state: State, common: Array) -> list[str]:
         f"Blocks {quote(names[a])} and {quote(names[b])} have {count(common[a, b], 'subject')} in "
         "common, too few to show any sharing. That none was found says nothing."
         for a, b in combinations(range(len(names) * (state.sharing is not None)), 2)
-        if common[a, b] < _FEWEST_IN_COMMON and not (mask[a] & mask[b]).any()
+        if common[a, b] < overlap.FEWEST and not (mask[a] & mask[b]).any()
     ]
 
 

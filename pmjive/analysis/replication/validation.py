@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import false_discovery_control
 
 from pmjive.analysis.replication import agreement
 from pmjive.analysis.replication.refits import Refit, Refitting, in_user_units
@@ -15,7 +16,6 @@ from pmjive.front.fitting import Request
 from pmjive.front.problem import warn_of
 from pmjive.front.projive import ProJIVE
 from pmjive.results.tables import restored
-from pmjive.solvers.variational.chance import false_discovery_rates
 from pmjive.support.messages import ConvergenceWarning, check_integer, count, generator, warn
 from pmjive.support.parallel import each
 from pmjive.support.types import Array, Seed
@@ -101,7 +101,7 @@ def cross_validate(
         figures = agreement.correlation(alone[loads, :, c], has[loads], codes)
         table.loc[table.index[c], ["correlation", "p"]] = figures
     tested = table["p"].notna()
-    table.loc[tested, "q"] = false_discovery_rates(table["p"][tested].to_numpy())
+    table.loc[tested, "q"] = false_discovery_control(table["p"][tested].to_numpy())
     warnings = []
     if failed := sum(not x.converged for x in refits):
         warnings.append(

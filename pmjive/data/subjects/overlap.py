@@ -9,7 +9,7 @@ from pmjive.components.structure import Group, Structure
 from pmjive.support.messages import count, quote
 from pmjive.support.types import Array
 
-_FEWEST = 10
+FEWEST = 10
 
 
 def in_common(availability: Array) -> Array:
@@ -25,7 +25,7 @@ def enough(common: Array, ranks: Array) -> Array:
     Blocks that have all of their subjects in common are as linked as they can be.
     """
     sizes = np.diag(common)
-    needed = np.maximum(ranks[:, None] + ranks + 3, _FEWEST)
+    needed = np.maximum(ranks[:, None] + ranks + 3, FEWEST)
     linked: Array = common >= np.minimum(needed, np.maximum(sizes[:, None], sizes))
     return linked
 

@@ -66,11 +66,3 @@ def tempered(scores: Array) -> Array:
 
 def rungs(a: int, b: int) -> Iterator[tuple[int, int]]:
     return ((d, e) for d in ladder(a) for e in ladder(b))
-
-
-def false_discovery_rates(p: Array) -> Array:
-    """Benjamini and Hochberg's q."""
-    order = np.argsort(-p, kind="stable")
-    q = np.empty(len(p))
-    q[order] = np.minimum.accumulate(p[order] * len(p) / np.arange(len(p), 0, -1))
-    return np.minimum(q, 1)

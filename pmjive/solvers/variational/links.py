@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
+from scipy.stats import false_discovery_control
 
 from pmjive.solvers.variational import chance
 from pmjive.solvers.variational.growth import spectrum
@@ -63,7 +64,7 @@ class Tester:
                 scores, np.flatnonzero(mask[a] & mask[b]), a, b, mask.sum(axis=1)
             )
         ]
-        rates = chance.false_discovery_rates(np.array([link.p for link in links]))
+        rates = false_discovery_control(np.array([link.p for link in links]))
         return [link._replace(q=float(q)) for link, q in zip(links, rates, strict=True)]
 
     def _pair(self, scores: Array, shared: Array, a: int, b: int, ranks: Array) -> list[Link]:

@@ -136,14 +136,14 @@ class Search:
 
     def _wanted(self, belief: Belief, source: Source) -> Array:
         mask = relevance(belief) > _ON
-        return self._within_limits(belief, mask & self._strong(belief, source, mask))
+        return self._within_limits(belief, mask & self._strong(belief, source))
 
-    def _strong(self, belief: Belief, source: Source, mask: Array | None = None) -> Array:
+    def _strong(self, belief: Belief, source: Source) -> Array:
         """Whether each factor stands above the noise of the blocks that it is on in.
 
         Loadings of squared length ``s`` raise an eigenvalue to ``(1 + s) (1 + p / (n s))``.
         """
-        mask = relevance(belief) > _ON if mask is None else mask
+        mask = relevance(belief) > _ON
         sizes = source.block_sizes[:, None]
         seconds = belief.by_factor(
             [x.information @ (x.mean**2 + x.variance) for x in belief.blocks]

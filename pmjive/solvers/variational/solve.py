@@ -78,6 +78,7 @@ class _Solver:
         statistics, self.notes = prepared.statistics, list[str]()
         self.gaussian = all(each.gaussian for each in observations)
         self.table, self.source = self._read()
+        self.live = self.source if isinstance(self.source, StandIns) else None
         unit, slices = statistics.columns.unit, statistics.columns.slices
         models = [
             NoiseModel(
@@ -98,22 +99,21 @@ class _Solver:
 
     def solve(self, structure: Structure | None, start: Belief | None) -> Solution:
         tested: Tests | None = None
-        live = self.source if isinstance(self.source, StandIns) else None
-        if live:
-            live.rough = True
+        if self.live:
+            self.live.rough = True
         if start is not None:
             assert structure is not None
             belief, mask = start, structure.mask
-            if isinstance(self.source, StandIns):
-                self.source.settle(belief, 1e-2, 30)
+            if self.live:
+                self.live.settle(belief, 1e-2, 30)
         elif structure is not None:
             belief, mask = self._at(structure), structure.mask
         else:
             belief, mask, tested = self._learn()
-        if self.options.sparse and belief.blocks[0].slab is None:
+        if self.options.sparse and not belief.sparse:
             belief = sparse.begin(self.ascent.run(self.source, belief, self.rough).following)
-        if live:
-            live.rough = False
+        if self.live:
+            self.live.rough = False
         belief = self.ascent.run(self.source, belief, self.tol).belief
         found = Structure.from_ranks(
             self.prepared.names, Counter(tuple(np.flatnonzero(x).tolist()) for x in mask.T)
@@ -122,7 +122,7 @@ class _Solver:
         belief, to_scores = ordered(belief, mask, found, self.prepared)
         sharing = None if tested is None else reported(tested, to_scores, found.mask)
         return Solution(
-            belief, found, trace, bool(self.ascent.converged), sharing, self.notes, live
+            belief, found, trace, bool(self.ascent.converged), sharing, self.notes, self.live
         )
 
     def _read(self) -> tuple[Table, Source]:
@@ -208,16 +208,15 @@ class _Solver:
         return self.ascent.run(source, belief, self.rough, 200).following
 
     def _residuals(self, empty: Belief) -> list[Array]:
-        if isinstance(self.source, StandIns):
-            return self.source.residuals(empty)
+        if self.live:
+            return self.live.residuals(empty)
         return [np.nan_to_num(x) for x in self.table.values]
 
     def _learn(self) -> tuple[Belief, Array, Tests]:
         prepared, quick = self.prepared, self._quick()
         belief = self._empty(quick)
-        live = self.source if isinstance(self.source, StandIns) else None
         subjects = Subjects(
-            self.table, self.observations, prepared.n_terms, self._residuals(belief), live
+            self.table, self.observations, prepared.n_terms, self._residuals(belief), self.live
         )
         widths = np.array(prepared.preprocessing.n_features)
         by_subjects = np.maximum(prepared.statistics.block_sizes - prepared.n_terms - 1, 0)
@@ -225,7 +224,7 @@ class _Solver:
         # Holes cost several matrices for each feature.
         room = (
             int(np.sqrt(memory.available() / (64 * (widths.max() + 2048))))
-            if not prepared.statistics.complete or live
+            if not prepared.statistics.complete or self.live
             else 10**6
         )
         cap = min(self.options.max_rank if self.options.max_rank is not None else 10**6, room)
