@@ -16,6 +16,8 @@ HANDED_OUT = {
     "Submodel",
     "RankSelection",
     "Simulation",
+    "VariationalFit",
+    "CrossValidation",
 }
 
 

@@ -16,10 +16,13 @@ from tests.interface import interface
 from tests.support import ROOT
 
 FIXTURES = ROOT / "tests" / "fixtures"
-RELEASED = json.loads((FIXTURES / "interface-0.1.0.json").read_text())
+RELEASES = {
+    name: json.loads((FIXTURES / f"interface-{name}.json").read_text())
+    for name in ("0.1.0", "5fdc2d0")
+}
 # These defaults are now None, which with given ranks means what they were.
 FOLLOW_WHAT_IS_GIVEN = {
-    name: [x for x in RELEASED[name] if x.split()[0] in arguments]
+    name: [x for x in RELEASES["0.1.0"][name] if x.split()[0] in arguments]
     for name, arguments in {
         "ProJIVE": ["noise"],
         "ProJIVE.fit": ["method", "tol"],
@@ -36,11 +39,11 @@ def test_given_ranks_keep_the_released_defaults(pair):
     xr.testing.assert_identical(fit.trace, spelt_out.trace)
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_every_released_name_argument_and_default_stands(name):
+@pytest.mark.parametrize(("release", "name"), [(x, y) for x in RELEASES for y in RELEASES[x]])
+def test_every_released_name_argument_and_default_stands(release, name):
     now = interface()[name]
     by_name = {argument.split()[0]: argument for argument in now}
-    for position, argument in enumerate(RELEASED[name]):
+    for position, argument in enumerate(RELEASES[release][name]):
         found = by_name.pop(argument.split()[0])
         if argument in FOLLOW_WHAT_IS_GIVEN.get(name, ()):
             argument = f"{argument.partition('=')[0]}=None"

@@ -9,6 +9,7 @@ import xarray as xr
 
 import pmjive as pj
 from tests import support
+from tests.storage.answers import answers
 
 FIXTURES = support.ROOT / "tests" / "fixtures"
 
@@ -190,3 +191,16 @@ def test_a_file_of_format_2_opens():
     assert fit.sharing["correlation"].tolist() == expected["correlations"]
     for name, values in expected["first_subject"].items():
         np.testing.assert_allclose(fit.reconstruct(name)["estimate"][0], values, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["bridges", "rotated", "sparse", "families", "posterior"])
+def test_results_of_format_2_answer_as_they_did_even_once_saved_again(name, path):
+    """Made by 5fdc2d0 from synthetic data. Other families' scores are found by iteration."""
+    expected = json.loads((FIXTURES / f"format-2-{name}.json").read_text())
+    loaded = pj.load(FIXTURES / f"format-2-{name}.nc")
+    loaded.save(path)
+    tol = 1e-3 if name in ("families", "posterior") else 1e-9
+    for found in map(answers, (loaded, pj.load(path))):
+        assert list(found) == list(expected)
+        for key, values in found.items():
+            np.testing.assert_allclose(values, expected[key], rtol=tol, atol=tol, err_msg=key)
