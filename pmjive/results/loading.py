@@ -7,7 +7,7 @@ from pmjive.estimates.state import State
 from pmjive.results.fit import Fit
 from pmjive.results.posterior import Posterior
 from pmjive.results.variational import VariationalFit
-from pmjive.storage import files
+from pmjive.storage import files, pickles
 
 
 def load(path: str | os.PathLike[str]) -> Fit | Posterior:
@@ -21,8 +21,9 @@ def load(path: str | os.PathLike[str]) -> Fit | Posterior:
     return _result(*files.read(path))
 
 
-def unpickle(data: bytes) -> Fit | Posterior:
+def unpickle(data: bytes, *families: bytes) -> Fit | Posterior:
     """Every pickle of a result names this function, so it must never move."""
+    pickles.define(families)
     return _result(*files.from_bytes(data))
 
 

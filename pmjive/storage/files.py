@@ -14,11 +14,12 @@ import xarray as xr
 from pmjive._version import __version__
 from pmjive.estimates.records import FitRecord, SamplingRecord
 from pmjive.estimates.state import State
-from pmjive.storage import layout
+from pmjive.storage import integrity, layout
 from pmjive.storage.beliefs import UnknownFamily
 from pmjive.support.messages import DataWarning, warn
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_UNSEALED = (1, 2)
 
 _VERSION, _METADATA = "pmjive_format_version", "pmjive_metadata"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -38,17 +39,13 @@ def write(path: Any, state: State, record: FitRecord | SamplingRecord, subjects:
         "pmjive_version": __version__,
         _METADATA: json.dumps(metadata),
     }
-    checksums = {
-        name: {"fletcher32": True}
-        for name, variable in dataset.data_vars.items()
-        if variable.dtype == float and variable.size and variable.ndim
-    }
     temporary = target.with_name(f".pmjive-{uuid.uuid4().hex}.tmp")
     try:
         temporary.touch(
             0o600 if target.exists() else 0o666
         )  # private until it has the old file's mode
-        dataset.to_netcdf(temporary, engine="h5netcdf", encoding=checksums)
+        dataset.to_netcdf(temporary, engine="h5netcdf")
+        integrity.seal(temporary)
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
         if target.exists():
@@ -93,13 +90,19 @@ def read(path: Any) -> tuple[State, FitRecord | SamplingRecord]:
     with source.open("rb") as file:
         signature = file.read(len(_HDF5))
     foreign = f"{path} is not a pmjive result; give a file that a result's save() wrote."
-    damaged = f"{path} is damaged or truncated; copy it again, or save the result anew."
+    damaged = (
+        f"{path} is damaged or truncated, or was changed by another program; copy it again, or "
+        "save the result anew."
+    )
     if signature != _HDF5:
         raise ValueError(damaged if _HDF5.startswith(signature) else foreign)
     try:
+        sealed = integrity.verify(source)
         with xr.open_dataset(source, engine="h5netcdf", phony_dims="sort") as opened:
             version = opened.attrs.get(_VERSION)
             if version in range(1, FORMAT_VERSION + 1):
+                if not sealed and version not in _UNSEALED:
+                    raise integrity.Damaged
                 return layout.unpack(opened.load(), json.loads(opened.attrs[_METADATA]))
     except UnknownFamily:
         raise

@@ -1,11 +1,20 @@
-"""Results pickled by pmjive 0.1.0, which name the modules that their classes then lay in.
+"""What pickles need besides a result's file: the user's families, and the modules of 0.1.0.
 
-Pickles now hold a result's file, and so depend on no module but `pmjive.results.loading`.
+A pickle holds the file, and so depends on no module but `pmjive.results.loading`.
 """
 
 import importlib
+import pickle
 import sys
+from collections.abc import Iterable
+from contextlib import suppress
 from types import ModuleType
+
+import cloudpickle
+
+from pmjive.estimates.state import State
+from pmjive.model.families.base import CLASSES
+from pmjive.model.families.standard import NAMED
 
 _MOVED = {
     "pmjive.data.cohort": "pmjive.data.subjects.cohort",
@@ -25,3 +34,21 @@ def answer_to_old_names() -> None:
     vars(package)["Preprocessing"] = importlib.import_module(
         f"{package.__name__}.steps"
     ).Preprocessing
+
+
+def own_families(state: State) -> list[bytes]:
+    """The classes of the user's families, which a worker process has no other way to know."""
+    found = []
+    for kind in {type(coding.family) for coding in state.preprocessing.codings.values()}:
+        if kind.name not in NAMED:
+            with suppress(pickle.PicklingError, TypeError):  # the reader must then define it
+                found.append(cloudpickle.dumps(kind))
+    return found
+
+
+def define(families: Iterable[bytes]) -> None:
+    """Code does not always survive a change of Python; a class of that name then has to exist."""
+    for data in families:
+        with suppress(Exception):
+            kind = pickle.loads(data)
+            CLASSES[kind.name] = kind

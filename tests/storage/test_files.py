@@ -86,7 +86,7 @@ def test_labels_keep_their_types(pair, labels, path):
 def test_plain_xarray_opens_the_file(fit, path):
     fit.save(path)
     with xr.open_dataset(path) as dataset:
-        assert dataset.attrs["pmjive_format_version"] == 2
+        assert dataset.attrs["pmjive_format_version"] == 3
         np.testing.assert_array_equal(dataset["scores"].sel(subject="s2"), fit.scores[1])
         assert dataset["loadings"].sel(feature="c_x1", component="c_1") == fit.loadings["c"][0, -1]
 
@@ -145,6 +145,27 @@ def test_a_changed_number_is_noticed(fit, path):
         pj.load(path)
 
 
+def test_a_flipped_bit_anywhere_or_a_lost_seal_is_noticed(fit, path):
+    fit.save(path)
+    whole = path.read_bytes()
+    places = [whole.index(b'"log_likelihood": -') + 19, *np.linspace(8, len(whole) - 1, 40)]
+    spoilt = [whole[:i] + bytes([whole[i] ^ 1]) + whole[i + 1 :] for i in map(int, places)]
+    for data in [*spoilt, whole[: whole.rindex(b"\npmjive-sha256")]]:
+        path.write_bytes(data)
+        with pytest.raises(ValueError, match="damaged"):
+            pj.load(path)
+
+
+def test_an_old_file_with_a_zeroed_heap_never_reaches_hdf5(path, monkeypatch):
+    data = bytearray((FIXTURES / "format-2-variational.nc").read_bytes())
+    sector = data.index(b"GCOL") + 16
+    data[sector : sector + 512] = bytes(512)
+    path.write_bytes(data)
+    monkeypatch.setattr(xr, "open_dataset", lambda *_, **__: pytest.fail("HDF5 would hang"))
+    with pytest.raises(ValueError, match="damaged"):
+        pj.load(path)
+
+
 def test_foreign_newer_and_absent_files_are_refused(fit, path):
     with pytest.raises(FileNotFoundError):
         pj.load(path)
@@ -156,8 +177,8 @@ def test_foreign_newer_and_absent_files_are_refused(fit, path):
     xr.Dataset({"x": ("y", [1.0])}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(ValueError, match="not a pmjive result"):
         pj.load(path)
-    xr.Dataset(attrs={"pmjive_format_version": 3}).to_netcdf(path, engine="h5netcdf")
-    with pytest.raises(ValueError, match=r"format 3.*Upgrade pmjive"):
+    xr.Dataset(attrs={"pmjive_format_version": 4}).to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(ValueError, match=r"format 4.*Upgrade pmjive"):
         pj.load(path)
 
 

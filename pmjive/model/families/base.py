@@ -57,7 +57,11 @@ class Family:
         for name, kind in cls.parameters.items():
             if not isinstance(kind, Parameter):
                 check_choice(f"Parameter {name!r}", kind, ("positive", "probability", "real"))
-        CLASSES[cls.name] = cls
+        # cloudpickle makes an empty class first, which must not displace the real one.
+        if cls.name not in CLASSES or any(
+            not x.startswith("__") for x in vars(cls).keys() - {"name"}
+        ):
+            CLASSES[cls.name] = cls
 
     def distribution(self, eta: Tensor, *args: Any, **parameters: Any) -> Tensor:
         """The PyMC distribution, from its `dist`, of the cells whose linear predictor is `eta`."""
