@@ -12,7 +12,7 @@ from matplotlib.colors import Normalize
 
 from pmjive.analysis.access import check_component, point, uncertain
 from pmjive.anatomy import atlases
-from pmjive.anatomy.regions import Matcher, Region
+from pmjive.anatomy.regions import Matcher
 from pmjive.components.structure import block_position
 from pmjive.plots import anatomy, style
 from pmjive.results.base import Result
@@ -131,7 +131,7 @@ def _chosen(table: pd.DataFrame, features: Any) -> pd.DataFrame:
 
 
 def _matched(table: pd.DataFrame, match: Matcher, mapping: Mapping[Any, str]) -> pd.DataFrame:
-    regions: list[Region | None] = [match(mapping.get(x, x)) for x in table["feature"]]
+    regions = match(mapping.get(x, x) for x in table["feature"])
     table = table.assign(region=pd.Series(regions, table.index, dtype=object))
     lost = table.loc[table["region"].isna(), "feature"]
     fix = "Name their regions, as in mapping={'feature': 'lh_insula'}, or give your own atlas=."

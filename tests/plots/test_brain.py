@@ -1,5 +1,6 @@
 """A region lights up where it lies, however its name is spelt."""
 
+import struct
 import sys
 
 import numpy as np
@@ -68,13 +69,70 @@ def test_one_region_lights_up_in_its_place(name, view, place):
         ("Left-Accumbens-area", (0, "accumbensarea")),
         ("wm-lh-insula", None),
         ("insula", None),
+        ("Volume of grey matter in Precentral Gyrus (left)", (0, "precentral")),
+        ("lh_S_precentral_thickness", None),
+        ("Left superior temporal sulcus", None),
+        ("Mean FA in cingulum hippocampus on FA skeleton (left)", None),
+        ("lh_caud_ant_cingulate", None),
+        ("Left-Hippocampus-tail", None),
+        ("lh_insula_2", None),
         ("lh_MeanThickness_thickness", None),
         ("Left-Lateral-Ventricle", None),
     ],
 )
 def test_spellings(name, region):
+    assert matched([name]) == [region]
+
+
+def matched(names):
     sides = zip(atlases.cortex(None, None), atlases.subcortex(), strict=True)
-    assert Matcher([[*x.names, *deep] for x, deep in sides])(name) == region
+    return Matcher([[*x.names, *deep] for x, deep in sides])(names)
+
+
+def test_an_unfamiliar_word_is_a_measure_if_several_regions_have_it_and_it_is_no_anatomy():
+    assert matched(["lh_insula_myelin", "rh_cuneus_myelin"]) == [(0, "insula"), (1, "cuneus")]
+    for names in (
+        ["lh_pal_xyz", "rh_pal_xyz"],
+        ["lh_precentral_sulcus", "lh_postcentral_sulcus"],
+        ["lh_precuneus_to_insula", "lh_precentral_to_insula"],
+    ):
+        assert matched(names) == [None, None]
+
+
+@pytest.mark.parametrize("atlas", ["G_and_S_subcentral", "G&S_subcentral"])
+def test_destrieux_names_match_in_every_spelling(atlas):
+    names = [f"lh_G{x}S_subcentral_area" for x in ("&", "_and_", ".")]
+    assert Matcher([[atlas, "S_subcentral"], []])(names) == [(0, atlas)] * 3
+
+
+def test_an_annot_table_may_skip_numbers_and_be_in_any_order(tmp_path):
+    def packed(*items):
+        return b"".join(
+            struct.pack(">i", x) if isinstance(x, int) else packed(len(x) + 1) + x + b"\0"
+            for x in items
+        )
+
+    vertices = packed(4, 0, 80, 1, 40, 2, 0, 3, 80)
+    table = packed(1, -2, 8, b"source", 2, 7, b"back", 80, 0, 0, 0, 2, b"front", 40, 0, 0, 0)
+    (path := tmp_path / "lh.annot").write_bytes(vertices + table)
+    labels, names = atlases._labels(path)
+    assert [names[x] for x in labels] == ["back", "front", "", "back"]
+    path.write_bytes(vertices + table[:-9])
+    with pytest.raises(ValueError, match="truncated"):
+        atlases._labels(path)
+
+
+def test_a_gifti_table_may_list_both_hemispheres_and_unnamed_labels(tmp_path):
+    paths = [tmp_path / f"{side}.label.gii" for side in "LR"]
+    for side, (path, mesh) in enumerate(zip(paths, atlases.cortex(None, None), strict=True)):
+        labels = (mesh.points[:, 2] > 0).astype(np.int32) * (side + 1)
+        image = nibabel.GiftiImage(darrays=[nibabel.gifti.GiftiDataArray(labels, "label")])
+        for key, name in enumerate(["", "L_V1_ROI", "R_V1_ROI"]):
+            image.labeltable.labels.append(nibabel.gifti.GiftiLabel(key))
+            image.labeltable.labels[-1].label = name
+        nibabel.save(image, path)
+    axes = pj.plots.brain(fit_to(["R_V1_ROI", "L_V1_ROI"]), "joint_1", "brain", atlas=paths)
+    assert set(red_places(axes)) == {"right lateral", "right medial"}
 
 
 def test_names_that_do_not_match_or_clash_are_reported():
