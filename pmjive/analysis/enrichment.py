@@ -17,7 +17,7 @@ from pmjive.support.types import Array, BlockName
 _LEADING = 5
 _COLUMNS = [
     *("component", "set", "direction", "effect", "statistic", "p", "q"),
-    *("n_found", "n_listed", "inflation", "leading"),
+    *("n_found", "n_listed", "inflation", "leading", "description"),
 ]
 
 
@@ -33,13 +33,15 @@ def enrich(
 
     The features of a set are correlated, so their loadings err together. As in CAMERA (Wu and
     Smyth, 2012), the test's variance is inflated by their mean correlation, here measured in the
-    data with the component taken out. A set with large loadings of both signs is not found.
+    data with the component taken out. The degrees of freedom are the subjects less the terms of
+    the covariates and the component, or the features less two if that is fewer. A set with large
+    loadings of both signs is not found.
 
     Parameters
     ----------
     result : Fit or Posterior
     sets : dict or path
-        From each set's name to its features, or a GMT file.
+        From each set's name to its features; or a GMT or GMX file, which may be compressed.
     block : str or int
     components : list of str, optional
         By default all that load on the block.
@@ -52,8 +54,8 @@ def enrich(
         A row for each `component` and `set`, by `p` within a component: the `direction` ("up" or
         "down"); the `effect`, by which the set's mean correlation with the scores exceeds the
         rest's; the t `statistic`, its two-sided `p`, and `q` over the table; how many features
-        were listed and found (`n_listed`, `n_found`); the variance's `inflation`; and the
-        `leading` features.
+        were listed and found (`n_listed`, `n_found`); the variance's `inflation`; the
+        `leading` features; and a file's `description` of the set.
 
     Warns
     -----
@@ -61,31 +63,37 @@ def enrich(
         If few of the sets' features are found, with the likely cause.
     """
     check_result(result)
-    k, named = block_position(block, result.blocks, "block"), feature_sets.read(sets)
+    k = block_position(block, result.blocks, "block")
+    features = result._state.preprocessing.features[k]
+    labels = [feature_sets.as_text(x) for x in features]
+    named = feature_sets.read(sets, set(labels))
     loadings, noise = point(result.loadings[block]), point(result.noise_variance[block]).fillna(0)
     loadings = loadings / np.sqrt((loadings**2).sum("component") + noise)
     wanted = loadings["component"].values.tolist() if components is None else as_labels(components)
     for name in wanted:
         if check_component(result, name) not in loadings["component"]:
             raise ValueError(f"Component {quote(name)} does not load on block {quote(block)}.")
-    features = result._state.preprocessing.features[k]
-    members = _members(named, features, block, check_integer("min_size", min_size, 1))
+    members = _members(named, labels, block, check_integer("min_size", min_size, 1))
     sizes, values = np.diff(members.indptr), _standardised(result, k)
+    has = ~np.isnan(values[:, 0])
+    used = np.linalg.matrix_rank(result._state.need_cohort("enrich").design[has])
+    degrees = max(min(has.sum() - used - 1, len(features) - 2), 1)
     testable = (sizes >= min_size) & (sizes < len(features) - 1)
     frames, scores = [], point(result.scores)
     for name in wanted:
         own = loadings.sel(component=name).values
-        inflation, n = _inflation(values, scores.sel(component=name).values, members)
+        inflation = _inflation(values[has], scores.sel(component=name).values[has], members)
         effect, t = (np.where(testable, x, np.nan) for x in _contrast(own, members, inflation))
         table = {
             "component": name,
-            "set": pd.Series(list(named), dtype=object),
+            "set": pd.Series([x.name for x in named], dtype=object),
+            "description": [x.description for x in named],
             "direction": np.select([effect > 0, effect < 0], ["up", "down"], ""),
             "effect": effect,
             "statistic": t,
-            "p": 2 * stats.t.sf(np.abs(t), max(min(n, len(own)) - 2, 1)),
+            "p": 2 * stats.t.sf(np.abs(t), degrees),
             "n_found": sizes,
-            "n_listed": [len(x) for x in named.values()],
+            "n_listed": [len(x.members) for x in named],
             "inflation": inflation,
             "leading": [
                 tuple(
@@ -107,12 +115,13 @@ def enrich(
     return tidy
 
 
-def _members(named: dict[Any, list[str]], features: pd.Index, block: Any, least: int) -> Any:
+def _members(
+    named: list[feature_sets.FeatureSet], labels: list[str], block: Any, least: int
+) -> Any:
     """(set, feature), sparse."""
-    labels = [feature_sets.as_text(x) for x in features]
     place = {label: j for j, label in enumerate(labels)}
-    found = [[place[x] for x in members if x in place] for members in named.values()]
-    listed = {x for members in named.values() for x in members}
+    found = [[place[x] for x in members if x in place] for _, _, members in named]
+    listed = {x for _, _, members in named for x in members}
     cause = feature_sets.why_few(labels, listed)
     number = len(listed & set(place))
     facts = f"{number:,} of the sets' {len(listed):,} features are in block {quote(block)}"
@@ -141,14 +150,14 @@ def _standardised(result: Result, k: int) -> Array:
     return values
 
 
-def _inflation(values: Array, scores: Array, members: Any) -> tuple[Array, int]:
+def _inflation(values: Array, scores: Array, members: Any) -> Array:
     """How many times more a set's mean varies than it would if its features were independent."""
-    has = ~np.isnan(values[:, 0])
-    z = scores[has] - scores[has].mean()
-    left = values[has] - np.outer(z, z @ values[has] / (z @ z + 1e-300))
+    z = scores - scores.mean()
+    left = values - np.outer(z, z @ values / (z @ z + 1e-300))
     left /= np.maximum(np.linalg.norm(left, axis=0), 1e-12)
     sums = np.square(members @ left.T).sum(axis=1)
-    return np.maximum(sums / np.maximum(members.sum(axis=1), 1), 1), int(has.sum())
+    inflation: Array = np.maximum(sums / np.maximum(members.sum(axis=1), 1), 1)
+    return inflation
 
 
 def _contrast(loadings: Array, members: Any, inflation: Array) -> tuple[Array, Array]:

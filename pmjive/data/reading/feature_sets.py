@@ -1,17 +1,17 @@
-"""Named sets of features, from a dict or a GMT file, matched to a block's features."""
+"""Named sets of features, from a dict or a file, matched to a block's features."""
 
-import codecs
-import csv
-import gzip
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from pmjive.support.messages import listing, quote
+from pmjive.data.reading import set_files
+from pmjive.data.reading.set_files import FeatureSet
+from pmjive.support.messages import DataWarning, listing, quote, warn
 
 _KINDS = {
     r"ENS[A-Z]*[GTP]\d{6,}(\.\d+)?": "Ensembl identifiers",
@@ -21,21 +21,23 @@ _KINDS = {
 }
 
 
-def read(sets: Any) -> dict[Any, list[str]]:
-    """Members come as text, once each."""
+def read(sets: Any, features: Collection[str]) -> list[FeatureSet]:
+    """Members come as text, once each. `features` are the block's, as text."""
     if isinstance(sets, str | os.PathLike):
-        sets = _from_gmt(Path(sets).expanduser())
-    if isinstance(sets, pd.Series):
-        sets = sets.to_dict()
-    if not isinstance(sets, Mapping) or not sets:
+        found = set_files.read(Path(sets).expanduser(), features)
+    elif isinstance(sets, Mapping | pd.Series) and len(sets):
+        found = [FeatureSet(name, "", members) for name, members in sets.items()]
+    else:
         raise TypeError(
             "sets must be a dict from each set's name to its features, or the path of a GMT file, "
             "with at least one set."
         )
-    for name, members in sets.items():
+    for name, _, members in found:
         if isinstance(members, str) or not isinstance(members, Iterable):
             raise TypeError(f"Set {quote(name)} must be a list of features; got {members!r}.")
-    return {name: list(dict.fromkeys(map(as_text, members))) for name, members in sets.items()}
+    return _distinct(
+        [x._replace(members=list(dict.fromkeys(map(as_text, x.members)))) for x in found]
+    )
 
 
 def as_text(label: Any) -> str:
@@ -72,30 +74,20 @@ def _kind(labels: list[str]) -> str:
     return f"names such as {listing(labels[:2])}"
 
 
-def _from_gmt(path: Path) -> dict[str, list[str]]:
-    """Each line has a name, a description and the members, between tabs."""
-    lines = [x for x in re.split(r"\r\n|\r|\n", _decoded(path)) if x.strip() and x[0] != "#"]
-    # A spreadsheet may have saved it with other separators.
-    separator = next((x for x in "\t;," if any(x in line for line in lines)), None)
-    if separator is None:
-        raise ValueError(
-            f"{path} is not a GMT file: each line needs a name, a description and the features, "
-            "separated by tabs."
+def _distinct(sets: list[FeatureSet]) -> list[FeatureSet]:
+    """Drop exact repeats, and number the other sets that have one name."""
+    found: dict[Any, FeatureSet] = {}
+    repeated = []
+    for each in sets:
+        names = chain([each.name], (f"{each.name} ({i})" for i in count(2)))
+        name = next(x for x in names if x not in found or {*found[x].members} == {*each.members})
+        if name != each.name:
+            repeated.append(each.name)
+        found.setdefault(name, each._replace(name=name))
+    if repeated:
+        warn(
+            f"Different sets have the same name: {listing(dict.fromkeys(repeated))}. Each is "
+            f"tested apart, and the later ones are numbered, as in '{repeated[0]} (2)'.",
+            DataWarning,
         )
-    sets: dict[str, list[str]] = {}
-    for line in lines:
-        name, *rest = (x.strip() for x in next(csv.reader([line], delimiter=separator)))
-        if name:  # Enrichr follows a member with its weight
-            sets.setdefault(name, []).extend(re.sub(r",[-\d.]+$", "", x) for x in rest[1:] if x)
-    return sets
-
-
-def _decoded(path: Path) -> str:
-    data = path.read_bytes()
-    data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+    return list(found.values())
