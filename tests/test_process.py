@@ -3,6 +3,7 @@
 import _thread
 import gc
 import os
+import signal
 import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +17,15 @@ import pmjive as pj
 from pmjive.support import memory
 
 
+@pytest.fixture
+def _interruptible():
+    """A shell starts its background jobs with Ctrl-C ignored, and Python leaves it so."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("_interruptible")
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
 @pytest.mark.parametrize("after", [5, 30])
 def test_ctrl_c_stops_sampling_while_tuning_or_drawing(pair, sampler, after, monkeypatch):

@@ -2,10 +2,14 @@
 
 import os
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import pooch
 
 from pmjive.datasets.sources import Source
+
+#: Seconds of silence from the server after which a download is given up.
+TIMEOUT = 30.0
 
 
 def fetch(source: Source) -> dict[str, Path]:
@@ -21,7 +25,9 @@ def fetch(source: Source) -> dict[str, Path]:
     for i, remote in enumerate(wanted):
         try:
             path, checksum = paths[remote], source.checksums[remote]
-            pooch.retrieve(source.address + remote, checksum, path.name, path.parent)
+            pooch.retrieve(
+                source.address + remote, checksum, path.name, path.parent, downloader=_download
+            )
         except (OSError, ValueError) as error:  # a failed connection is an OSError too
             lines = [
                 f"  {paths[x].name}{' (damaged)' * paths[x].exists()}, from {source.address}{x}"
@@ -33,6 +39,12 @@ def fetch(source: Source) -> dict[str, Path]:
                 + "\n".join(lines)
             ) from error
     return {path.name: path for path in paths.values()}
+
+
+def _download(address: str, temporary: str, cache: Any) -> None:
+    """pooch's temporary file is private; one that is made anew follows the umask."""
+    os.remove(temporary)
+    pooch.HTTPDownloader(timeout=TIMEOUT)(address, temporary, cache)
 
 
 def _cause(error: Exception) -> str:

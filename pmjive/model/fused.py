@@ -5,6 +5,7 @@ with its gradient. As one node it is a short numba kernel, or on the C back end 
 function. JAX and its like get the graph itself, and so do derivatives beyond the first.
 """
 
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -16,6 +17,7 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
+from pmjive._version import __version__
 from pmjive.backend.compat import DifferentiableOp, built_once, interpret
 from pmjive.model.likelihood import Layout, condition, subject_terms
 from pmjive.support.types import Array, Tensor
@@ -179,6 +181,11 @@ def kernel(
     return density, d_coefficients, d_noise, d_values
 
 
+def cache_version() -> int:
+    """Part of the key of PyTensor's cache on disk, so that an upgrade never runs an old kernel."""
+    return zlib.crc32(__version__.encode() + kernel.__code__.co_code)
+
+
 with suppress(ImportError):  # PyTensor 2 does not need numba
     import numba
     from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
@@ -190,11 +197,11 @@ with suppress(ImportError):  # PyTensor 2 does not need numba
         def density(w: Array, d: Array, x: Array, g: Array, c: Array, o: Array) -> Any:
             return _compiled(w, d, x, g, c, o, np.zeros(0))[0]
 
-        return numba.njit(density)
+        return numba.njit(density), cache_version()
 
     @register_funcify_default_op_cache_key(SubjectGradient)
     def _gradient_in_numba(op: Any, **_: Any) -> Any:
         def gradient(w: Array, d: Array, x: Array, g: Array, c: Array, o: Array, s: Array) -> Any:
             return _compiled(w, d, x, g, c, o, s.copy())[1:]
 
-        return numba.njit(gradient)
+        return numba.njit(gradient), cache_version()

@@ -1,6 +1,7 @@
 """Downloads, against a server on loopback with synthetic files; and the real files' tables."""
 
 import hashlib
+import os
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
@@ -69,6 +70,25 @@ def test_a_bad_transfer_leaves_nothing_behind(server, tmp_path, spoil, cause):
     assert len(pj.datasets.cll().covariates) == 2
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs a umask")
+def test_a_download_follows_the_umask(server, tmp_path):
+    before = os.umask(0o002)
+    try:
+        pj.datasets.cll()
+    finally:
+        os.umask(before)
+    assert {x.stat().st_mode & 0o777 for x in (tmp_path / "cll").iterdir()} == {0o664}
+
+
+def test_a_server_that_falls_silent_is_given_up(server, monkeypatch):
+    monkeypatch.setattr("pmjive.datasets.cache.TIMEOUT", 0.05)
+    given_up = threading.Event()
+    server.spoil = lambda body: b"" if given_up.wait(20) else body
+    with pytest.raises(OSError, match="download failed"):
+        pj.datasets.cll()
+    given_up.set()
+
+
 def test_without_a_network_the_error_says_what_to_put_where(server, tmp_path):
     server.shutdown()
     server.server_close()
@@ -82,7 +102,7 @@ def test_without_a_network_the_error_says_what_to_put_where(server, tmp_path):
 @pytest.mark.parametrize("name", ["aomic_piop2", "cll"])
 def test_the_loaders_agree_with_the_shared_tables(name, monkeypatch):
     monkeypatch.setenv("PMJIVE_DATA", str(support.DATA / "downloads"))
-    monkeypatch.setattr("pooch.retrieve", lambda *_: pytest.fail("the cache has every file"))
+    monkeypatch.setattr("pooch.retrieve", lambda *_, **__: pytest.fail("the cache has every file"))
     study = getattr(pj.datasets, name)()
     expected = support.real_blocks(name) | support.real_blocks(name, ["covariates"])
     found = study.blocks | {"covariates": study.covariates}

@@ -143,3 +143,13 @@ def test_the_summary_says_what_each_solver_did(model, fit, monkeypatch):
     assert alone.trace[0] < fit.log_likelihood - 1000
     assert alone.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-4)
     assert "EM" not in repr(alone)
+
+
+def test_numbas_cache_key_changes_with_the_version(monkeypatch):
+    dispatch = pytest.importorskip("pytensor.link.numba.dispatch.basic")
+    keys = []
+    for version in ("1.0", "1.1"):
+        monkeypatch.setattr("pmjive.model.fused.__version__", version)
+        ops = fused.SubjectDensity(), fused.SubjectGradient()
+        keys += [dispatch.numba_funcify_and_cache_key(op, node=None)[1] for op in ops]
+    assert len(set(keys)) == 4
