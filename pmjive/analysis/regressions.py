@@ -1,6 +1,5 @@
 """One outside variable on one component's scores, adjusted and with clusters if there are any."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,27 +65,48 @@ def logistic(given: Given, column: pd.Series, levels: list[Any]) -> Rows:
     note = note or ("the variable is constant" if len(levels) < 2 else None)
     if note := note or ("perfect separation" if _separated(given.scores, codes) else None):
         return [row | {"note": note} for row in rows or [{"test": test}]]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # failure is reported below
-        try:
-            found, without = (
-                MNLogit(codes, z).fit(disp=False, maxiter=200) for z in (x, x[:, :-1])
-            )
-            fine = found.mle_retvals["converged"] and np.isfinite(found.pvalues).all()
-        except np.linalg.LinAlgError:
-            fine = False
-        if not fine:
-            return [row | {"note": "no convergence"} for row in rows]
-        slopes, z, p = found.params[-1], found.tvalues[-1], found.pvalues[-1]
-        if given.clusters is not None:
-            chance, others = found.predict()[:, 1:], np.eye(len(levels))[:, 1:]
-            weights = chance[:, :, None] * (others[1:] - chance[:, None, :])
-            z, p = _by_cluster(slopes, x, others[codes] - chance, weights, given.clusters)
-        r2 = 1 - found.llf / without.llf
+    model = MNLogit(codes, x)
+    params, covariance, likelihood = _maximum(model)
+    slopes = params[-1]
+    errors = np.sqrt(np.diag(covariance)).reshape(len(slopes), -1)[:, -1]
+    # A slope that runs away has an error that grows faster still.
+    if not (errors * np.ptp(given.scores) < 1e4).all():
+        return [row | {"note": "perfect separation, given the adjustment"} for row in rows]
+    z = slopes / errors
+    p, r2 = 2 * stats.norm.sf(np.abs(z)), 1 - likelihood / _maximum(MNLogit(codes, x[:, :-1]))[2]
+    if given.clusters is not None:
+        chance, others = model.predict(params)[:, 1:], np.eye(len(levels))[:, 1:]
+        weights = chance[:, :, None] * (others[1:] - chance[:, None, :])
+        z, p = _by_cluster(slopes, x, others[codes] - chance, weights, given.clusters)
     return [
         row | {"coefficient": slopes[i], "statistic": z[i], "p": p[i], "r2": r2}
         for i, row in enumerate(rows)
     ]
+
+
+def _maximum(model: Any) -> tuple[Array, Array, float]:
+    """The coefficients, their covariance and the log-likelihood, by Newton's method.
+
+    It stops on the likelihood and not, as statsmodels does, on the coefficients: that of a site
+    with only controls runs away for ever, while the others have long settled.
+    """
+    params, settled = np.zeros(model.K * (model.J - 1)), False
+    with np.errstate(all="ignore"):
+        for _ in range(100):
+            gradient = model.score(params)
+            covariance = np.linalg.inv(1e-12 * np.eye(len(params)) - model.hessian(params))
+            if settled:
+                break
+            step = covariance @ gradient
+            settled = step @ gradient < 1e-10
+            for _ in range(0 if settled else 30):
+                if model.loglike(params + step) >= model.loglike(params):
+                    break
+                step = step / 2
+            params = params + step
+        else:
+            covariance = covariance * np.nan
+        return params.reshape(model.K, -1, order="F"), covariance, float(model.loglike(params))
 
 
 def _by_cluster(

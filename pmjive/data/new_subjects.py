@@ -101,11 +101,15 @@ def warn_of_codes(cohort: Cohort, preprocessing: Preprocessing, spread: Array) -
         return
     widths = np.zeros(cohort.shape[1])
     widths[preprocessing.kept] = spread * preprocessing.scale[preprocessing.kept]
+    counts = np.zeros(len(widths), dtype=bool)
+    for part, family in zip(cohort.slices, preprocessing.suggested, strict=False):
+        counts[part] = family == "negativebinomial"
     for k in preprocessing.codings:
         widths[cohort.slices[k]] = 0
 
     def search(chunk: Chunk) -> dict[int, list[float]]:
-        return codes.far_from(chunk.values, chunk.design @ preprocessing.coefficients, widths)
+        centre = chunk.design @ preprocessing.coefficients
+        return codes.far_from(chunk.values, centre, widths, counts)
 
     found = cohort.total(search, lambda a, b: b | a)
     for name, labels, part in zip(cohort.names, cohort.features, cohort.slices, strict=True):

@@ -3,12 +3,14 @@
 import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pmjive.components.structure import Structure, noise_models
+from pmjive.data import cautions
 from pmjive.data.preprocessing import exposure as exposures
 from pmjive.data.preprocessing import learning
 from pmjive.data.preprocessing.covariates import Covariate, design_matrix, learn_encoding
@@ -22,14 +24,14 @@ from pmjive.data.subjects.cohort import Cohort
 from pmjive.data.subjects.joining import check_connected, union_of_subjects
 from pmjive.data.subjects.outside import rows_for_all
 from pmjive.support import memory
-from pmjive.support.messages import DataWarning, check_flag, count, listing, quote, warn
+from pmjive.support.messages import DataWarning, check_flag, count, listing, warn
 from pmjive.support.types import Array, BlockName
 
 _log = logging.getLogger("pmjive")
 
-# Isotropic noise is called into question beyond this ratio of standard deviations in a block.
-_SCALE_RATIO = 100
 _SAMPLED_CELLS = 2**19
+# The working copies of its cells that a fit with other families makes.
+_FAMILY_COPIES = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +99,10 @@ def prepare(
     tables, codings = [], dict[int, levels.Coding]()
     for k, (name, block) in enumerate(named.items()):
         if k in families:
-            table, codings[k] = levels.learn(name, block, families[k])
+            table, codings[k] = levels.read(name, block, families[k])
         tables.append(table if k in families else read_table(name, block))
-    _check_memory(tables, rank)
+    _check_memory(tables, rank, bool(families))
+    codings = {k: levels.checked(tables[k], coding) for k, coding in codings.items()}
     cohort, encoding = _join(tables, covariates, codings)
     cohort, codings = exposures.learn(cohort, codings, exposure)
     recipe = learning.Recipe(
@@ -112,12 +115,17 @@ def prepare(
         ),
     )
     prepared, found = _summarised(cohort, recipe, models)
-    steps = prepared.preprocessing
-    for message in learning.set_aside(steps, found):
+    steps, statistics = prepared.preprocessing, prepared.statistics
+    for message in chain(
+        learning.set_aside(steps, found),
+        cautions.without_variation(steps, found),
+        cautions.rare_features(steps, statistics.counts, statistics.block_sizes, prepared.n_terms),
+        cautions.copied_rows(tables),
+        cautions.huge_counts(cohort, codings),
+        cautions.unequal_scales(steps, found.sd[steps.kept], prepared.isotropic),
+    ):
         warn(message, DataWarning)
     _report_subjects(cohort, tables, prepared.availability)
-    if not scale:
-        _warn_of_scales(steps, found.sd[steps.kept], prepared.isotropic)
     return prepared
 
 
@@ -176,9 +184,20 @@ def _suspicious(table: Table, features: pd.Index) -> Iterator[str]:
         yield from codes.findings(codes.in_columns(sample.astype(float)), features)
 
 
-def _check_memory(tables: list[Table], rank: int) -> None:
-    """Even in passes, a fit holds a few numbers for each subject and copies of the loadings."""
+def _check_memory(tables: list[Table], rank: int, families: bool) -> None:
+    """From the shapes alone, before any pass over the data.
+
+    Even in passes, a fit holds a few numbers for each subject and copies of the loadings.
+    """
     n, p = max(x.matrix.shape[0] for x in tables), sum(x.matrix.shape[1] for x in tables)
+    if families:
+        room = memory.available() // (2 * 8 * _FAMILY_COPIES)  # half of it, to be sure
+        memory.require(
+            _FAMILY_COPIES * n * p,
+            f"A model of {n:,} subjects and {p:,} features, whose families need dense cells,",
+            f"Keep the {room // n:,} most variable features; or fit {room // p:,} of the subjects, "
+            "and transform the rest, which is done in chunks.",
+        )
     scores = 0 if any(is_lazy(x.matrix) for x in tables) else 2 * (2 * rank + 1)
     memory.require(
         n * (2 + 2 * len(tables) + scores) + 40 * p * (rank + 2),
@@ -216,18 +235,3 @@ def _report_subjects(cohort: Cohort, tables: list[Table], availability: Array) -
             )
         with_data.append(Table(table.name, None, cohort.subjects[shares > 0], None))
     check_connected(with_data)
-
-
-def _warn_of_scales(preprocessing: Preprocessing, sd: Array, isotropic: tuple[bool, ...]) -> None:
-    for k, part in enumerate(preprocessing.slices):
-        spread, labels = sd[part], preprocessing.features[k]
-        # Among thousands of features a few are always nearly constant.
-        small = np.argsort(spread)[len(spread) // 10]
-        if isotropic[k] and spread.max() > _SCALE_RATIO * spread[small]:
-            warn(
-                f"Block {quote(preprocessing.names[k])} has features of very different scales: the "
-                f"standard deviation is {spread.max():.3g} for {quote(labels[spread.argmax()])} "
-                f"and {spread[small]:.3g} for {quote(labels[small])}. Isotropic noise will fit "
-                "only the largest; use scale=True or noise='diagonal'.",
-                DataWarning,
-            )

@@ -31,7 +31,13 @@ def sample(
     rng: np.random.Generator,
     progressbar: bool | None,
 ) -> Posterior:
-    prepared, structure = problem.prepared, problem.structure(progressbar)
+    prepared = problem.prepared
+    if isinstance(prepared.statistics, Streamed) and not prepared.preprocessing.codings:
+        raise ValueError(
+            "These data are read in passes, and NUTS would need some 100,000 of them. Use fit(), "
+            "or sample a subset of the subjects or features."
+        )
+    structure = problem.structure(progressbar)
     priors, steps = problem.priors(priors), prepared.preprocessing
     target = Target(prepared, structure, priors, observe=not steps.codings)
     settings = nuts.settings(target, **options)
@@ -62,11 +68,6 @@ def _marginal(
     progressbar: bool | None,
 ) -> Posterior:
     prepared, structure, model = target.prepared, target.structure, target.model
-    if isinstance(prepared.statistics, Streamed):
-        raise ValueError(
-            "These data are read in passes, and NUTS would need some 100,000 of them. Use fit(), "
-            "or sample a subset of the subjects or features."
-        )
     if init is None:
         init = search.rough_fit(prepared.statistics, structure, rng)
     draws = nuts.sample(target, init, settings, rng, progressbar)

@@ -14,6 +14,7 @@ import xarray as xr
 from pmjive.checks import predictive
 from pmjive.components.structure import Structure, block_position
 from pmjive.data.new_subjects import new_cohort, warn_of_codes
+from pmjive.data.reading.levels import as_given
 from pmjive.data.reading.tables import named_blocks
 from pmjive.data.subjects.cohort import Cohort
 from pmjive.estimates import doubts, predicted, prediction
@@ -23,6 +24,7 @@ from pmjive.estimates.state import State
 from pmjive.results import tables
 from pmjive.storage import files
 from pmjive.storage.label_codec import UnsavableLabel
+from pmjive.storage.pickles import own_families
 from pmjive.support.display import Displayed, Summary
 from pmjive.support.messages import check_flag, check_fraction, check_integer, generator, listing
 from pmjive.support.types import BlockName, Seed
@@ -258,6 +260,8 @@ class Result(Displayed):
         """
         cohort = self._own("impute", list(range(len(self.blocks))))
         values = predicted.filled(self._state, cohort)
+        for k, coding in self._state.preprocessing.codings.items():
+            values[:, cohort.slices[k]] = as_given(values[:, cohort.slices[k]], coding)
         return by_block(
             self._state.structure, lambda k: tables.frame(values[:, cohort.slices[k]], cohort, k)
         )
@@ -327,7 +331,7 @@ class Result(Displayed):
         from pmjive.results.loading import unpickle
 
         try:
-            return unpickle, (files.to_bytes(self._state, self._record),)
+            return unpickle, (files.to_bytes(self._state, self._record), *own_families(self._state))
         except UnsavableLabel:  # such a pickle serves this version of pmjive alone
             return super().__reduce_ex__(protocol)
 

@@ -97,3 +97,24 @@ def test_top_loadings_by_count_and_percentile_are_scaled_across_blocks(adni):
     assert list(table["feature"][10:]) == list(brain.abs().nlargest(25).index)
     np.testing.assert_allclose(table["scaled"], table["loading"] / table["loading"].abs().max())
     assert set(pj.top_loadings(adni, "brain_1")["block"]) == {"brain"}
+
+
+@pytest.mark.parametrize("clusters", [None, np.arange(150) // 3])
+def test_a_site_with_only_controls_leaves_the_estimate_of_the_other_sites(fit, clusters):
+    table = pd.DataFrame(
+        {"site": np.repeat(list("ABC"), [66, 66, 18])}, fit.scores["subject"].values
+    )
+    table["case"] = (np.random.default_rng(0).random(150) < 0.5) & (table["site"] != "C")
+    found, expected = (
+        pj.associate(fit, x, adjust=["site"], clusters=clusters) for x in (table, table[:132])
+    )
+    np.testing.assert_allclose(found["coefficient"], expected["coefficient"], rtol=1e-6)
+    np.testing.assert_allclose(found["p"], expected["p"], rtol=1e-6 if clusters is None else 0.05)
+
+
+def test_separation_within_each_site_gives_a_note_and_no_figure(fit):
+    score = fit.scores[:, 0].to_series()
+    table = pd.DataFrame({"site": np.arange(150) % 2}, score.index)
+    table["case"] = score > table["site"] - 0.5
+    with pytest.warns(pj.DataWarning, match="separation, given the adjustment"):
+        assert pj.associate(fit, table, adjust=["site"], components=["joint_1"])["p"].isna().all()

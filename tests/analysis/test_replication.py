@@ -179,9 +179,9 @@ def test_gmt_files_as_people_save_them(pathways, save, tmp_path):
     fit, sets = pathways
     text = "".join("\t".join([name, "", *members]) + "\n" for name, members in sets.items())
     (tmp_path / "sets.gmt").write_bytes(save(text))
-    pd.testing.assert_frame_equal(
-        *(pj.enrich(fit, x, "genes") for x in (tmp_path / "sets.gmt", sets))
-    )
+    found, expected = (pj.enrich(fit, x, "genes") for x in (tmp_path / "sets.gmt", sets))
+    assert set(found["description"]) <= {"", "café"}
+    pd.testing.assert_frame_equal(found.assign(description=""), expected)
 
 
 @pytest.mark.parametrize(
@@ -203,3 +203,14 @@ def test_the_plots_show_the_tables(report, pathways):
     ax = pj.plots.enrichment(pj.enrich(*pathways, "genes"), n=3)
     assert ax.get_yticklabels()[0].get_text() == "set0 (20)"
     assert len(ax.patches) == 3
+
+
+@pytest.mark.filterwarnings("ignore::pmjive.DataWarning")  # the fit names the subject
+@pytest.mark.parametrize("seed", range(3))
+def test_one_outlying_subject_does_not_replicate(seed):
+    blocks = pj.simulate(150, [15, 20], joint_rank=0, individual_ranks=1, random_seed=seed).blocks
+    for block in blocks.values():
+        block.iloc[0] *= 100
+    report = pj.cross_validate(pj.ProJIVE(blocks, joint_rank=1, individual_ranks=1), splits=1)
+    assert report.components.loc["joint_1", "q"] > 0.05
+    assert (report.r2 < 2 * report.r2_se).all()

@@ -58,6 +58,17 @@ def test_codes_are_found_by_how_they_stand_apart(kind, codes):
     assert f"holds {listed}, far from the other values, in 'coded'." in str(caught[0].message)
 
 
+def test_a_long_tailed_count_may_look_like_a_code():
+    counts = np.random.default_rng(0).lognormal(2, 1.5, (400, 50)).round().clip(max=300)
+    counts[0, 0] = 997
+    model_of(counts).fit("em").transform([counts, None])
+    counts[:, :2], counts[0, :2] = counts[:, :2].clip(max=40), [997, 1283]
+    model_of(counts)
+    counts[:3, 0] = 997
+    with pytest.warns(pj.DataWarning, match="holds 997"):
+        model_of(counts)
+
+
 def test_a_sparse_block_is_searched_too():
     values = np.random.default_rng(0).poisson(1.0, (100, 4)).astype(float)
     values[3, 2] = -999
@@ -119,11 +130,19 @@ def test_at_most_one_in_a_hundred_clean_data_sets_gets_a_warning():
     assert len(said) <= 1, said
 
 
+#: The warnings that are true of a data set.
+TRUE_OF = {
+    "miniacc": r".*features set aside.*\(constant\)",
+    "fcon1000": ".*2 rows that are identical.*'ICBM_sub10582', 'ICBM_sub41546'",
+}
+
+
 @pytest.mark.real_data
 @pytest.mark.parametrize(
     "folder", sorted(x.parent.name for x in support.DATA.glob("*/covariates.csv"))
 )
 def test_the_real_data_sets_hold_no_codes(folder):
+    warnings.filterwarnings("ignore", TRUE_OF.get(folder, "^$"), pj.DataWarning)
     blocks = support.real_blocks(folder)
     outside = pd.read_csv(support.DATA / folder / "covariates.csv", index_col="id")
     fit = pj.ProJIVE(blocks, joint_rank=1, individual_ranks=0, scale=True).fit("em", init="ajive")

@@ -5,6 +5,7 @@ import statsmodels.formula.api as smf
 import xarray as xr
 
 import pmjive as pj
+from tests import support
 
 
 @pytest.fixture
@@ -190,3 +191,22 @@ def test_the_same_holds_for_a_site_coded_as_a_number(blocks, covariates):
     covariates["away"] = (~covariates.index.isin(blocks["b"].index)).astype(int)
     with pytest.warns(pj.DataWarning, match="no measurement except where 'away' is 0"):
         fitted(blocks, covariates).impute()
+
+
+@pytest.mark.parametrize("first", ["1950-01-01", "1925-01-01", "1975-01-01"])
+def test_two_digit_years_stay_in_one_run_for_old_and_new_subjects(pair, first):
+    born = pd.Series(pd.date_range(first, periods=40, freq="400D"), pair["a"].index, name="born")
+    text = born.dt.strftime("%d/%m/%y")
+    fit, expected = (support.fitted(pair, covariates=x) for x in (text, born))
+    np.testing.assert_allclose(fit.scores, expected.scores, atol=1e-6)
+    last = {"a": pair["a"][-1:]}
+    for new in (text, born):
+        xr.testing.assert_allclose(
+            fit.transform(last, covariates=new), expected.transform(last, covariates=born)
+        )
+
+
+def test_two_digit_years_that_fill_a_century_get_a_warning(pair):
+    born = pd.Series(pd.date_range("1920", periods=40, freq="910D"), pair["a"].index, name="born")
+    with pytest.warns(pj.DataWarning, match="two-digit years"):
+        support.fitted(pair, covariates=born.dt.strftime("%d/%m/%y"))

@@ -1,7 +1,9 @@
 """Each family is one PyMC distribution, and everything else agrees with it."""
 
+import pickle
 from typing import ClassVar
 
+import joblib
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -255,3 +257,32 @@ def test_what_needs_gaussian_blocks_says_what_to_call():
     lazy = pytest.importorskip("dask.array").from_array(blocks["a"].values)
     with pytest.raises(ValueError, match=r"Call compute\(\)"):
         pj.ProJIVE([lazy, blocks["b"].values], family={"block1": "bernoulli"})
+
+
+@pytest.mark.parametrize(
+    ("name", "order"),
+    [("ordinal", [5, 4, 3, 2, 1]), ("ordinal", [1, 2, 3, 4, 0]), ("bernoulli", [2, 1])],
+)
+def test_numeric_levels_in_any_order_come_back_as_they_went_in(name, order):
+    blocks = simulated(name, n=100).blocks
+    ranked = levels(blocks["a"], list(range(len(order))), ordered=True)
+    given = levels(blocks["a"], order, ordered=True)
+    fit, plain = (
+        pj.ProJIVE(blocks | {"a": x}, **RANKS, family={"a": name}).fit() for x in (given, ranked)
+    )
+    np.testing.assert_array_equal(fit.impute()["a"], given.astype(float))
+    assert fit.elbo == pytest.approx(plain.elbo)
+
+
+def test_a_fit_takes_a_users_family_along_to_another_process():
+    class Coin(pj.Family):
+        support = "binary"
+
+        def distribution(self, eta):
+            return pm.Bernoulli.dist(logit_p=eta)
+
+    fit = pj.ProJIVE(simulated("bernoulli", n=60).blocks, **RANKS, family={"a": Coin}).fit()
+    assert pickle.loads(pickle.dumps(fit)).elbo == fit.elbo
+    assert CLASSES["Coin"] is Coin
+    (there,) = joblib.Parallel(2)([joblib.delayed(pj.VariationalFit.reconstruct)(fit, "a")])
+    np.testing.assert_allclose(there["estimate"], fit.reconstruct("a")["estimate"])

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 from scipy.optimize import linear_sum_assignment
 
@@ -31,8 +32,10 @@ def turn(own: Array, own_mask: Array, full: Array, mask: Array, *, shared: bool)
     return found
 
 
-def correlation(alone: Array, has: Array, clusters: Array) -> tuple[float, float]:
-    """The mean correlation between blocks' scores (block, subject), and its one-sided p.
+def correlation(alone: Array, has: Array, clusters: Array, fold: Array) -> tuple[float, float]:
+    """The mean correlation between blocks' held-out scores (block, subject), and its one-sided p.
+
+    It is that of normal scores (van der Waerden), so that no subject counts for much.
 
     Each subject trains the other folds' fits, so every pair of subjects can count twice. The test
     therefore doubles the variance that independent clusters would give.
@@ -41,7 +44,7 @@ def correlation(alone: Array, has: Array, clusters: Array) -> tuple[float, float
     for a, b in combinations(range(len(alone)), 2):
         both = has[a] & has[b]
         if both.sum() > 3:
-            x, y = (z - z.mean() for z in (alone[a, both], alone[b, both]))
+            x, y = (_normal_scores(alone[k, both], fold[both]) for k in (a, b))
             products = x * y / max(x.std() * y.std(), 1e-300)
             total[both] += products
             found.append(products.mean())
@@ -54,13 +57,25 @@ def correlation(alone: Array, has: Array, clusters: Array) -> tuple[float, float
     return float(np.mean(found)), float(stats.t.sf(t, len(sums) - 1))
 
 
+def _normal_scores(scores: Array, fold: Array) -> Array:
+    """Within a fold, scores share the error of its training means, in every block at once.
+
+    Where an outlier makes that error, the folds' origins alone would correlate. So each fold is
+    moved to its median, unless it is too small to have one apart from its subjects.
+    """
+    groups = pd.Series(scores).groupby(fold)
+    centred = scores - groups.transform("median").where(groups.transform("size") > 3, 0)
+    normal: Array = stats.norm.ppf(stats.rankdata(centred) / (len(scores) + 1))
+    return normal - normal.mean()
+
+
 def share_explained(losses: Array, clusters: Array) -> tuple[float, float]:
-    """One less the ratio of two losses (2, subject), and its standard error."""
+    """One less the ratio of two losses (2, subject), and its jackknife standard error."""
     left, whole = (np.bincount(clusters, x) for x in losses)
     if not whole.sum() > 0:
         return np.nan, np.nan
-    ratio = left.sum() / whole.sum()
-    return 1 - ratio, float(np.linalg.norm(left - ratio * whole) / whole.sum())
+    without = (left.sum() - left) / np.maximum(whole.sum() - whole, 1e-300)
+    return 1 - left.sum() / whole.sum(), float(without.std() * np.sqrt(len(left) - 1))
 
 
 def ties(loadings: Array, structure: Structure, n_subjects: int) -> list[list[int]]:

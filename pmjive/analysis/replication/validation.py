@@ -98,7 +98,7 @@ def cross_validate(
     shares = np.array([agreement.share_explained(x, codes) for x in np.moveaxis(losses, -1, 0)])
     table = _stabilities(state, refits[folds:]).assign(correlation=np.nan, p=np.nan, q=np.nan)
     for c, loads in enumerate(state.structure.mask.T):
-        figures = agreement.correlation(alone[loads, :, c], has[loads], codes)
+        figures = agreement.correlation(alone[loads, :, c], has[loads], codes, fold)
         table.loc[table.index[c], ["correlation", "p"]] = figures
     tested = table["p"].notna()
     table.loc[tested, "q"] = false_discovery_control(table["p"][tested].to_numpy())

@@ -1,6 +1,6 @@
 """Covariates as a numeric design matrix, encoded the same way for old and new subjects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,8 @@ class Covariate:
     shares: tuple[float, ...] = ()
     #: How to read a covariate that is a date; None for any other.
     date_format: str | None = None
+    #: The first of the hundred years that two-digit years mean; None for strptime's, 1969.
+    first_year: int | None = None
 
     @property
     def terms(self) -> list[str]:
@@ -108,9 +110,18 @@ def _describe(name: Any, column: pd.Series) -> Covariate:
         if form is None:
             shares = column.astype(object).value_counts(normalize=True)
             return Covariate(name, levels, shares=tuple(float(shares.at[x]) for x in levels))
-    values = _numbers(Covariate(name, date_format=form), column)
-    centre, spread = float(np.nanmean(values)), float(np.nanstd(values))
-    return Covariate(name, centre=centre, spread=spread, date_format=form)
+    covariate = Covariate(name, date_format=form)
+    if form is not None and "%y" in form:
+        year, clear = dates.century(column, form)
+        covariate = replace(covariate, first_year=year)
+        if not clear:
+            warn(
+                f"Covariate {quote(name)} has two-digit years from all over a century, and they "
+                f"are read as {year} to {year + 99}. If that is wrong, write the years in full.",
+                DataWarning,
+            )
+    values = _numbers(covariate, column)
+    return replace(covariate, centre=float(np.nanmean(values)), spread=float(np.nanstd(values)))
 
 
 def _date_format(name: Any, column: pd.Series) -> str | None:
@@ -159,7 +170,7 @@ def _trend(covariate: Covariate, column: pd.Series) -> Array:
 def _numbers(covariate: Covariate, column: pd.Series) -> Array:
     name, form = quote(covariate.name), covariate.date_format
     if form is not None:
-        read = dates.days(column, form)
+        read = dates.days(column, form, covariate.first_year)
         if (unread := read.isna() & column.notna()).any():
             raise ValueError(
                 f"Covariate {name} was a date in the fit, but holds {quote(column[unread].iloc[0])}"

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from pmjive.components.structure import block_position
 from pmjive.data.reading.levels import Coding
@@ -16,6 +17,11 @@ from pmjive.support.messages import DataWarning, listing, quote, warn
 from pmjive.support.types import Array
 
 Codings = Mapping[int, Coding]
+
+# Totals that vary by this factor make a component as strong as biology's usually are.
+_DEPTH = 3.0
+# The logarithm of any library size gives a power above 5; true exposures give 1.
+_STEEP = 1.5
 
 
 def learn(cohort: Cohort, codings: Codings, exposure: Any) -> tuple[Cohort, dict[int, Coding]]:
@@ -31,10 +37,18 @@ def learn(cohort: Cohort, codings: Codings, exposure: Any) -> tuple[Cohort, dict
         if k not in given:
             _warn_of_depth(cohort, k, totals)
             continue
-        total = isinstance(given[k], str)
-        sizes = totals if total else _read(given[k], cohort, k, ~np.isnan(totals))
-        typical = float(np.exp(np.log(sizes[~np.isnan(totals)]).mean()))
-        found[k] = replace(shared, exposure="total" if total else "given", typical=typical)
+        total, has = isinstance(given[k], str), ~np.isnan(totals)
+        sizes = totals if total else _read(given[k], cohort, k, has)
+        if not total:
+            _warn_of_depth_left(cohort, k, shared, totals, sizes)
+        logs, left = np.log(sizes[has]), np.log(totals / sizes)[has]
+        typical, depths = float(np.exp(logs.mean())), (np.median(left), left.std(), logs.std())
+        found[k] = replace(
+            shared,
+            exposure="total" if total else "given",
+            typical=typical,
+            depths=tuple(map(float, depths)),
+        )
         cohort = _with_offset(cohort, k, sizes / typical)
     return cohort, found
 
@@ -53,6 +67,7 @@ def for_new(cohort: Cohort, codings: Codings, exposure: Any, target: int | None)
         totals = _totals(cohort, k, coding)
         if k in given and not isinstance(given[k], str):
             sizes = _read(given[k], cohort, k, ~np.isnan(totals) | (k == target))
+            _warn_of_units(name, coding, totals, sizes)
         elif coding.exposure == "total":
             sizes = totals
         elif k == target:
@@ -121,23 +136,79 @@ def _sums(chunk: Chunk) -> Array:
     return np.array([np.nansum(chunk.values, axis=0), (~np.isnan(chunk.values)).sum(axis=0)])
 
 
-def _totals(cohort: Cohort, k: int, coding: Coding) -> Array:
+def _totals(cohort: Cohort, k: int, coding: Coding, weights: Any = 1.0) -> Array:
     """Row sums, scaled up by the share that missing cells would hold; NaN for an absent row."""
-    shares = np.array(coding.shares)
+    shares = np.array(coding.shares) * weights
+    weights, shares = weights / shares.sum(), shares / shares.sum()
 
     def totals(chunk: Chunk) -> Array:
         values = chunk.values[:, cohort.slices[k]]
         seen = ~np.isnan(values) @ shares
-        found = np.maximum(np.nansum(values, axis=1), 0.5) / np.maximum(seen, 0.02)
+        found = np.maximum(np.nansum(values * weights, axis=1), 0.5) / np.maximum(seen, 0.02)
         return np.where(seen > 0, found, np.nan)[:, None]
 
     return np.asarray(cohort.map(totals, 1))[:, 0]
 
 
+def _spread(totals: Array) -> float:
+    """The 90th percentile over the 10th."""
+    low, high = np.nanquantile(totals, [0.1, 0.9])
+    return float(high / low)
+
+
+def _shows_depth(cohort: Cohort, k: int, totals: Array) -> bool:
+    """Among a few features one can make the total, and small totals vary by chance alone."""
+    return len(cohort.features[k]) >= 10 and bool(np.nanmedian(totals) >= 20)
+
+
+def _warn_of_depth_left(
+    cohort: Cohort, k: int, coding: Coding, totals: Array, sizes: Array
+) -> None:
+    """The totals should be proportional to the exposure.
+
+    A few abundant features can make the totals vary by themselves, so they are also taken with
+    each feature weighted by one over its mean, as far down as the median feature's.
+    """
+    if not _shows_depth(cohort, k, totals):
+        return
+    even = _totals(cohort, k, coding, 1 / np.maximum(coding.shares, np.median(coding.shares)))
+    left = min(_spread(x / sizes) for x in (totals, even))
+    x, y = (np.log(z[~np.isnan(totals)]) for z in (sizes, totals))
+    line = stats.linregress(x, y) if np.ptp(x) and len(x) > 2 else None
+    if line and line.slope - 4 * line.stderr > _STEEP:
+        cause = f"grow as its power {line.slope:.2g}, as if it held logarithms"
+    elif left > _DEPTH and left**2 > _spread(totals):  # it takes out less than half, in logarithms
+        cause = f"still vary {left:.1f}-fold after it, as if it held normalisation factors"
+    else:
+        return
+    name = quote(cohort.names[k])
+    warn(
+        f"The exposure of block {name} leaves sequencing depth in, which is then likely to become "
+        f"a component: the row totals {cause}. Give library sizes, times any such factors and not "
+        f"as logarithms, or exposure={{{name}: 'total'}}.",
+        DataWarning,
+    )
+
+
+def _warn_of_units(name: str, coding: Coding, totals: Array, sizes: Array) -> None:
+    """Compare new subjects' counts for each unit of exposure with the fit's; or the exposures."""
+    usual, spread, variation = coding.depths or (np.nan, 1.0, 1.0)
+    gaps, factor = np.log(sizes / totals) + usual, _DEPTH
+    if np.isnan(gaps).all():  # a deeper run is no mistake, so this takes a wider margin
+        gaps, spread, factor = np.log(sizes / coding.typical), variation, _DEPTH**2
+    gaps = gaps[~np.isnan(gaps)]
+    if len(gaps) and abs(gap := np.median(gaps)) > np.log(factor) + 3 * spread / len(gaps) ** 0.5:
+        warn(
+            f"The exposure of block {name} is about {np.exp(gap):.2g} times what the fit would "
+            f"expect, so it may be in other units. The fit's typical one is {coding.typical:.4g}; "
+            "give these subjects' on that scale.",
+            DataWarning,
+        )
+
+
 def _warn_of_depth(cohort: Cohort, k: int, totals: Array) -> None:
-    """Among a few features, one of them can make the total."""
-    low, middle, high = np.nanquantile(totals, [0.1, 0.5, 0.9])
-    if len(cohort.features[k]) >= 10 and middle >= 20 and high > 3 * low:
+    if _shows_depth(cohort, k, totals) and _spread(totals) > _DEPTH:
+        low, high = np.nanquantile(totals, [0.1, 0.9])
         warn(
             f"The row totals of block {quote(cohort.names[k])} run from {low:,.0f} to {high:,.0f} "
             "(10th to 90th percentile), so its first component is likely to be sequencing depth. "

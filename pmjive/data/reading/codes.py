@@ -7,7 +7,9 @@ a count or of a skewed feature has gaps too, but none of those marks.
 """
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -41,14 +43,38 @@ def in_columns(values: Array) -> dict[int, list[float]]:
         for j in possible[marked & ~near].tolist():
             if codes := _at_one_end(values[:, j], sign):
                 found.setdefault(j, []).extend(codes)
-    return found
+    return _without_long_tails(found, values) if found else found
 
 
-def far_from(values: Array, centre: Array, spread: Array) -> dict[int, list[float]]:
-    """The same for any number of new rows, given where and how widely each column should lie."""
+def _without_long_tails(found: dict[int, list[float]], values: Array) -> dict[int, list[float]]:
+    """Among hundreds of skewed counts, some lone maximum has the look of a code by chance.
+
+    It is no suspect if a column without any has a maximum as many times its next largest value.
+    """
+    second, first = np.partition(np.nan_to_num(values), -2, axis=0)[-2:]
+    leaps, often = first / np.maximum(second, 1), Counter(chain(*found.values()))
+    usual = np.delete(leaps, list(found)).max(initial=0)
+    return {
+        j: codes
+        for j, codes in found.items()
+        if not (codes == [first[j]] and often[first[j]] == 1 and 1 < leaps[j] <= usual)
+    }
+
+
+def far_from(
+    values: Array, centre: Array, spread: Array, skewed: Any = False
+) -> dict[int, list[float]]:
+    """The same for any number of new rows, given where and how widely each column should lie.
+
+    In a `skewed` column, such as a count, a value must also lie five standard deviations out in
+    the log-normal distribution of that mean and spread.
+    """
     found = in_columns(values)
     with np.errstate(all="ignore"):
         distance = np.where(spread > 0, np.abs(values - centre) / spread, 0)
+        variance = np.log1p((spread / centre) ** 2)
+        near = (np.log(values / centre) + variance / 2) / np.sqrt(variance) < 5
+        distance = np.where(skewed & near, 0, distance)
     for i, j in np.argwhere((distance > 5) & _typed(values)).tolist():
         value = float(values[i, j])
         # A rare count can be dozens of standard deviations out, but seldom reaches 999.

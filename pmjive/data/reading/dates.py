@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 
+import numpy as np
 import pandas as pd
 
 #: How a column that needs no parsing is recorded.
@@ -58,8 +59,24 @@ def readings(column: pd.Series) -> list[str]:
     return list(found.values())
 
 
-def days(column: pd.Series, form: str) -> pd.Series:
-    """Days since 1970, or a duration's length; NaN for what is missing or cannot be read."""
+def century(column: pd.Series, form: str) -> tuple[int, bool]:
+    """For two-digit years, the first of the hundred years that they mean, and whether it is clear.
+
+    The hundred years start in the middle of the widest gap between the years that occur, and none
+    of those lies more than a decade ahead. It is clear if no other gap is half as wide.
+    """
+    years = np.unique(pd.to_datetime(days(column, form).dropna(), unit="D").dt.year % 100)
+    gaps = np.diff(years, append=years[0] + 100)
+    latest, horizon = years[gaps.argmax()], dt.date.today().year + 10
+    latest = horizon - (horizon - latest) % 100
+    return int(latest + gaps.max() // 2 - 99), bool((2 * gaps > gaps.max()).sum() == 1)
+
+
+def days(column: pd.Series, form: str, first_year: int | None = None) -> pd.Series:
+    """Days since 1970, or a duration's length; NaN for what is missing or cannot be read.
+
+    Two-digit years are taken to lie in the hundred years from `first_year`.
+    """
     if is_native(column):
         values = pd.Series(column.tolist(), column.index) if column.dtype == object else column
         if values.dtype.kind == "m":
@@ -70,4 +87,7 @@ def days(column: pd.Series, form: str) -> pd.Series:
     else:
         text, form = column.astype(str).str.strip(), "ISO8601" if form == NATIVE else form
         times = pd.to_datetime(text.where(column.notna()), format=form, errors="coerce", utc=True)
+        if first_year is not None:
+            times = times.mask(times.dt.year >= first_year + 100, times - pd.DateOffset(years=100))
+            times = times.mask(times.dt.year < first_year, times + pd.DateOffset(years=100))
     return (times - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)

@@ -24,19 +24,22 @@ class Coding:
     family: Any  # with a `support`, which is all that the data need to know of it
     #: The categories that the numbers 0, 1, ... stand for; empty for a column of numbers.
     labels: tuple[tuple[Any, ...], ...]
-    levels: tuple[tuple[float, ...], ...] = ()  # of an ordinal block, in order
+    levels: tuple[tuple[float, ...], ...] = ()  # of an ordinal block, in their own order
     anchors: tuple[int, ...] = ()  # of an ordinal block: the cutpoint next to the median
     exposure: str | None = None  # "given" or "total"
     typical: float = 1.0  # the exposure whose offset is 0
-    shares: tuple[float, ...] = ()  # of the row total, to complete a total that has holes
+    shares: tuple[float, ...] = ()  # of the row total, to complete a total with missing cells
+    #: The median and the standard deviation of the logarithm of the row total over the exposure,
+    #: then the standard deviation of the exposure's; to know new exposures in other units.
+    depths: tuple[float, ...] = ()
 
     @property
     def support(self) -> str:
         return str(self.family.support)
 
 
-def learn(name: BlockName, block: Any, family: Any) -> tuple[Table, Coding]:
-    """Read a block for a model."""
+def read(name: BlockName, block: Any, family: Any) -> tuple[Table, Coding]:
+    """Read a block for a model, with only the levels that it declares; `checked` finds the rest."""
     support, found, declared = family.support, {}, {}
     block = _as_frame(block)
     if isinstance(block, pd.DataFrame) and support in ("binary", "ordinal"):
@@ -49,11 +52,15 @@ def learn(name: BlockName, block: Any, family: Any) -> tuple[Table, Coding]:
             f"{table.title} is a Dask array, and the family {family.name!r} needs its cells in "
             "memory. Call compute() on it, or on a sample of its subjects."
         )
-    coding = Coding(family, tuple(found.get(j, ()) for j in range(table.matrix.shape[1])))
-    if support == "ordinal":
-        coding = _with_levels(coding, table, declared)
+    columns = range(table.matrix.shape[1])
+    levels = tuple(tuple(declared.get(j, ())) for j in columns) if support == "ordinal" else ()
+    return table, Coding(family, tuple(found.get(j, ()) for j in columns), levels)
+
+
+def checked(table: Table, coding: Coding) -> Coding:
+    coding = _with_levels(coding, table) if coding.support == "ordinal" else coding
     check(table, coding)
-    return table, coding
+    return coding
 
 
 def recoded(name: BlockName, block: Any, coding: Coding, features: pd.Index) -> Any:
@@ -86,8 +93,19 @@ def check(table: Table, coding: Coding) -> None:
 
 def ranks_of(values: Array, levels: list[tuple[float, ...]]) -> Array:
     """Ordinal values as 0, 1, ... by feature; NaN stays."""
-    found = np.column_stack(list(map(np.searchsorted, levels, values.T)))
-    return np.where(np.isnan(values), np.nan, found)
+    found = [
+        (x[:, None] == known).argmax(axis=1) for x, known in zip(values.T, levels, strict=True)
+    ]
+    return np.where(np.isnan(values), np.nan, np.column_stack(found))
+
+
+def as_given(values: Array, coding: Coding) -> Array:
+    """Undo the numbering of categories that are numbers themselves, such as a binary 1 and 2."""
+    values = values.copy()
+    for j, labels in enumerate(coding.labels):
+        if labels and holds_numbers(pd.Series(labels)):
+            values[:, j] = np.interp(values[:, j], range(len(labels)), labels)
+    return values
 
 
 def looks_like(matrix: Any) -> str:
@@ -147,8 +165,8 @@ def _categories(name: BlockName, column: pd.Series, support: str) -> tuple[tuple
     if support == "binary":
         plain = all(_word(x) in (0, 1) for x in known)
         return (known if len(known) == 2 and not plain else ()), ()
-    if holds_numbers(pd.Series(known)) and (not column.cat.ordered or list(known) == sorted(known)):
-        return (), known
+    if holds_numbers(pd.Series(known)):
+        return (), known if column.cat.ordered else sorted(known)
     if not column.cat.ordered:
         raise ValueError(
             f"Block {quote(name)} has the unordered categories {listing(known)} in feature "
@@ -181,18 +199,18 @@ def _numbers(
     return pd.DataFrame(values, frame.index, frame.columns)
 
 
-def _with_levels(coding: Coding, table: Table, declared: dict[int, Any]) -> Coding:
+def _with_levels(coding: Coding, table: Table) -> Coding:
     levels, anchors = [], []
     for j, column in enumerate(np.asarray(dense(table.matrix), dtype=float).T):
         seen = column[np.isfinite(column)]
-        found = np.union1d(seen, np.array(declared.get(j, ()), dtype=float))
+        found = np.array(coding.levels[j] or np.unique(seen), dtype=float)
         if len(found) > _MOST_LEVELS:
             raise ValueError(
                 f"{table.title} has {len(found)} levels in feature "
                 f"{quote(j if table.features is None else table.features[j])}, and an ordinal "
                 f"one may have {_MOST_LEVELS}. Merge levels, or treat the block as Gaussian."
             )
-        below = (seen[:, None] <= found[:-1]).sum(axis=0)
+        below = (seen[:, None] == found[:-1]).sum(axis=0).cumsum()
         levels.append(tuple(found.tolist()))
         anchors.append(int(np.abs(below - len(seen) / 2).argmin()) if below.size else 0)
     return replace(coding, levels=tuple(levels), anchors=tuple(anchors))

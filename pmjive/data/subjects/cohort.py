@@ -129,7 +129,7 @@ class Cohort:
         return self.total(lambda chunk: [chunk], rows=len(self.subjects))[0]
 
     def require_memory(self, copies: float, what: str) -> None:
-        fix = "Do this for a sample of the subjects; fit, transform and predict need no such room."
+        fix = "Do this for a sample of the subjects; transform and predict need no such room."
         memory.require(copies * self.shape[0] * self.shape[1], what, fix)
 
     def total(

@@ -129,8 +129,6 @@ class _Solver:
         prepared = self.prepared
         n, p = prepared.cohort.shape
         every = 1 if not self.gaussian else int(np.ceil(n / max(SAMPLE_CELLS // p, 1000)))
-        if not self.gaussian:
-            prepared.cohort.require_memory(7, "A fit with these families")
         rows = np.flatnonzero(prepared.availability.any(axis=1))
         rows = rows if every == 1 else np.sort(np.random.default_rng(0).permutation(rows)[::every])
         some = prepared.cohort.taken(rows)
