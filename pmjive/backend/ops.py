@@ -38,14 +38,7 @@ class Whitener(DifferentiableOp):
         return Apply(self, [matrices], [matrices.type()])
 
     def perform(self, node: Any, inputs: list[Array], outputs: list[list[Array]]) -> None:
-        (matrices,) = inputs
-        if matrices.size == 0:
-            outputs[0][0] = matrices.copy()
-            return
-        size = matrices.shape[-1]
-        stack = matrices.reshape(-1, size, size)
-        whiten = _whiten_together if len(stack) > 4 * size and size <= 24 else _whiten_each
-        outputs[0][0] = whiten(stack).reshape(matrices.shape)
+        outputs[0][0] = whiten(*inputs)
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
         # dM = -half_lower(M dA M') M, where half_lower keeps the lower triangle, diagonal halved.
@@ -113,7 +106,7 @@ class ClassMoments(DifferentiableOp):
 
     def perform(self, node: Any, inputs: list[Array], outputs: list[list[Array]]) -> None:
         left, right, classes, n_classes = inputs
-        outputs[0][0] = _moments_by_class(left, right, classes, int(n_classes))
+        outputs[0][0] = moments_by_class(left, right, classes, int(n_classes))
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
         return [[True], [True], [False], [False]]
@@ -162,6 +155,21 @@ class_moments = ClassMoments()
 def lower_pmjive_operations(fgraph: Any, node: Any) -> list[Tensor]:
     lowered = node.op.lower(*node.inputs)
     return [node.outputs[0].type.filter_variable(lowered)]
+
+
+def whiten(matrices: Array) -> Array:
+    """`Whitener` on NumPy arrays."""
+    if matrices.size == 0:
+        return matrices.copy()
+    size = matrices.shape[-1]
+    stack = matrices.reshape(-1, size, size)
+    method = _whiten_together if len(stack) > 4 * size and size <= 24 else _whiten_each
+    return method(stack).reshape(matrices.shape)
+
+
+def outer_products(vectors: Array) -> Array:
+    """``(..., r) -> (..., r * r)``: each vector's outer product with itself, flattened."""
+    return np.einsum("...a,...b->...ab", vectors, vectors).reshape(*vectors.shape[:-1], -1)
 
 
 def _whiten_each(stack: Array) -> Array:
@@ -219,7 +227,8 @@ def multiply_by_class(rows: Array, matrices: Array, classes: Array) -> Array:
     return result
 
 
-def _moments_by_class(left: Array, right: Array, classes: Array, n_classes: int) -> Array:
+def moments_by_class(left: Array, right: Array, classes: Array, n_classes: int) -> Array:
+    """`ClassMoments` on NumPy arrays."""
     shape = (*left.shape[:-2], n_classes, left.shape[-1], right.shape[-1])
     if _few_classes(len(classes), n_classes):
         result = np.empty(shape)

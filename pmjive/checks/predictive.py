@@ -9,11 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from pmjive.checks import findings as wording
-from pmjive.checks.believing import Replicator
-from pmjive.checks.replicate import Refitter, replicate
-from pmjive.checks.statistics import Discrepancies, Key, discrepancies
-from pmjive.components.parameters import Parameters
-from pmjive.data.preprocessing.steps import standardised
+from pmjive.checks.replicate import Replicator
+from pmjive.checks.statistics import Key
 from pmjive.estimates.labels import by_block, labelled
 from pmjive.estimates.state import State
 from pmjive.support.display import Displayed, Summary
@@ -85,31 +82,19 @@ class PredictiveCheck(Displayed):
 class _Experiment:
     """One replicate's work. It holds no more than it needs, since it travels to other processes."""
 
-    refitter: Refitter
-    refit: bool
+    replicator: Replicator
     subjects: pd.Index
     statistics: Mapping[str, Statistic]
     keep: bool
-    believing: Replicator | None  # of a result with a belief, which is never refitted
 
-    def __call__(self, task: tuple[Parameters, np.random.Generator]) -> tuple[Any, ...]:
-        (parameters, rng), data, converged = task, self.refitter, True
-        with blas_threads(data.values.size):
-            if self.believing is not None:
-                observed, made, values = self.believing(rng)
-                blocks = self.in_user_units(values) if self.statistics or self.keep else {}
-                return observed, made.values | self.own(blocks), True, blocks if self.keep else None
-            values = replicate(parameters, data.values, rng)
+    def __call__(self, task: tuple[float, np.random.Generator]) -> tuple[Any, ...]:
+        with blas_threads(len(self.subjects) * len(self.replicator.state.preprocessing.block)):
+            observed, made, values, converged = self.replicator(*task)
             blocks = self.in_user_units(values) if self.statistics or self.keep else {}
-            observed = self._measure(data.values, parameters, rng)
-            if self.refit:
-                values = standardised(values, data.design, data.preprocessing.scaled)[0]
-                parameters, converged = data.refit(values, rng)
-            replicated = self._measure(values, parameters, rng).values | self.own(blocks)
-        return observed, replicated, converged, blocks if self.keep else None
+        return observed, made.values | self.own(blocks), converged, blocks if self.keep else None
 
     def in_user_units(self, values: Array) -> dict[BlockName, pd.DataFrame]:
-        steps, design = self.refitter.preprocessing, self.refitter.design
+        steps, design = self.replicator.state.preprocessing, self.replicator.design
 
         def frame(k: int) -> pd.DataFrame:
             block = values[:, steps.slices[k]]
@@ -119,7 +104,7 @@ class _Experiment:
             restored = steps.backward(k, block, block, design)[0]
             return pd.DataFrame(restored, self.subjects, steps.all_features[k])
 
-        return by_block(self.refitter.structure, frame)
+        return by_block(self.replicator.state.structure, frame)
 
     def own(self, blocks: dict[BlockName, pd.DataFrame]) -> dict[Key, float]:
         found = {}
@@ -136,17 +121,6 @@ class _Experiment:
                 )
             found[name, ()] = float(value)
         return found  # type: ignore[return-value]
-
-    def _measure(self, values: Array, parameters: Parameters, rng: Any) -> Discrepancies:
-        data = self.refitter
-        slices = data.preprocessing.slices
-        return discrepancies(values, parameters, data.structure, slices, data.isotropic, rng)
-
-
-def refitter(state: State, what: str) -> Refitter:
-    values, design = state.values(what), state.need_cohort(what).design
-    first = state.parameters.flat()[0]
-    return Refitter(state.structure, state.isotropic, state.preprocessing, first, values, design)
 
 
 def warn_of_refits(converged: list[bool]) -> None:
@@ -178,14 +152,9 @@ def predictive_check(
         8 + 3 * n_replicates * keep, "predictive_check" + " with its replicates" * keep
     )
     subjects = cohort.subjects
-    believing = None if state.belief is None else Replicator.of(state)
-    experiment = _Experiment(
-        refitter(state, "predictive_check"), refit, subjects, statistics, keep, believing
-    )
-    own = experiment.own(experiment.in_user_units(experiment.refitter.values)) if statistics else {}
-    draws = state.parameters.flat()
-    chosen = np.arange(n_replicates) * len(draws) // n_replicates
-    tasks = [(draws[i], each) for i, each in zip(chosen, rng.spawn(n_replicates), strict=True)]
+    experiment = _Experiment(Replicator.of(state, refit), subjects, statistics, keep)
+    own = experiment.own(experiment.in_user_units(state.values("checks"))) if statistics else {}
+    tasks = [(i / n_replicates, x) for i, x in enumerate(rng.spawn(n_replicates))]
     observed, replicated, converged, kept = [], [], [], []
     extremeness: Any = 0.0
     for seen, made, done, blocks in each(experiment, tasks, n_jobs, progressbar, "Replicating"):

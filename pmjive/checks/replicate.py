@@ -1,67 +1,133 @@
-"""Data like the observed: replicated from the model, or resampled from the subjects."""
+"""Data like the observed, replicated from any result, and the discrepancies of both."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pmjive.components import orientation
-from pmjive.components.parameters import Parameters
-from pmjive.components.structure import Group, Structure
-from pmjive.data.preprocessing.steps import Preprocessing, standardised
+from pmjive.checks import statistics
+from pmjive.checks.residuals import quantile_residuals
+from pmjive.checks.statistics import Discrepancies, Key
+from pmjive.data.preprocessing.steps import standardised
 from pmjive.data.statistics.held import Statistics
-from pmjive.data.subjects.clusters import resampled
-from pmjive.model.families.gaussian import GAUSSIAN
+from pmjive.estimates.prediction import Predictor
+from pmjive.estimates.state import State
+from pmjive.model import averaging
+from pmjive.posterior.parameters import ParameterPosterior
+from pmjive.posterior.pseudo import Subjects
 from pmjive.solvers.search import Options, maximise
 from pmjive.support.types import Array
 
-_REFIT = Options(tol=1e-3, max_iter=1000)
-_RESAMPLES = 100
-
-
-def replicate(parameters: Parameters, like: Array, rng: np.random.Generator) -> Array:
-    """New preprocessed features from the model, missing where `like` is."""
-    scores = rng.standard_normal((len(like), parameters.loadings.shape[1]))
-    eta = parameters.mean + scores @ parameters.loadings.T
-    values = GAUSSIAN.draw(eta, rng, variance=parameters.noise)
-    return np.where(np.isnan(like), np.nan, values)
+#: The last digits of a likelihood change neither a check nor an interval.
+REFIT = Options(tol=1e-3, max_iter=1000)
 
 
 @dataclass(frozen=True, eq=False)
-class Refitter:
-    """Repeats a maximum-likelihood analysis, preprocessing included, starting from its result."""
+class Replicator:
+    """Holds no more than it needs, since it travels to other processes."""
 
-    structure: Structure
-    isotropic: tuple[bool, ...]
-    preprocessing: Preprocessing
-    parameters: Parameters
-    values: Array
+    state: State  # without its subjects
+    posterior: ParameterPosterior
+    subjects: Subjects
     design: Array
+    refit: bool  # a parametric bootstrap of maximum likelihood
 
-    def refit(self, values: Array, rng: np.random.Generator) -> tuple[Parameters, bool]:
-        """Fit values that are preprocessed already; also says whether the fit converged."""
-        statistics = Statistics.of_subjects(values, self.preprocessing.n_features, self.isotropic)
-        found = maximise(statistics, self.structure, self.parameters, _REFIT, rng)
-        return found.parameters, found.converged
+    @classmethod
+    def of(cls, state: State, refit: bool) -> "Replicator":
+        cohort = state.need_cohort("predictive_check")
+        subjects = Predictor.of(state, cohort).subjects(cohort.whole())
+        return cls(
+            replace(state, subjects=None, cohort=None),
+            state.posterior,
+            subjects,
+            cohort.design,
+            refit,
+        )
 
-    def bootstrap(self, clusters: Array, rng: np.random.Generator) -> tuple[Parameters, bool]:
-        """Fit a resample of the subjects, and rotate it to match the original fit."""
-        for _ in range(_RESAMPLES):
-            chosen = resampled(clusters, rng)
-            values, found = standardised(
-                self.values[chosen], self.design[chosen], self.preprocessing.scaled
+    def __call__(
+        self, position: float, rng: np.random.Generator
+    ) -> tuple[Discrepancies, Discrepancies, Array, bool]:
+        """Under one draw of the parameters, or the one at `position` among a posterior's.
+
+        Returns the data's discrepancies, a replicate's, its preprocessed values, and whether its
+        refit converged. At its own scores a replicate's residuals are standard normal in any
+        family.
+        """
+        state, table, steps = self.state, self.subjects.table, self.state.preprocessing
+        drawn, new = self.posterior.drawn(position, rng), dict[Key, float]()
+        values, scores, noise = self.replicate(drawn, rng)
+        observed, etas, residuals = self._measure(self.subjects, drawn, rng)
+        for k in self.subjects.curved:
+            each, own, part = state.observations[k], drawn.blocks[k].own, steps.slices[k]
+            other = self.replicate(drawn, rng)[0][:, part] if each.levels else values[:, part]
+            seen = table.values[k], etas[k], residuals[k]
+            made = values[:, part], self._eta(drawn, k, scores), noise[:, part]
+            observed.values.update(statistics.of_family(k, each, *seen, other, own))
+            new |= statistics.of_family(k, each, *made, other, own)
+        if self.refit:
+            return observed, *self._refitted(values, rng)
+        replicated = statistics.of_residuals(
+            noise, scores, state.structure, steps.slices, state.isotropic
+        )
+        replicated.values.update(new)
+        return observed, replicated, values, True
+
+    def replicate(
+        self, drawn: ParameterPosterior, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array]:
+        """New preprocessed features, missing where the data are; their scores; and their residuals."""
+        missing = np.hstack(self.subjects.table.values) * 0
+        scores = drawn.prior.draw(len(missing), rng)
+        noise, blocks = missing + rng.standard_normal(missing.shape), []
+        for k, (each, block) in enumerate(
+            zip(self.subjects.observations, drawn.blocks, strict=True)
+        ):
+            eta, errors = self._eta(drawn, k, scores), noise[:, self.state.preprocessing.slices[k]]
+            gaussian = (eta + errors * np.sqrt(block.noise_variance)) * each.unit
+            blocks.append(gaussian if each.gaussian else averaging.draw(each, eta, block.own, rng))
+        return missing + np.hstack(blocks), scores, noise
+
+    def _refitted(
+        self, values: Array, rng: np.random.Generator
+    ) -> tuple[Discrepancies, Array, bool]:
+        state, steps = self.state, self.state.preprocessing
+        again = standardised(values, self.design, steps.scaled)[0]
+        summary = Statistics.of_subjects(again, steps.n_features, state.isotropic)
+        found = maximise(summary, state.structure, state.parameters, REFIT, rng)
+        table = self.subjects.table._replace(values=[again[:, part] for part in steps.slices])
+        posterior = replace(state, parameters=found.parameters).posterior
+        return (
+            self._measure(Subjects(table, state.observations), posterior, rng)[0],
+            values,
+            found.converged,
+        )
+
+    def _measure(
+        self, subjects: Subjects, drawn: ParameterPosterior, rng: np.random.Generator
+    ) -> tuple[Discrepancies, list[Array], list[Array]]:
+        """From one draw of the scores given the data; with the linear predictors and the residuals."""
+        state = self.state
+        scores = np.concatenate([found.draw(rng) for _, found in subjects.conditioned(drawn)])
+        etas = [self._eta(drawn, k, scores) for k in range(len(drawn.blocks))]
+        residuals = [
+            (values - eta) / np.sqrt(block.noise_variance)
+            if each.gaussian
+            else quantile_residuals(each, values, eta, block.own, rng)
+            for each, block, values, eta in zip(
+                state.observations, drawn.blocks, subjects.table.values, etas, strict=True
             )
-            if found.sd.all():
-                break
-        else:
-            raise ValueError(
-                "Nearly every resample of the subjects leaves some feature constant or empty. Drop "
-                "the features that only a few subjects have, or use sample() for intervals."
-            )
-        parameters, converged = self.refit(values, rng)
-        weighted = self.parameters.loadings / np.nanvar(self.values, axis=0)[:, None]
+        ]
+        slices = state.preprocessing.slices
+        return (
+            statistics.of_residuals(
+                np.hstack(residuals), scores, state.structure, slices, state.isotropic
+            ),
+            etas,
+            residuals,
+        )
 
-        def rotation(group: Group) -> Array:
-            pair = parameters.loadings[:, group.columns], weighted[:, group.columns]
-            return orientation.matching(*pair, orientation.Symmetry())
-
-        return parameters.rotated(orientation.by_group(self.structure, rotation)), converged
+    def _eta(self, drawn: ParameterPosterior, k: int, scores: Array) -> Array:
+        table = self.subjects.table
+        eta: Array = (
+            np.hstack([table.design, scores]) @ drawn.blocks[k].mean.T + table.offsets[:, k, None]
+        )
+        return eta

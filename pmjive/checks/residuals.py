@@ -20,20 +20,20 @@ _FUNCTIONS: WeakKeyDictionary[Family, _Function] = WeakKeyDictionary()
 
 
 def quantile_residuals(
-    block: Observation, values: Array, eta: Array, extra: Array, rng: np.random.Generator
+    block: Observation, values: Array, eta: Array, own: Array, rng: np.random.Generator
 ) -> Array:
     """NaN where `values` are."""
     holes = np.isnan(values)
-    low, high = _step(block, np.where(holes, np.fmax.reduce(values), values), eta, extra, rng)
+    low, high = _step(block, np.where(holes, np.fmax.reduce(values), values), eta, own, rng)
     chance = np.clip(low + rng.random(values.shape) * (high - low), 1e-12, 1 - 1e-12)
     return np.where(holes, np.nan, ndtri(chance))
 
 
 def _step(
-    block: Observation, values: Array, eta: Array, extra: Array, rng: np.random.Generator
+    block: Observation, values: Array, eta: Array, own: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """The distribution function just below each value, and at it."""
-    natural, scaled = block.natural(extra), block.scaled(eta)
+    natural, scaled = block.natural(own), block.scaled(eta)
     if block.levels:
         edges = np.pad(natural["cutpoints"], [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
         features, codes = np.arange(len(edges)), np.nan_to_num(values).astype(int)
@@ -43,7 +43,7 @@ def _step(
     if (function := _FUNCTIONS[block.family]) is not None:
         low, high = function(values, scaled, *natural.values())
         return low, high
-    drawn = averaging.draw(block, np.broadcast_to(eta, (_RANKED, *eta.shape)), extra, rng)
+    drawn = averaging.draw(block, np.broadcast_to(eta, (_RANKED, *eta.shape)), own, rng)
     below, equal = (drawn < values).sum(axis=0), (drawn == values).sum(axis=0)
     return below / (_RANKED + 1), (below + equal + 1) / (_RANKED + 1)
 

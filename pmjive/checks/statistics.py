@@ -11,10 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from pmjive.components.parameters import Parameters
 from pmjive.components.structure import Structure
-from pmjive.data.reading.rows import Rows
-from pmjive.model.likelihood import draw_scores, score
+from pmjive.model.observation import Observation
 from pmjive.support.types import Array
 
 #: A statistic's name, and the positions of the blocks that it concerns.
@@ -29,20 +27,6 @@ _DIRECTIONS = 3
 class Discrepancies(NamedTuple):
     values: dict[Key, float]
     extremeness: Array  # (subject, block): each subject's misfit, as a normal deviate
-
-
-def discrepancies(
-    values: Array,
-    parameters: Parameters,
-    structure: Structure,
-    slices: list[slice],
-    isotropic: tuple[bool, ...],
-    rng: np.random.Generator,
-) -> Discrepancies:
-    rows = Rows.of_subjects(values)
-    scores = draw_scores(score(parameters.flat(), rows), rows, rng)[0]
-    residuals = values - parameters.mean - scores @ parameters.loadings.T
-    return of_residuals(residuals / np.sqrt(parameters.noise), scores, structure, slices, isotropic)
 
 
 def of_residuals(
@@ -83,6 +67,27 @@ def of_residuals(
     order = _ORDER.split()
     ordered = {key: found[key] for key in sorted(found, key=lambda key: order.index(key[0]))}
     return Discrepancies(ordered, np.column_stack(extremeness))
+
+
+def of_family(
+    k: int, block: Observation, values: Array, eta: Array, left: Array, other: Array, own: Array
+) -> dict[Key, float]:
+    """`other` is a further replicate of an ordinal block, to measure both against."""
+    support, there = block.family.support, ~np.isnan(values)
+    if support == "count":
+        zeros, spread = np.mean(values[there] == 0), np.sqrt(np.mean(left[there] ** 2))
+        return {("zeros", (k,)): float(zeros), ("overdispersion", (k,)): float(spread)}
+    if support == "binary":
+        chance = np.exp(block.log_density(np.ones(values.shape), eta[None], own)[0])[there]
+        deciles = np.array_split((values[there] - chance)[np.argsort(chance)], 10)
+        return {("calibration", (k,)): max(abs(float(x.mean())) for x in deciles if len(x))}
+    if support == "ordinal":
+        levels = np.arange(max(map(len, block.levels)))
+        moved = np.abs(
+            ((values[..., None] == levels) * 1 - (other[..., None] == levels)).sum(axis=0)
+        )
+        return {("level_frequencies", (k,)): float(moved.sum() / (2 * there.sum()))}
+    return {}
 
 
 def _standardised(values: Array) -> tuple[Array, Array, Array]:

@@ -23,6 +23,12 @@ class Symmetry(NamedTuple):
     permute: bool = True
 
 
+def groups(mask: Array) -> list[Array]:
+    """The columns of a (block, component) mask that are alike, those on most blocks first."""
+    kinds = sorted(np.unique(mask, axis=1).T, key=np.sum, reverse=True)
+    return [np.flatnonzero((mask == x[:, None]).all(axis=0)) for x in kinds]
+
+
 def by_group(structure: Structure, rotation: Callable[[Group], Array]) -> Array:
     """Assemble one rotation for each group into one for all components."""
     parts = [rotation(group) for group in structure.groups]

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from pmjive.support.types import Array
+
 
 def largest_noise(p: Any, n: Any, margin: float) -> Any:
     """A bound on the largest squared singular value of an n × p matrix of standard normals.
@@ -13,3 +15,33 @@ def largest_noise(p: Any, n: Any, margin: float) -> Any:
     """
     root = np.sqrt(p) + np.sqrt(n)
     return root**2 + margin * root * (1 / np.sqrt(p) + 1 / np.sqrt(n)) ** (1 / 3)
+
+
+def stands_out(strength: Any, p: Any, n: Any, margin: float) -> Any:
+    """Whether loadings of this squared length, in units of noise, exceed `largest_noise`.
+
+    A strength s raises an eigenvalue to ``(1 + s) (n + p / s)`` if ``s**2 > p / n``, and otherwise
+    not at all (Baik, Ben Arous and Péché, 2005).
+    """
+    s = np.maximum(strength, 1e-12)
+    return (s**2 > p / n) & ((1 + s) * (n + p / s) > largest_noise(p, n, margin))
+
+
+def above_noise(squares: Array, p: int, n: int, spare: int) -> int:
+    """How many squared singular values lie above the edge of the noise that remains after them.
+
+    The matrix has `n` and `p` degrees of freedom, and `spare` more are counted if there are any.
+    """
+    most = max(min(len(squares), max(p - (not spare), 0), 2 * n // 3), 0)
+    left, j = np.cumsum(squares[::-1])[::-1][:most], np.arange(most)
+    above = squares[:most] > largest_noise(p - j, n - j, margin=0) * left / ((p - j) * (n - j))
+    return min(int(np.argmin(np.append(above, False))) + spare, most)
+
+
+def spectrum(values: Array) -> tuple[Array, Array]:
+    """The squared singular values that are not zero, and their left vectors."""
+    tall = len(values) > values.shape[1]
+    squares, vectors = np.linalg.eigh(values.T @ values if tall else values @ values.T)
+    kept = np.flatnonzero(squares > 1e-10 * squares.max(initial=1e-200))[::-1]
+    squares, vectors = squares[kept], vectors[:, kept]
+    return squares, values @ (vectors / np.sqrt(squares)) if tall else vectors

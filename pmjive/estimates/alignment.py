@@ -1,6 +1,6 @@
 """From raw draws to a posterior: align them, and draw the scores."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import numpy as np
@@ -8,11 +8,12 @@ import xarray as xr
 
 from pmjive.components import orientation
 from pmjive.components.structure import Group
-from pmjive.data.reading.rows import Rows
-from pmjive.estimates import prediction
+from pmjive.data.prepare import Prepared
+from pmjive.estimates.prediction import Predictor
 from pmjive.estimates.state import State, Subjects
-from pmjive.model.likelihood import draw_scores
+from pmjive.model import averaging
 from pmjive.model.names import CHAIN, DRAW, Names
+from pmjive.posterior.pseudo import Table
 from pmjive.support.parallel import blas_threads
 from pmjive.support.types import Array
 
@@ -56,16 +57,49 @@ def with_subjects(
     size = (shape[0] * shape[1], len(cohort.subjects), state.structure.rank)
     drawn, sd, density = np.empty(size), np.full(size, np.nan), np.full(size[:2], np.nan)
     if not state.custom and not state.preprocessing.codings:
-        rows, start = Rows.of_subjects(state.values("sample")), 0
-        with blas_threads(rows.values.size):
-            for batch, scored in prediction.batches(state.parameters, rows):
-                part = slice(start, start := start + len(batch))
-                drawn[part] = draw_scores(scored, rows, rng)
-                sd[part] = np.sqrt(prediction.score_variance(scored, rows))
-                density[part] = scored.log_likelihood
+        predictor = Predictor.of(state, cohort)
+        subjects = predictor.subjects(cohort.whole())
+        with blas_threads(cohort.shape[0] * cohort.shape[1]):
+            for rows, draws, some, found in predictor.conditionals(subjects):
+                drawn[draws, rows], sd[draws, rows] = found.draw(rng), np.sqrt(found.variance)
+                density[draws, rows] = subjects.log_density(some, rows, found)
     drawn, sd, density = (x.reshape(*shape, *x.shape[1:]) for x in (drawn, sd, density))
     drawn = drawn if scores is None else scores
     if state.preprocessing.codings:  # no conditional is at hand, so give the marginal spread
         sd = np.broadcast_to(drawn.std(axis=(0, 1)), sd.shape)
-    subjects = Subjects(cohort.subjects, availability, drawn, sd, density, cohort.labelled)
-    return replace(state, subjects=subjects)
+    scored = Subjects(cohort.subjects, availability, drawn, sd, density, cohort.labelled)
+    return replace(state, subjects=scored)
+
+
+def with_moments(state: State, prepared: Prepared, draws_of: Callable[[str], Array]) -> State:
+    """Add the normal posterior with the draws' means and spreads, for families that need one.
+
+    A mixture would have to find its pseudo-observations again for every draw.
+    """
+    steps, names = state.preprocessing, Names(state.structure)
+    state = replace(state, unit=prepared.statistics.columns.unit)
+    noise, blocks, cohort = state.parameters.noise.copy(), [], prepared.cohort
+    table = Table.of(steps, state.observations, cohort.whole(), cohort.offsets_of(slice(None)))
+    for k, (each, block) in enumerate(zip(state.observations, state.posterior.blocks, strict=True)):
+        drawn, part = block.mean.copy(), steps.slices[k]
+        own = np.zeros((len(each.unit), each.n_parameters))
+        if steps.terms and not each.gaussian:
+            slopes = np.concatenate(draws_of(names.slopes(k))).mT * steps.term_units[1:]
+            drawn[..., 1 : len(steps.term_units)] = slopes / each.unit[:, None]
+        for kind, which in (("unconstrained", ~each.shared), ("unconstrained_shared", each.shared)):
+            if which.any():
+                own[:, which] = draws_of(names.own(kind, k)).mean(axis=(0, 1))
+        mean, precision = drawn.mean(axis=0), 1 / block.noise_variance.mean(axis=0)
+        axes = np.linalg.eigh(np.einsum("djr,djs->rs", drawn - mean, drawn - mean))[1]
+        spread = np.square((drawn - mean) @ axes).mean(axis=0)
+        blocks.append(
+            replace(block, mean=mean, axes=axes, spread=spread, precision=precision, own=own)
+        )
+        if not each.gaussian:
+            values = table.values[k]
+            eta = np.broadcast_to(mean[:, 0], values.shape)
+            curvature = each.expected(values, eta, np.ones(eta.shape), own)[2].sum(axis=0)
+            curvature = np.maximum(curvature / prepared.statistics.counts[part], 1e-6)
+            noise[..., part] = averaging.latent_noise(each, mean[:, 0], own, curvature)
+    fitted = table.with_ceilings(state.posterior.with_blocks(blocks), state.observations)
+    return replace(state, parameters=replace(state.parameters, noise=noise), fitted=fitted)

@@ -10,6 +10,7 @@ from pmjive.data.reading.tables import is_lazy
 from pmjive.data.subjects import overlap
 from pmjive.data.subjects.cohort import Chunk
 from pmjive.estimates.state import State
+from pmjive.support import memory
 from pmjive.support.messages import DataWarning, count, listing, quote, warn
 from pmjive.support.types import Array
 
@@ -88,3 +89,34 @@ def _beyond_the_tail(state: State, subject: int) -> bool:
     logs = np.log(np.maximum(by_subject, 1e-300))
     tail = np.sort(np.delete(logs, subject, axis=0), axis=0)[-_TAIL - 1 :]
     return bool((logs[subject] - tail[-1] > _GAPS * (tail[1:] - tail[0]).mean(axis=0)).any())
+
+
+def worst_cell(state: State) -> str:
+    """For a fit that has not converged, a sentence on what it finds hardest to fit; or nothing.
+
+    That is a feature whose noise has all but vanished, or else the cell furthest from its feature's
+    others, in multiples of their mean absolute deviation.
+    """
+    if (
+        state.cohort is None
+        or state.cohort.lazy
+        or not memory.fits(5.0 * np.prod(state.cohort.shape))
+    ):
+        return ""
+    steps, found = state.preprocessing, state.parameters
+    places = [
+        f"feature {quote(label)} of block {quote(name)}"
+        for name, labels in zip(steps.names, steps.features, strict=True)
+        for label in labels
+    ]
+    left = found.noise / (found.noise + np.square(found.loadings).sum(axis=1))
+    if (exact := np.flatnonzero(left < 0.01 * np.median(left))).size:
+        where = " and ".join(places[j] for j in exact[np.argsort(left[exact])[:2]])
+        return (
+            f" The components reproduce {where} almost exactly: look for a duplicate or an "
+            "extreme value."
+        )
+    distances = np.abs((values := state.values("fit")) - np.nanmedian(values, axis=0))
+    distances /= (np.nansum(distances, 0) - np.nanmax(distances, 0) + 1) / len(values)
+    i, j = np.unravel_index(np.nanargmax(distances), distances.shape)
+    return f" The most extreme value is at subject {quote(state.cohort.subjects[i])}, {places[j]}."

@@ -1,125 +1,198 @@
-"""Scores and predictions for subjects, under one set of parameters or averaged over draws."""
+"""Subjects' scores, cells and densities under any result's posterior."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
-from pmjive.components.parameters import Parameters
 from pmjive.data.preprocessing.steps import Preprocessing
-from pmjive.data.reading.rows import Rows
 from pmjive.data.subjects.cohort import Chunk, Cohort
-from pmjive.model.likelihood import Scored, score
+from pmjive.estimates.state import State
+from pmjive.model import averaging
+from pmjive.model.observation import Observation
+from pmjive.posterior.conditioning import Conditional, condition, linear_predictor
+from pmjive.posterior.parameters import ParameterPosterior
+from pmjive.posterior.pseudo import Subjects, Table
+from pmjive.support.messages import ConvergenceWarning, warn
+from pmjive.support.parallel import blas_threads
 from pmjive.support.types import Array
 
+# Draws are conditioned on a few at a time, in arrays of about this many numbers.
 _BATCH_CELLS = 2**21
 
 
-def score_subjects(
-    parameters: Parameters, preprocessing: Preprocessing, cohort: Cohort
-) -> tuple[Any, Any, Any]:
-    """The scores' mean and standard deviation, and the log-likelihood, of each subject."""
-    rank = parameters.loadings.shape[-1]
-    table = cohort.map(partial(_score_chunk, parameters, preprocessing), 2 * rank + 1)
+def scores(state: State, cohort: Cohort) -> tuple[Any, Any, Any]:
+    """Their means and standard deviations, and each subject's log density."""
+    rank = state.structure.rank
+    table = cohort.map(Predictor.of(state, cohort).scores, 2 * rank + 1)
     return table[:, :rank], table[:, rank:-1], table[:, -1]
 
 
-def predict_block(
-    parameters: Parameters, preprocessing: Preprocessing, cohort: Cohort, block: int
-) -> tuple[Any, Any]:
-    """A block's conditional mean and standard deviation, noise included, in the user's units."""
-    width = len(preprocessing.all_features[block])
-    table = cohort.map(partial(_predict_chunk, parameters, preprocessing, block), 2 * width)
+def cells(state: State, cohort: Cohort, k: int) -> tuple[Any, Any]:
+    """The mean and standard deviation of new measurements of a block, in the user's units."""
+    width = len(state.preprocessing.all_features[k])
+    table = cohort.map(partial(Predictor.of(state, cohort).cells, k), 2 * width)
     return table[:, :width], table[:, width:]
 
 
-def fill_holes(parameters: Parameters, preprocessing: Preprocessing, cohort: Cohort) -> Array:
-    """All features in the user's units, with each missing cell at its conditional mean."""
+def filled(state: State, cohort: Cohort) -> Array:
+    """All features in the user's units, with each missing cell at its expected value."""
     cohort.require_memory(3, "impute")
-    return np.asarray(cohort.map(partial(_fill_chunk, parameters, preprocessing), cohort.shape[1]))
+    return np.asarray(cohort.map(Predictor.of(state, cohort).filled, cohort.shape[1]))
 
 
-def batches(
-    parameters: Parameters, rows: Rows, width: int = 0
-) -> Iterator[tuple[Parameters, Scored]]:
-    """Score `rows` under a few draws at a time, leaving room for `width` numbers a row."""
-    flat = parameters.flat()
-    n_features, size = flat.loadings.shape[1], flat.loadings.shape[2] + 1
-    classes = min(n_features, 2 ** min(len(rows.observed), 20))
-    cells = len(rows.values) * (size + width) + (len(rows.observed) + classes) * size**2
-    step = max(_BATCH_CELLS // (cells + n_features * size), 1)
-    for start in range(0, len(flat), step):
-        batch = flat[start : start + step]
-        yield batch, score(batch, rows)
+def log_density(state: State, cohort: Cohort, k: int, values: Array) -> Array:
+    """Of `values`, a block in the user's units, under the prediction of `cells`."""
+    if k in state.preprocessing.codings:
+        task = partial(Predictor.of(state, cohort).log_density, k, values)
+        return np.asarray(cohort.map(task, values.shape[1]))
+    mean, sd = map(np.asarray, cells(state, cohort, k))
+    found: Array = stats.norm.logpdf(values, mean, np.where(sd > 0, sd, np.nan))
+    return found
 
 
-def score_variance(scored: Scored, rows: Rows) -> Array:
-    variance: Array = np.square(scored.whitener).sum(axis=-2)[:, rows.pattern]
-    return variance
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """Works on a chunk of subjects, and holds no more than that needs."""
 
+    posterior: ParameterPosterior  # of the components
+    steps: Preprocessing
+    observations: list[Observation]
+    offsets: Array
 
-def _rows(preprocessing: Preprocessing, chunk: Chunk) -> Rows:
-    return Rows.of_subjects(preprocessing.forward(chunk.values, chunk.design))
+    @classmethod
+    def of(cls, state: State, cohort: Cohort) -> "Predictor":
+        return cls(
+            state.posterior, state.preprocessing, state.observations, cohort.offsets_of(slice(None))
+        )
 
+    def subjects(self, chunk: Chunk | Subjects) -> Subjects:
+        """With their pseudo-observations at the fixed point."""
+        if isinstance(chunk, Chunk):
+            chunk = Subjects(
+                Table.of(self.steps, self.observations, chunk, self.offsets), self.observations
+            )
+        with blas_threads(len(chunk.table.design) * len(self.steps.block)):
+            if not chunk.settle(self.posterior):
+                warn(
+                    "Some subjects' scores did not settle, and are approximate. Look for extreme "
+                    "values in their data.",
+                    ConvergenceWarning,
+                )
+        return chunk
 
-def _mixture(parts: Iterable[tuple[Array, Array]]) -> tuple[Array, Array]:
-    """The mean and standard deviation of an equal mixture, from batches of means and variances."""
-    n = 0
-    origin: Any = None
-    first: Any = 0.0
-    second: Any = 0.0
-    for means, variances in parts:
-        origin = means[0] if origin is None else origin
-        steps = means - origin
-        n += len(means)
-        first = first + steps.sum(axis=0)
-        second = second + (steps**2 + variances).sum(axis=0)
-    return origin + first / n, np.sqrt(second / n - (first / n) ** 2)
+    def conditionals(
+        self, subjects: Subjects, width: int = 0
+    ) -> Iterator[tuple[slice, slice, ParameterPosterior, Conditional]]:
+        """For each batch of rows and of draws: which they are, those draws, and the conditional.
 
+        A posterior that is no mixture counts as one draw. There is room for `width` numbers a row.
+        """
+        posterior, size = self.posterior, self.posterior.size
+        for rows, batch in zip(subjects.spans, subjects.batches, strict=True):
+            matrices = len(batch.sizes) + sum(x.weights.shape[1] for x in batch.blocks) + width
+            cells = (
+                len(batch.pattern) * (size + width)
+                + matrices * size**2
+                + len(self.steps.block) * size
+            )
+            step = _BATCH_CELLS // cells + 1
+            for start in range(0, posterior.n_draws or 1, step):
+                draws = slice(start, start + step)
+                some = posterior.draws(draws) if posterior.n_draws else posterior
+                yield rows, draws, some, condition(some, batch)
 
-def _score_chunk(parameters: Parameters, preprocessing: Preprocessing, chunk: Chunk) -> Array:
-    rows = _rows(preprocessing, chunk)
-    densities = []
+    def scores(self, chunk: Chunk | Subjects) -> Array:
+        """The density is that of the posterior means, averaged over the draws if there are any."""
+        subjects = self.subjects(chunk)
+        density = np.full(len(subjects.table.design), -np.inf)
 
-    def parts() -> Iterator[tuple[Array, Array]]:
-        for _, scored in batches(parameters, rows):
-            densities.append(np.logaddexp.reduce(scored.log_likelihood))
-            yield scored.mean, score_variance(scored, rows)
+        def moments(
+            rows: slice, some: ParameterPosterior, found: Conditional
+        ) -> tuple[Array, Array]:
+            point = some.means()
+            logs = subjects.log_density(
+                point, rows, found if point is some else condition(point, found.batch)
+            )
+            density[rows] = np.logaddexp(density[rows], np.logaddexp.reduce(np.atleast_2d(logs)))
+            return found.scores.mean, found.variance
 
-    mean, sd = _mixture(parts())
-    density = np.logaddexp.reduce(densities) - np.log(len(parameters.flat()))
-    return np.column_stack([mean, sd, density])
+        mean, sd = self._mixture(subjects, self.posterior.rank, moments)
+        return np.column_stack([mean, sd, density - np.log(self.posterior.n_draws or 1)])
 
+    def cells(self, k: int, chunk: Chunk) -> Array:
+        return np.hstack(self._cells(k, self.subjects(chunk), chunk.design))
 
-def _predict_rows(parameters: Parameters, rows: Rows, part: slice, spread: bool) -> Any:
-    def parts() -> Iterator[tuple[Array, Array]]:
-        for batch, scored in batches(parameters, rows, part.stop - part.start):
-            loadings = batch.loadings[:, part].mT
-            variance = batch.noise[:, None, part]
-            if spread and loadings.size:
-                for row in np.moveaxis(scored.whitener, -2, 0):
-                    variance = variance + np.square(row @ loadings)
-                variance = variance[:, rows.pattern]
-            yield batch.mean[:, None, part] + scored.mean @ loadings, variance
+    def filled(self, chunk: Chunk) -> Array:
+        values, subjects = chunk.values.copy(), self.subjects(chunk)
+        for k, part in enumerate(self.steps.all_slices):
+            if (missing := np.isnan(values[:, part])).any():
+                values[:, part][missing] = self._cells(k, subjects, chunk.design)[0][missing]
+        return values
 
-    return _mixture(parts())
+    def log_density(self, k: int, values: Array, chunk: Chunk) -> Array:
+        steps, subjects, each = self.steps, self.subjects(chunk), self.observations[k]
+        given, part = values[chunk.start : chunk.start + len(chunk.values)], steps.all_slices[k]
+        whole = np.full(chunk.values.shape, np.nan)
+        whole[:, part] = given
+        coded = steps.forward(whole, chunk.design)[:, steps.slices[k]]
+        found = np.where(
+            np.isnan(given) | (not each.levels), np.nan, 0.0
+        )  # a sole level is certain
+        eta, sd = self._linear_predictor(k, subjects)
+        found[:, steps.kept[part]] = averaging.log_density(
+            each, coded, eta, sd, self.posterior.blocks[k].own
+        )
+        return found - np.log(steps.scale[part])
 
+    def _cells(self, k: int, subjects: Subjects, design: Array) -> tuple[Array, Array]:
+        each, block = self.observations[k], self.posterior.blocks[k]
+        eta, sd = self._linear_predictor(k, subjects)
+        if each.gaussian:
+            found = eta * each.unit, sd * each.unit
+        else:
+            ceiling = (
+                np.inf
+                if block.ceiling is None
+                else block.ceiling + subjects.table.offsets[:, k, None]
+            )
+            found = averaging.moments(each, eta, sd, block.own, ceiling)
+        return self.steps.backward(k, *found, design)
 
-def _predict_chunk(
-    parameters: Parameters, preprocessing: Preprocessing, block: int, chunk: Chunk
-) -> Array:
-    rows = _rows(preprocessing, chunk)
-    mean, sd = _predict_rows(parameters, rows, preprocessing.slices[block], spread=True)
-    return np.hstack(preprocessing.backward(block, mean, sd, chunk.design))
+    def _linear_predictor(self, k: int, subjects: Subjects) -> tuple[Array, Array]:
+        """Its mean and standard deviation in the solver's units; in a Gaussian block, with the noise."""
 
+        def moments(
+            rows: slice, some: ParameterPosterior, found: Conditional
+        ) -> tuple[Array, Array]:
+            block = some.blocks[k]
+            mean, variance = linear_predictor(block, found)
+            if self.observations[k].gaussian:
+                variance = (
+                    block.leverage * variance + block.widening * block.noise_variance[..., None, :]
+                )
+            return mean + subjects.table.offsets[rows, k, None], variance
 
-def _fill_chunk(parameters: Parameters, preprocessing: Preprocessing, chunk: Chunk) -> Array:
-    values = chunk.values.copy()
-    rows = _rows(preprocessing, chunk)
-    mean, sd = _predict_rows(parameters, rows, slice(0, rows.values.shape[1]), spread=False)
-    estimates = [
-        preprocessing.backward(k, mean[:, part], sd[:, part], chunk.design)[0]
-        for k, part in enumerate(preprocessing.slices)
-    ]
-    return np.where(np.isnan(values), np.hstack(estimates), values)
+        return self._mixture(subjects, self.steps.n_features[k], moments)
+
+    def _mixture(
+        self, subjects: Subjects, width: int, moments: Callable[..., tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
+        """The mean and standard deviation over the draws, from each one's mean and variance.
+
+        Sums are taken about the first draw, so that they lose no digits.
+        """
+        origin, first, second = np.zeros((3, len(subjects.table.design), width))
+        for rows, draws, some, found in self.conditionals(subjects, width):
+            mean, variance = (x if some.n_draws else x[None] for x in moments(rows, some, found))
+            if not draws.start:
+                origin[rows] = mean[0]
+            if some.n_draws:
+                first[rows] += (mean - origin[rows]).sum(axis=0)
+                variance = variance + np.square(mean - origin[rows])
+            second[rows] += variance.sum(axis=0)
+        n = self.posterior.n_draws or 1
+        return origin + first / n, np.sqrt(second / n - (first / n) ** 2)

@@ -13,8 +13,9 @@ from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.data.subjects.cohort import Cohort
 from pmjive.data.subjects.matching import Roster
 from pmjive.model.observation import Observation, observations_of
-from pmjive.solvers.variational.belief import Belief
-from pmjive.solvers.variational.links import Sharing
+from pmjive.model.score_priors import ScorePrior
+from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior
+from pmjive.solvers.variational.sharing import Sharing
 from pmjive.support.messages import listing, quote
 from pmjive.support.types import Array
 
@@ -49,9 +50,10 @@ class State:
     #: Blocks whose likelihood was the user's own, so that the Gaussian conditional is wrong there.
     custom: tuple[int, ...] = ()
     pooled: tuple[int, ...] = ()  # the blocks with pooled noise
-    #: Predictions use this if there is one: a variational fit's, or one like a posterior's draws.
-    belief: Belief | None = None
-    unit: Array | None = None  # (feature): the belief's unit, on the preprocessed scale
+    #: A variational fit's posterior, or one with the moments of draws of other families.
+    fitted: ParameterPosterior | None = None
+    unit: Array | None = None  # (feature): the unit of `fitted`, on the preprocessed scale
+    score_prior: ScorePrior | None = None  # that of `parameters`, unless it is the paper's
     sharing: tuple[Sharing, ...] | None = None  # the tests behind ranks that were learnt
 
     @classmethod
@@ -90,12 +92,41 @@ class State:
 
     @property
     def observations(self) -> list[Observation]:
-        assert self.unit is not None
-        return observations_of(self.preprocessing, self.unit)
+        unit = np.ones(len(self.preprocessing.block)) if self.unit is None else self.unit
+        return observations_of(self.preprocessing, unit)
 
-    def need_belief(self) -> Belief:
-        assert self.belief is not None
-        return self.belief
+    @property
+    def sparse(self) -> bool:
+        return self.fitted is not None and self.fitted.sparse
+
+    @property
+    def posterior(self) -> ParameterPosterior:
+        """Of the components, whatever the solver: all conditioning and prediction start here."""
+        if self.fitted is not None:
+            return self.fitted.of_components()
+        steps, rank, blocks = self.preprocessing, self.structure.rank, []
+        q, found = len(steps.term_units), self.parameters
+        found = found.flat() if found.noise.ndim > 1 else found
+        for each, part in zip(self.observations, steps.slices, strict=True):
+            mean = np.zeros((*found.noise[..., part].shape, q + rank))
+            mean[..., 0], mean[..., q:] = found.mean[..., part], found.loadings[..., part, :]
+            precision = np.nan_to_num(each.unit**2 / found.noise[..., part], nan=1.0)
+            none = np.zeros((len(each.unit), 0))
+            blocks.append(
+                BlockPosterior(
+                    np.arange(q + rank),
+                    mean / each.unit[:, None],
+                    np.zeros((q + rank, 0)),
+                    none,
+                    precision,
+                    own=none,
+                )
+            )
+        return ParameterPosterior(tuple(blocks), q, self.score_prior or ScorePrior.standard(rank))
+
+    def need_fitted(self) -> ParameterPosterior:
+        assert self.fitted is not None
+        return self.fitted
 
     def need_subjects(self, what: str) -> Subjects:
         if self.subjects is None:

@@ -71,7 +71,9 @@ def posterior_mode(
             "The posterior density is not finite. Check that your priors allow loadings and noise "
             "of the data's size, and that their density is bounded."
         )
-    normalised = statistics.columns.from_features(run.parameters)
+    normalised = statistics.columns.from_features(
+        run.parameters.rotated(target.declared.score_prior.root)
+    )
     record = FitRecord(
         "map",
         log_likelihood(normalised, statistics),
@@ -82,4 +84,6 @@ def posterior_mode(
         statistics.columns.at_floor(normalised.noise),
         log_prior=float(target.log_prior(vector)[0]),
     )
-    return make_fit(prepared, structure, run.parameters, record, target.symmetries)
+    return make_fit(
+        prepared, structure, run.parameters, record, target.symmetries, target.declared.learnt
+    )

@@ -1,6 +1,7 @@
 """From a problem to a labelled posterior, by NUTS on the marginal model or on the latent one."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,7 @@ def sample(
         "Lower draws or chains, or sample a subset of the subjects and transform the rest.",
     )
     if init is None and not problem.classic:
-        init = problem.guide()
+        init = problem.pilot()
     start = None if init is None else parameters_for(init._state, structure, steps)
     if not steps.codings:
         return problem.marked(_marginal(target, start, settings, rng, progressbar))
@@ -73,7 +74,9 @@ def _marginal(
     draws = nuts.sample(target, init, settings, rng, progressbar)
     positive = [x.name for x in model.free_RVs if model.rvs_to_transforms[x] is not None]
     state, others, _ = alignment.aligned(
-        State.of(prepared, structure, draws.parameters),
+        replace(
+            State.of(prepared, structure, draws.parameters), score_prior=target.declared.learnt
+        ),
         prepared.statistics.columns.unit,
         target.symmetries,
         draws.others,

@@ -1,6 +1,7 @@
 """ProJIVE as a part of the user's own PyMC model."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,8 @@ import xarray as xr
 
 from pmjive.backend.compat import group_of
 from pmjive.components.parameters import Parameters
-from pmjive.estimates import alignment, believed
+from pmjive.estimates import alignment, prediction, variational
 from pmjive.estimates.labels import by_block
-from pmjive.estimates.prediction import score_subjects
 from pmjive.estimates.state import State
 from pmjive.front.problem import Problem
 from pmjive.model import marginal
@@ -83,17 +83,17 @@ class Submodel:
         target, declared = self._priors_alone, self._declared
         prepared, structure = declared.prepared, declared.structure
         if prepared.preprocessing.codings:
-            state = self._problem.guide()._state
+            state = self._problem.pilot()._state
             start, scores = state.parameters, state.need_subjects("initvals").scores
         else:
             fitted = rough_fit(prepared.statistics, structure, generator(None))
             *_, start = penalised.starts_from(target, fitted).values()
-            scores = score_subjects(start, prepared.preprocessing, prepared.cohort)[0]
+            scores = prediction.scores(State.of(prepared, structure, start), prepared.cohort)[0]
         variables = target.model.free_RVs
         values = target.function(variables)(target.locate(start)[0])
         found = {x.name: v for x, v in zip(variables, values, strict=True)}
         if prepared.preprocessing.codings:
-            found |= believed.family_variables(state)
+            found |= variational.design_variables(state)
         found = {self._model.name_for(name): value for name, value in found.items()}
         for group in structure.groups if self.scores else ():
             found[self.scores[group.label].name] = np.asarray(scores[:, group.columns])
@@ -146,6 +146,7 @@ class Submodel:
         ]
         positive = [name for name, x in free.items() if model.rvs_to_transforms[x] is not None]
         state = State.of(prepared, structure, self._parameters(draws), self._custom)
+        state = replace(state, score_prior=declared.learnt)
         unit, symmetries = prepared.statistics.columns.unit, self._priors_alone.symmetries
         state, others, turn = alignment.aligned(state, unit, symmetries, draws[kept], positive)
         scores = None
@@ -154,7 +155,7 @@ class Submodel:
                 np.concatenate([_values(draws, x) for x in self.scores.values()], axis=-1) @ turn
             )
         if prepared.preprocessing.codings:
-            state = believed.with_belief(
+            state = alignment.with_moments(
                 state, prepared, lambda name: draws[model.name_for(name)].values
             )
         state = alignment.with_subjects(state, prepared.availability, rng, scores)

@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pmjive.data.reading.tables import dense, from_polars
+from pmjive.estimates import prediction
 from pmjive.front.projive import ProJIVE
 from pmjive.support.messages import listing, quote
 from pmjive.support.types import Array, BlockName
@@ -100,11 +101,13 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
     def score(self, X: Any, y: Any = None) -> float:
         """The subjects' mean log density of their values, in the units of `X`.
 
-        A grid search can therefore compare ranks, noise models and `scale` by it.
+        A grid search can therefore compare ranks, noise models and `scale` by it. With families
+        that are not Gaussian it is each subject's ELBO, a close lower bound.
         """
         check_is_fitted(self)
-        blocks, steps = self._split(X), self.fit_._state.preprocessing
-        total = float(self.fit_.subject_log_likelihood(blocks).sum())
+        blocks, state = self._split(X), self.fit_._state
+        steps, cohort = state.preprocessing, self.fit_._new(blocks, None, "score")
+        total = float(prediction.scores(state, cohort)[2].sum())
         for block, part in zip(blocks.values(), steps.all_slices, strict=True):
             observed = block.shape[0] - _missing(block)
             total -= observed @ np.log(steps.scale[part])

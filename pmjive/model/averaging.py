@@ -15,50 +15,55 @@ _NODES, _SIMULATED, _GRID = 31, 2000, 61
 _CELLS = 2**14
 
 
-def moments(block: Observation, eta: Array, sd: Array, extra: Array) -> tuple[Array, Array]:
-    """The mean and standard deviation of a new measurement, (row, feature)."""
-    natural, first, second = block.natural(extra), np.zeros(eta.shape), np.zeros(eta.shape)
+def moments(
+    block: Observation, eta: Array, sd: Array, own: Array, ceiling: Any = np.inf
+) -> tuple[Array, Array]:
+    """The mean and standard deviation of a new measurement, (row, feature), by quadrature.
+
+    The linear predictor is normal, but no higher than `ceiling`.
+    """
+    natural, first, second = block.natural(own), np.zeros(eta.shape), np.zeros(eta.shape)
     for point, weight in zip(*nodes(_NODES), strict=True):
-        given = _given(block, block.scaled(eta + point * sd), natural)
+        given = _given(block, block.scaled(np.minimum(eta + point * sd, ceiling)), natural)
         if given is None:
-            return _simulated(block, eta, sd, extra)
+            return _simulated(block, eta, sd, own, ceiling + 0 * eta)
         first += weight * given[0]
         second += weight * (given[1] + given[0] ** 2)
     return first, np.sqrt(np.maximum(second - first**2, 0))
 
 
-def log_density(block: Observation, values: Array, eta: Array, sd: Array, extra: Array) -> Array:
+def log_density(block: Observation, values: Array, eta: Array, sd: Array, own: Array) -> Array:
     """Of `values` as new measurements; NaN where they are."""
     found, step = np.full(values.shape, np.nan), _CELLS // values.shape[1] + 1
     rows = np.flatnonzero(~np.isnan(values).all(axis=1))
     for some in (rows[i : i + step] for i in range(0, len(rows), step)):
-        found[some] = _integral(block, values[some], eta[some], sd[some], extra)
+        found[some] = _integral(block, values[some], eta[some], sd[some], own)
     return np.where(np.isnan(values), np.nan, found)
 
 
-def saturated(block: Observation, values: Array, extra: Array) -> Array:
+def saturated(block: Observation, values: Array, own: Array) -> Array:
     """Each value's highest log density at any linear predictor, from which deviance is measured."""
     if block.family.support == "real":
-        return block.log_density(values, np.nan_to_num(values / block.unit)[None], extra)[0]
+        return block.log_density(values, np.nan_to_num(values / block.unit)[None], own)[0]
 
     def density(eta: Array) -> Array:
-        return np.nan_to_num(block.log_density(values, eta, extra), nan=-1e300)
+        return np.nan_to_num(block.log_density(values, eta, own), nan=-1e300)
 
     best: Array = density(_peak(density, values.shape, 15)[None])[0]
     return best
 
 
 @interpreted()
-def draw(block: Observation, eta: Array, extra: Array, rng: np.random.Generator) -> Array:
+def draw(block: Observation, eta: Array, own: Array, rng: np.random.Generator) -> Array:
     """One value for each linear predictor, whose last axis is the features'."""
-    cells = block.family.distribution(block.scaled(eta), **block.natural(extra))
+    cells = block.family.distribution(block.scaled(eta), **block.natural(own))
     return np.asarray(pm.draw(cells, random_seed=int(rng.integers(2**31))), dtype=float)
 
 
-def latent_noise(block: Observation, eta: Array, extra: Array, curvature: Array) -> Array:
+def latent_noise(block: Observation, eta: Array, own: Array, curvature: Array) -> Array:
     """Each feature's noise variance on the scale of the linear predictor, at a typical `eta`."""
-    own = block.family._latent_noise(eta * block.unit, **block.natural(extra))
-    variance: Array = block.unit**2 / curvature if own is None else own + np.zeros(len(eta))
+    given = block.family._latent_noise(eta * block.unit, **block.natural(own))
+    variance: Array = block.unit**2 / curvature if given is None else given + np.zeros(len(eta))
     return variance
 
 
@@ -72,24 +77,26 @@ def _given(block: Observation, eta: Array, natural: dict[str, Any]) -> tuple[Arr
     return first, second - first**2
 
 
-def _simulated(block: Observation, eta: Array, sd: Array, extra: Array) -> tuple[Array, Array]:
+def _simulated(
+    block: Observation, eta: Array, sd: Array, own: Array, ceiling: Array
+) -> tuple[Array, Array]:
     points = ndtri((np.arange(_SIMULATED) + 0.5) / _SIMULATED)[:, None, None]
     rng, step = np.random.default_rng(0), 2**21 // (_SIMULATED * eta.shape[1]) + 1
     found = np.empty((2, *eta.shape))
     for rows in (slice(i, i + step) for i in range(0, len(eta), step)):
-        drawn = draw(block, eta[rows] + points * sd[rows], extra, rng)
+        drawn = draw(block, np.minimum(eta[rows] + points * sd[rows], ceiling[rows]), own, rng)
         found[:, rows] = drawn.mean(axis=0), drawn.std(axis=0)
     return found[0], found[1]
 
 
-def _integral(block: Observation, values: Array, eta: Array, sd: Array, extra: Array) -> Array:
+def _integral(block: Observation, values: Array, eta: Array, sd: Array, own: Array) -> Array:
     """A large count's likelihood is far narrower than its prediction, so fixed nodes would miss it.
 
     Zoom in on the integrand's peak, then sum over a grid that is fine there and coarse far away.
     """
 
     def integrand(z: Array) -> Array:
-        found = block.log_density(values, eta + sd * z, extra) - (z**2 + np.log(2 * np.pi)) / 2
+        found = block.log_density(values, eta + sd * z, own) - (z**2 + np.log(2 * np.pi)) / 2
         return np.nan_to_num(found, nan=-1e300, neginf=-1e300)
 
     peak, steps = _peak(integrand, eta.shape, 18), np.linspace(-1, 1, 7)[:, None, None]

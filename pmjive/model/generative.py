@@ -2,20 +2,18 @@
 
 For subject i and block k,
 
-    z_ig   ~ Normal(0, I)                          scores, for each group g of components
+    z_i    ~ score prior                           scores, in a part z_ig for each group g
     W_gk   ~ prior                                 loadings, for each group that block k has
     eta_ik = mu_k + sum over g of W_gk z_ig        linear predictor
     x_ik   ~ family_k(eta_ik)                      observation
 
 The joint group loads on every block, an individual group on one, and a partial group on some.
-With a Gaussian family the last line is ``x_ik = eta_ik + e_ik``, the paper's model, and the scores
-can be integrated out: `marginal.py` does that. `variables.py` has the names, the priors and the
-bookkeeping of missing cells.
+With standard normal scores and a Gaussian family, ``x_ik = eta_ik + e_ik``, this is the paper's
+model. The scores can then be integrated out: `marginal.py` does that. `score_priors.py` has the
+scores' priors, and `variables.py` the names, the other priors and the bookkeeping of missing cells.
 """
 
 from typing import NamedTuple
-
-import pymc as pm
 
 from pmjive.components.structure import Group
 from pmjive.model.variables import Declared
@@ -29,10 +27,9 @@ class Latent(NamedTuple):
 
 def generate(model: Declared) -> Latent:
     """Add the scores and the observations to the open PyMC model, which has the parameters."""
-    z = {
-        g: pm.Normal(model.names.scores(g), mu=0, sigma=1, dims=model.score_dims(g))
-        for g in model.structure.groups
-    }
+    groups = model.structure.groups
+    layout = {model.names.scores(g): (g.columns, model.score_dims(g)) for g in groups}
+    z = dict(zip(groups, model.score_prior.declare(layout), strict=True))
     W = model.loadings
 
     signals = []

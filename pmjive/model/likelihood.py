@@ -23,7 +23,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pmjive.backend.compat import built_once, interpret
-from pmjive.backend.ops import class_moments, class_product, multiply_by_class, whitener
+from pmjive.backend.ops import class_moments, class_product, whitener
 from pmjive.components.parameters import Parameters
 from pmjive.data.reading.rows import Rows, distinct_rows
 from pmjive.data.statistics.held import Statistics
@@ -148,12 +148,6 @@ def score(parameters: Parameters, rows: Rows) -> Scored:
     """Evaluate the conditional of subjects' `rows` under a batch of `parameters`."""
     arrays = (parameters.mean, parameters.loadings, parameters.noise, rows.values)
     return Scored(*_scorer()(*arrays, *Layout.of(rows)))
-
-
-def draw_scores(scored: Scored, rows: Rows, rng: np.random.Generator) -> Array:
-    """One draw of every subject's scores from their conditional, for each of the batch."""
-    standard = rng.standard_normal(scored.mean.shape)
-    return scored.mean + multiply_by_class(standard, scored.whitener, rows.pattern)
 
 
 @built_once

@@ -31,14 +31,14 @@ def observe_marginal(declared: Declared) -> None:
     prepared = declared.prepared
     pm.modelcontext(None).add_coord(FEATURE, stacked_features(prepared.preprocessing))
     rows = Rows.of_subjects(prepared.values())
-    observe_subjects(OBSERVATIONS, *declared.stacked(), rows, (declared.subject_dim(), FEATURE))
+    observe_subjects(OBSERVATIONS, *declared.marginal(), rows, (declared.subject_dim(), FEATURE))
 
 
 def observe_summary(declared: Declared) -> None:
     """The same total density as `observe_marginal`, from the sufficient statistics."""
     statistics = declared.prepared.statistics
     unit = statistics.columns.unit
-    mean, loadings, noise = declared.stacked()
+    mean, loadings, noise = declared.marginal()
     observe_statistics(
         OBSERVATIONS, mean / unit, loadings / unit[:, None], noise / unit**2, statistics
     )

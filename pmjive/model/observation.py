@@ -17,12 +17,10 @@ from scipy.special import logit
 
 from pmjive.backend.compat import interpret, interpreted, unchecked
 from pmjive.data.preprocessing.steps import Preprocessing
+from pmjive.model import constants
 from pmjive.model.families.base import Family, Parameter
 from pmjive.model.families.gaussian import GAUSSIAN, Gaussian
 from pmjive.support.types import Array, Tensor
-
-#: The priors' standard deviations: of an intercept, a slope, and a family's own parameter.
-INTERCEPT_SD, SLOPE_SD, PARAMETER_SD = 5.0, 2.0, 1.5
 
 # Beyond this a probability rounds to 1, and its complement has no logarithm.
 _LIMIT = 30.0
@@ -77,16 +75,10 @@ class Observation:
     def prior(self) -> tuple[Array, Array]:
         """The mean and variance of each of the family's parameters, before any pooling."""
         centre = np.array([x.start for x in self._columns], dtype=float)
-        return centre, np.full(len(centre), PARAMETER_SD**2)
-
-    def term_variances(self, n_terms: int, complete: bool) -> Array:
-        """The prior of the design's coefficients. A Gaussian block has been adjusted already."""
-        if self.gaussian:
-            return np.array([1e-12 if complete else 1.0])
-        return np.array([INTERCEPT_SD, *[SLOPE_SD] * (n_terms - 1)]) ** 2
+        return centre, np.full(len(centre), constants.PARAMETER_SD**2)
 
     def natural(self, theta: Any, xp: Any = np) -> dict[str, Any]:
-        """The family's arguments from the table's first columns; `xp` is NumPy or PyTensor."""
+        """The family's arguments from the table; `xp` is NumPy or PyTensor."""
         found = {}
         for c, (name, each) in enumerate(self.declared.items()):
             if each.kind == "cutpoints":
@@ -102,18 +94,18 @@ class Observation:
                 found[name] = each.lower + size * xp.exp(theta[:, c])
         return found
 
-    def log_density(self, values: Array, eta: Array, extra: Array) -> Array:
+    def log_density(self, values: Array, eta: Array, own: Array) -> Array:
         """(node, row, feature), as `eta` is. Values of NaN give any number."""
-        return self._evaluate(_filled(values), eta, self.natural(extra))
+        return self._evaluate(_filled(values), eta, self.natural(own))
 
     def expected(
-        self, values: Array, eta: Array, sd: Array, extra: Array, n_nodes: int = 5
+        self, values: Array, eta: Array, sd: Array, own: Array, n_nodes: int = 5
     ) -> tuple[Array, Array, Array]:
-        """The log density, its slope and minus its second derivative, averaged over a normal `eta`.
+        """The log density, its gradient and its curvature, averaged over a normal `eta`.
 
         By Stein's identities the derivatives are averages of the density itself, so any will do.
         """
-        (x, w), natural = nodes(n_nodes), self.natural(extra)
+        (x, w), natural = nodes(n_nodes), self.natural(own)
         weights, found = np.array([w, w * x, w * (1 - x**2)]), np.empty((3, *values.shape))
         filled, step = _filled(values), _CACHED // (n_nodes * values.shape[1]) + 1
         for start in range(0, len(values), step):
@@ -123,31 +115,30 @@ class Observation:
         found[:, np.isnan(values)] = 0
         return found[0], found[1] / sd, found[2] / sd**2
 
-    def gradient(self, values: Array, eta: Array, sd: Array, extra: Array) -> Array:
+    def gradient(self, values: Array, eta: Array, sd: Array, own: Array) -> Array:
         """(row, feature, parameter): of the expected log density, by differences."""
-        moves = np.eye(self.n_parameters + 1, extra.shape[1], -1) * 1e-5
-        base, *moved = (self.expected(values, eta, sd, extra + move, 2)[0] for move in moves)
+        moves = np.eye(self.n_parameters + 1, self.n_parameters, -1) * 1e-5
+        base, *moved = (self.expected(values, eta, sd, own + move, 2)[0] for move in moves)
         return (np.stack(moved, axis=-1) - base[..., None]) / 1e-5
 
     def start(self, values: Array, offsets: Array) -> tuple[Array, Array]:
-        """Intercepts near their best, and the table: the parameters, their means and variances."""
-        centre, variance = self.prior
-        extra = np.tile(np.concatenate([centre, centre, variance]), (values.shape[1], 1))
+        """Intercepts near their best, by Newton's method on some rows; and the family's parameters."""
+        own = np.tile(self.prior[0], (values.shape[1], 1))
         for j, levels in enumerate(self.levels):
             counts = (values[:, j, None] == np.arange(len(levels))).sum(axis=0) + 0.5
-            extra[j, : len(levels) - 2] = np.log(
-                np.diff(logit(counts.cumsum()[:-1] / counts.sum()))
-            )
-        some = slice(None, None, len(values) // 200 + 1)
+            own[j, : len(levels) - 2] = np.log(np.diff(logit(counts.cumsum()[:-1] / counts.sum())))
+        some, held = slice(None, None, len(values) // 200 + 1), constants.INTERCEPT_SD**-2
         values, level = values[some], np.zeros(values.shape[1])
-        for _ in range(40):
+        for _ in range(constants.SEARCH_ITERATIONS):
             eta = level + offsets[some, None]
-            _, slope, curvature = self.expected(values, eta, np.full(eta.shape, 0.3), extra, 3)
-            step = (slope.sum(axis=0) - level / 25) / (np.abs(curvature).sum(axis=0) + 1 / 25)
-            level += np.clip(step, -1.5, 1.5)
+            _, gradient, curvature = self.expected(
+                values, eta, 0 * eta + 1 / constants.REACH, own, 3
+            )
+            step = (gradient.sum(axis=0) - held * level) / (np.abs(curvature).sum(axis=0) + held)
+            level += np.clip(step, -1, 1)
             if np.abs(step).max() < 0.05:
                 break
-        return level, extra
+        return level, own
 
     def scaled(self, eta: Array) -> Array:
         """The linear predictor as the family takes it."""
@@ -183,7 +174,7 @@ def observations_of(steps: Preprocessing, unit: Array) -> list[Observation]:
 
 
 def _filled(values: Array) -> Array:
-    """Holes take a value of their feature, which its family must allow."""
+    """Missing cells take a value of their feature, which its family must allow."""
     holes = np.isnan(values)
     return np.where(holes, np.nan_to_num(np.fmax.reduce(values)), values) if holes.any() else values
 

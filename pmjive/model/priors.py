@@ -3,7 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -15,11 +15,21 @@ from scipy.special import multigammaln
 from pmjive.backend.ops import whitener
 from pmjive.components.structure import Group, Structure, block_position
 from pmjive.model import density, flat
+from pmjive.model.score_priors import ScorePrior
 from pmjive.support.messages import check_choice, check_fraction, check_positive, listing, quote
 from pmjive.support.types import Array, Tensor
 
 #: Makes the PyMC variable from its name, its dims and the data's spread in the same shape.
 _Maker = Callable[[str, tuple[str, ...], Array], Tensor]
+
+
+class ByValue:
+    """A learnt prior, which equals another with the same arrays."""
+
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is type(self) and all(
+            np.array_equal(x, getattr(other, name)) for name, x in vars(self).items()
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,6 +119,13 @@ class Priors:
                 object.__setattr__(self, argument, dict(value))
             for prior in value.values() if isinstance(value, Mapping) else [value]:
                 _maker(prior, argument, built_in)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LearntPriors(Priors):
+    """A variational fit's. They add the scores' prior, and give every block an intercept and slopes."""
+
+    scores: ScorePrior = field(repr=False)
 
 
 def loading_makers(priors: Priors, structure: Structure) -> dict[tuple[Group, int], _Maker]:

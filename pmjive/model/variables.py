@@ -13,13 +13,15 @@ from pytensor.tensor.shape import SpecifyShape
 from pmjive.components.structure import Group, Structure
 from pmjive.data.prepare import Prepared
 from pmjive.data.preprocessing.steps import Preprocessing
+from pmjive.model import constants
 from pmjive.model.families.base import Family
 from pmjive.model.families.gaussian import GAUSSIAN
 from pmjive.model.flat import Flat
-from pmjive.model.learnt import NormalParameters
 from pmjive.model.names import SUBJECT, Names, portable
-from pmjive.model.observation import INTERCEPT_SD, SLOPE_SD, observations_of
-from pmjive.model.priors import Priors, loading_makers, noise_makers
+from pmjive.model.noise_priors import NormalParameters
+from pmjive.model.observation import observations_of
+from pmjive.model.priors import LearntPriors, Priors, loading_makers, noise_makers
+from pmjive.model.score_priors import ScorePrior
 from pmjive.support.types import Array, Tensor
 
 
@@ -30,17 +32,21 @@ class Declared:
     prepared: Prepared
     structure: Structure
     names: Names
+    learnt: ScorePrior | None  # the scores' prior, if the priors are a variational fit's
     loadings: dict[tuple[Group, int], Tensor]
     noise: dict[int, Tensor]  # absent for a block whose likelihood is the user's
     mean: dict[int, Tensor]  # absent where nothing is missing, since the features are centred
-    #: Of the blocks that are not Gaussian: covariates' coefficients, and each family's parameters.
-    slopes: dict[int, Tensor] = field(default_factory=dict)
+    #: Of the blocks that are not Gaussian: each family's parameters.
     own: dict[int, dict[str, Tensor]] = field(default_factory=dict)
 
     @property
     def variable_names(self) -> set[str]:
         every = (*self.loadings.values(), *self.noise.values(), *self.mean.values())
         return {unwrapped(variable).name for variable in every}
+
+    @property
+    def score_prior(self) -> ScorePrior:
+        return self.learnt or ScorePrior.standard(self.structure.rank)
 
     @property
     def families(self) -> list[Family]:
@@ -69,10 +75,28 @@ class Declared:
         return pt.zeros(self.values[k].shape)
 
     def baseline(self, k: int) -> Tensor:
-        """The part of a block's linear predictor that no component makes."""
-        cohort, baseline = self.prepared.cohort, self.mean.get(k, 0.0)
-        if k in self.slopes:
-            baseline = baseline + cohort.design[:, 1:] @ self.slopes[k]
+        """The part of a block's linear predictor that no component makes.
+
+        A Gaussian block has been adjusted by least squares. Under learnt priors it has an intercept
+        and slopes as other blocks do, which carry the uncertainty of that adjustment.
+        """
+        cohort, steps, along = (
+            self.prepared.cohort,
+            self.prepared.preprocessing,
+            self.names.feature(k),
+        )
+        modelled = k in self.own or (k in self.noise and self.learnt is not None)
+        unit = self.prepared.statistics.columns.unit[steps.slices[k]]
+        if modelled and k not in self.mean:
+            self.mean[k] = pm.Normal(
+                self.names.mean(k), 0, constants.INTERCEPT_SD * unit, dims=along
+            )
+        baseline = self.mean.get(k, 0.0)
+        if modelled and steps.terms:
+            pm.modelcontext(None).add_coord("term", steps.terms)
+            sd = constants.SLOPE_SD * unit / steps.term_units[1:, None]
+            slopes = pm.Normal(self.names.slopes(k), 0, sd, dims=("term", along))
+            baseline = baseline + cohort.design[:, 1:] @ slopes
         if k in self.own and cohort.offsets is not None:
             baseline = baseline + cohort.offsets[:, k, None]
         return baseline
@@ -100,6 +124,11 @@ class Declared:
             for group in self.structure.groups
         ]
         return pt.concatenate(parts, axis=1) if parts else pt.as_tensor(np.zeros((n_features, 0)))
+
+    def marginal(self) -> tuple[Tensor, Tensor, Tensor]:
+        """`stacked`, with the loadings of standard normal variables that make the scores."""
+        (mean, loadings, noise), prior = self.stacked(), self.score_prior
+        return mean, loadings if prior.is_standard else loadings @ prior.root, noise
 
     def stacked(self) -> tuple[Tensor, Tensor, Tensor]:
         """The mean, loadings and noise variances of all features."""
@@ -140,7 +169,8 @@ def declare(
         scale = np.repeat(unit[slices[k], None], group.rank, axis=1)
         dims = (names.feature(k), names.component(group))
         loadings[group, k] = _made(make, names.loadings[group, k], dims, scale)
-    declared = Declared(prepared, structure, names, loadings, {}, {})
+    learnt = priors.scores if isinstance(priors, LearntPriors) else None
+    declared = Declared(prepared, structure, names, learnt, loadings, {}, {})
     noise, mean = declared.noise, declared.mean
     for k, make in enumerate(noise_makers(priors, structure)):
         if k in custom:
@@ -158,20 +188,18 @@ def declare(
         if is_flat(noise[k]):
             mean[k] = Flat(names.mean(k), dims=along)
         else:
-            mean[k] = pm.Normal(names.mean(k), 0, spread, dims=along)
+            mean[k] = pm.Normal(
+                names.mean(k), 0, spread * (constants.INTERCEPT_SD if learnt else 1), dims=along
+            )
     return declared
 
 
 def _declare_family(declared: Declared, k: int, priors: Priors) -> None:
-    """A block's intercepts, its covariates' coefficients and its family's own parameters."""
+    """A block's intercepts and its family's own parameters."""
     model, names, steps = pm.modelcontext(None), declared.names, declared.prepared.preprocessing
     block = observations_of(steps, declared.prepared.statistics.columns.unit)[k]
     along = names.feature(k)
-    declared.mean[k] = pm.Normal(names.mean(k), 0, INTERCEPT_SD * block.unit, dims=along)
-    if steps.terms:
-        model.add_coord("term", steps.terms)
-        sd = SLOPE_SD * block.unit / steps.term_units[1:, None]
-        declared.slopes[k] = pm.Normal(names.slopes(k), 0, sd, dims=("term", along))
+    declared.mean[k] = pm.Normal(names.mean(k), 0, constants.INTERCEPT_SD * block.unit, dims=along)
     given = priors.noise.get(steps.names[k]) if isinstance(priors.noise, dict) else None
     if not isinstance(given, NormalParameters | str | None):
         raise ValueError(

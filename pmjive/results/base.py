@@ -17,14 +17,12 @@ from pmjive.data.new_subjects import new_cohort, warn_of_codes
 from pmjive.data.reading.levels import as_given
 from pmjive.data.reading.tables import named_blocks
 from pmjive.data.subjects.cohort import Cohort
-from pmjive.estimates import doubts, predicted, prediction
+from pmjive.estimates import doubts, prediction
 from pmjive.estimates.labels import by_block, labelled, loadings_by_block, with_components
 from pmjive.estimates.records import FitRecord
 from pmjive.estimates.state import State
 from pmjive.results import tables
 from pmjive.storage import files
-from pmjive.storage.label_codec import UnsavableLabel
-from pmjive.storage.pickles import own_families
 from pmjive.support.display import Displayed, Summary
 from pmjive.support.messages import check_flag, check_fraction, check_integer, generator, listing
 from pmjive.support.types import BlockName, Seed
@@ -167,7 +165,7 @@ class Result(Displayed):
             `sd` includes the uncertainty of the parameters.
         """
         state, cohort = self._state, self._new(blocks, covariates, "transform", None, exposure)
-        mean, sd = predicted.scores(state, cohort)
+        mean, sd, _ = prediction.scores(state, cohort)
         return xr.Dataset(
             {
                 name: with_components(values, state.structure, subject=cohort.subjects)
@@ -243,7 +241,7 @@ class Result(Displayed):
         if blocks is not None:
             cohort = self._new(blocks, covariates, what)
             labels = cohort.subjects
-            values = prediction.score_subjects(state.parameters, state.preprocessing, cohort)[2]
+            values = prediction.scores(state, cohort)[2]
         else:
             self._need_gaussian(what)
             subjects = state.need_subjects(what)
@@ -259,7 +257,7 @@ class Result(Displayed):
         In the user's units. Observed cells are unchanged; a feature never observed stays NaN.
         """
         cohort = self._own("impute", list(range(len(self.blocks))))
-        values = predicted.filled(self._state, cohort)
+        values = prediction.filled(self._state, cohort)
         for k, coding in self._state.preprocessing.codings.items():
             values[:, cohort.slices[k]] = as_given(values[:, cohort.slices[k]], coding)
         return by_block(
@@ -303,7 +301,7 @@ class Result(Displayed):
             self._state,
             refit=isinstance(self._record, FitRecord)
             and self._record.log_prior is None
-            and self._state.belief is None,
+            and self._state.fitted is None,
             n_replicates=check_integer("replicates", replicates, 40),
             statistics={} if statistics is None else statistics,
             keep=check_flag("keep_replicates", keep_replicates),
@@ -326,14 +324,6 @@ class Result(Displayed):
         """
         check_flag("include_subjects", include_subjects)
         files.write(path, self._state, self._record, include_subjects)
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        from pmjive.results.loading import unpickle
-
-        try:
-            return unpickle, (files.to_bytes(self._state, self._record), *own_families(self._state))
-        except UnsavableLabel:  # such a pickle serves this version of pmjive alone
-            return super().__reduce_ex__(protocol)
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self

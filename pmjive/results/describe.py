@@ -8,7 +8,8 @@ from pmjive.data.prepare import Prepared
 from pmjive.data.preprocessing import unseen
 from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.estimates.state import State
-from pmjive.solvers.variational.links import Sharing
+from pmjive.model import constants
+from pmjive.solvers.variational.sharing import Sharing
 from pmjive.support.display import Summary
 from pmjive.support.messages import count, listing, quote
 from pmjive.support.types import Array
@@ -81,31 +82,50 @@ def sharing(state: State) -> pd.DataFrame:
 
 
 def evidence(state: State) -> list[str]:
-    """For each pair of blocks, the links that beat chance; the pairs with most come first."""
-    if state.sharing is None:
-        return []
-    table, lines = sharing(state), []
-    for (a, b), tests in table.groupby(["first", "second"], sort=False):
-        if len(kept := tests[tests["kept"]]):
-            r = " to ".join(
-                dict.fromkeys(f"{x:.2f}" for x in kept["correlation"].agg(["min", "max"]))
-            )
-            figures = f"correlation {r}, q at most {max(kept['q'].max(), 1e-99):.1g}"
-            text = f"{a} and {b}: {count(len(kept), 'link')} beat chance ({figures})"
-            failed = len(tests) - len(kept)
-            lines.append((len(kept), text + f"; {failed} did not" * bool(failed) + "."))
+    """What each pair of blocks was found to share, the pairs with most first; and what is unnamed."""
+    lines = []
+    for (a, b), kept in sharing(state).query("kept").groupby(["first", "second"], sort=False):
+        r = " to ".join(dict.fromkeys(f"{x:.2f}" for x in kept["correlation"].agg(["min", "max"])))
+        figures = f"correlation {r}, q at most {max(kept['q'].max(), 1e-99):.1g}"
+        lines.append((len(kept), f"{a} and {b} share {count(len(kept), 'component')} ({figures})."))
     shown = [text for _, text in sorted(lines, key=lambda line: -line[0])]
     if len(shown) > _PAIRS:
         shown[_PAIRS:] = [
-            f"{count(len(shown) - _PAIRS, 'more pair')} of blocks are linked: see sharing."
+            f"{count(len(shown) - _PAIRS, 'more pair')} of blocks share some: see sharing."
         ]
-    mixing = None if state.belief is None else state.belief.mixing
-    if mixing is not None and not np.allclose(mixing @ mixing.T, np.eye(len(mixing))):
+    if state.sharing is not None and not shown:
+        shown = [f"No component is shared, at a false-discovery rate of {constants.LEVEL:.0%}."]
+    fitted = state.need_fitted()
+    if (state.structure.mask.sum(axis=1) > fitted.mask.sum(axis=1)).any():
         shown.append(
             "Some patterns are shared only in part: a block then has a shared component and one "
             "of its own with parallel loadings."
         )
-    return shown or ["No sharing between blocks beat chance, at a false-discovery rate of 5%."]
+    if (shares := unnamed(state)).max() >= 0.0005:
+        parts = ", ".join(
+            f"{x} {y:.1%}" for x, y in zip(state.structure.names, shares, strict=True)
+        )
+        shown.append(
+            f"Sharing that is not named as a component, but helps predictions: {parts} of the "
+            "variance."
+        )
+    return shown
+
+
+def unnamed(state: State) -> Array:
+    """By block, the share of its variance that components of other blocks explain beyond its shared ones."""
+    steps, mask, covariance = (
+        state.preprocessing,
+        state.structure.mask,
+        state.posterior.prior.covariance,
+    )
+    shares = np.zeros(len(mask))
+    for k, part in enumerate(steps.slices):
+        loadings, others = state.parameters.loadings[part], np.delete(mask, k, axis=0).any(axis=0)
+        cross = loadings[:, ~others] @ covariance[np.ix_(~others, others)]
+        explained = np.vdot(cross.T, np.linalg.solve(covariance[np.ix_(others, others)], cross.T))
+        shares[k] = explained / (np.square(loadings).sum() + state.parameters.noise[part].sum())
+    return shares
 
 
 def block_table(state: State) -> list[list[str]]:

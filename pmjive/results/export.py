@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from pmjive.data.reading.rows import Rows
-from pmjive.estimates import prediction
 from pmjive.estimates.labels import labelled, labelled_along
+from pmjive.estimates.prediction import Predictor
 from pmjive.estimates.state import State
 from pmjive.model.names import OBSERVATIONS, SUBJECT, Names, portable
 from pmjive.model.variables import coordinates, stacked_features
+from pmjive.posterior.conditioning import linear_predictor
 from pmjive.support import memory
 
 
@@ -47,24 +47,24 @@ def by_cell(state: State, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     cell out divides its residual, and its variance, by ``1 - h``.
     """
     values, shape = state.values("to_arviz"), state.parameters.noise.shape[:2]
-    rows, (i, j) = Rows.of_subjects(values), np.nonzero(~np.isnan(values))
-    memory.require(5 * shape[0] * shape[1] * len(i), "Every draw of every cell", "Use fewer draws.")
-    densities, replicates = [], []
-    for batch, scored in prediction.batches(
-        state.parameters, rows, values.shape[1] * (state.structure.rank + 1)
+    (i, j), cohort = np.nonzero(~np.isnan(values)), state.need_cohort("to_arviz")
+    memory.require(8 * shape[0] * shape[1] * len(i), "Every draw of every cell", "Use fewer draws.")
+    predictor, noise = Predictor.of(state, cohort), state.parameters.flat().noise[:, j]
+    fitted, variance = np.empty((2, len(noise), len(i)))
+    for rows, draws, some, found in predictor.conditionals(
+        predictor.subjects(cohort.whole()), values.shape[1]
     ):
-        leverage = np.square(scored.whitener @ batch.loadings.mT[:, None]).sum(axis=-2)
-        left = 1 - leverage[:, rows.pattern[i], j] / batch.noise[:, j]
-        fitted = batch.mean[:, None] + scored.mean @ batch.loadings.mT
-        error, sd = (values - fitted)[:, i, j] / left, np.sqrt(batch.noise[:, j] / left)
-        densities.append(stats.norm.logpdf(error, scale=sd))
-        replicates.append(rng.normal(values[i, j] - error, sd))
+        here = slice(*i.searchsorted([rows.start, rows.stop]))
+        moments = np.concatenate([linear_predictor(block, found) for block in some.blocks], axis=-1)
+        fitted[draws, here], variance[draws, here] = moments[..., i[here] - rows.start, j[here]]
+    left = 1 - variance / noise
+    error, sd = (values[i, j] - fitted) / left, np.sqrt(noise / left)
     subjects = portable(state.need_subjects("to_arviz").labels).to_numpy()
     features = np.array(stacked_features(state.preprocessing), dtype=object)
     arrays = {
         "observed_data": values[i, j],
-        "log_likelihood": np.concatenate(densities).reshape(*shape, -1),
-        "posterior_predictive": np.concatenate(replicates).reshape(*shape, -1),
+        "log_likelihood": stats.norm.logpdf(error, scale=sd).reshape(*shape, -1),
+        "posterior_predictive": rng.normal(values[i, j] - error, sd).reshape(*shape, -1),
     }
     places = {"cell_subject": ("cell", subjects[i]), "cell_feature": ("cell", features[j])}
     return {

@@ -1,7 +1,6 @@
 """The result of a maximum-likelihood or penalised fit."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import xarray as xr
 
 from pmjive.backend.compat import inference_data
 from pmjive.checks import identifiability, predictive
-from pmjive.checks.believing import Resampler
+from pmjive.checks.resampling import Resampler
 from pmjive.components import orientation
 from pmjive.components.parameters import Parameters
 from pmjive.components.structure import Group, Structure, block_position
@@ -19,6 +18,7 @@ from pmjive.estimates import doubts, prediction
 from pmjive.estimates.labels import labelled
 from pmjive.estimates.records import FitRecord
 from pmjive.estimates.state import State, Subjects
+from pmjive.model.score_priors import ScorePrior
 from pmjive.results import describe, export
 from pmjive.results.base import Result
 from pmjive.results.intervals import Intervals, intervals
@@ -168,7 +168,7 @@ class Fit(Result):
                 "a maximum-likelihood fit."
             )
         state = self._state
-        if state.belief is not None and state.belief.sparse:
+        if state.sparse:
             raise ValueError("A sparse fit is oriented by its zeros already; rotate a dense one.")
 
         def rotation(group: Group) -> Array:
@@ -178,8 +178,15 @@ class Fit(Result):
             turn = turn @ _ROTATIONS[method](loadings @ turn)
             return turn @ orientation.canonical(loadings @ turn, orientation.Symmetry(rotate=False))
 
-        turned = self._turned(orientation.by_group(state.structure, rotation))
-        return type(self)(turned, replace(self._record, rotation=method))
+        turn, fitted = orientation.by_group(state.structure, rotation), state.fitted
+        state = replace(
+            state,
+            parameters=state.parameters.rotated(turn),
+            fitted=fitted and replace(fitted, basis=fitted.change @ turn),
+        )
+        if state.subjects is not None:
+            state = scored(state, state.subjects.availability, "rotate")
+        return type(self)(state, replace(self._record, rotation=method))
 
     def bootstrap(
         self,
@@ -194,17 +201,20 @@ class Fit(Result):
         """Percentile intervals of the loadings and variance explained, by resampling subjects.
 
         Each resample is preprocessed and refitted from this fit, then rotated to match it group by
-        group; learnt ranks stay as they are. `clusters` are resampled whole, and are given as for
-        `cross_validate`. The other arguments are as for `predictive_check`.
+        group. Learnt ranks stay as they are, but not how much the blocks share. `clusters` are
+        resampled whole, and are given as for `cross_validate`. The other arguments are as for
+        `predictive_check`.
         """
         probability = check_fraction("probability", probability)
         if self.log_prior is not None:
             raise ValueError("For intervals under priors, use sample(priors=...).intervals().")
         seeds = generator(random_seed).spawn(check_integer("replicates", replicates, 20))
-        codes = clustering.read(clusters, self._state.need_cohort("bootstrap").roster)
-        resample: Any = Resampler(replace(self._state, subjects=None), codes)
-        if self._state.belief is None:
-            resample = partial(predictive.refitter(self._state, "bootstrap").bootstrap, codes)
+        state = self._state
+        codes = clustering.read(clusters, state.need_cohort("bootstrap").roster)
+        variances = (
+            np.nanvar(state.values("bootstrap"), axis=0) if state.unit is None else state.unit**2
+        )
+        resample = Resampler(replace(state, subjects=None), codes, variances)
         results = list(each(resample, seeds, n_jobs, progressbar, "Resampling"))
         predictive.warn_of_refits([converged for _, converged in results])
         draws = Parameters.stack([parameters for parameters, _ in results])
@@ -241,12 +251,6 @@ class Fit(Result):
             notes.append("Maximum likelihood has no prior to pool the noise by, so it is diagonal.")
         return Summary(title, facts, describe.block_table(state), notes, warnings)
 
-    def _turned(self, turn: Array) -> State:
-        state = replace(self._state, parameters=self._state.parameters.rotated(turn))
-        if state.subjects is None:
-            return state
-        return _scored(state, state.subjects.availability, "rotate")
-
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
@@ -264,6 +268,7 @@ def make_fit(
     parameters: Parameters,
     record: FitRecord,
     symmetries: dict[Group, orientation.Symmetry] | None = None,
+    score_prior: ScorePrior | None = None,
 ) -> Fit:
     """Orient the parameters, score the subjects and label everything."""
 
@@ -272,9 +277,8 @@ def make_fit(
         return orientation.canonical(parameters.loadings[:, group.columns], symmetry)
 
     oriented = parameters.rotated(orientation.by_group(structure, rotation))
-    return Fit(
-        _scored(State.of(prepared, structure, oriented), prepared.availability, "fit"), record
-    )
+    state = replace(State.of(prepared, structure, oriented), score_prior=score_prior)
+    return Fit(scored(state, prepared.availability, "fit"), record)
 
 
 def not_converged(fit: Fit) -> str | None:
@@ -284,6 +288,7 @@ def not_converged(fit: Fit) -> str | None:
         return (
             f"The fit stopped after {count(fit.n_iter, 'iteration')} without converging, so "
             "neither its ranks nor its estimates can be trusted. Raise max_iter."
+            + doubts.worst_cell(fit._state)
         )
     return (
         f"The fit stopped after {count(fit.n_iter, 'iteration')} without converging, so it may be "
@@ -311,9 +316,10 @@ def _steps(fit: Fit) -> str:
     return f"{count(by_em, 'iteration')} of the EM, then {fit.n_iter - by_em:,} of find_MAP"
 
 
-def _scored(state: State, availability: Array, what: str) -> State:
+def scored(state: State, availability: Array, what: str, found: Any = None) -> State:
+    """With its subjects' scores, unless those have been `found` already."""
     cohort = state.need_cohort(what)
-    scored = prediction.score_subjects(state.parameters, state.preprocessing, cohort)
-    return replace(
-        state, subjects=Subjects(cohort.subjects, availability, *scored, cohort.labelled)
-    )
+    mean, sd, density = found or prediction.scores(state, cohort)
+    density = density * np.nan if state.preprocessing.codings else density  # it is only a bound
+    subjects = Subjects(cohort.subjects, availability, mean, sd, density, cohort.labelled)
+    return replace(state, subjects=subjects)

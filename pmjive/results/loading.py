@@ -1,6 +1,8 @@
-"""Open a saved result."""
+"""Open a saved result, and pickle one as its file."""
 
+import copyreg
 import os
+from typing import Any
 
 from pmjive.estimates.records import FitRecord, SamplingRecord
 from pmjive.estimates.state import State
@@ -8,6 +10,7 @@ from pmjive.results.fit import Fit
 from pmjive.results.posterior import Posterior
 from pmjive.results.variational import VariationalFit
 from pmjive.storage import files, pickles
+from pmjive.storage.label_codec import UnsavableLabel
 
 
 def load(path: str | os.PathLike[str]) -> Fit | Posterior:
@@ -30,4 +33,16 @@ def unpickle(data: bytes, *families: bytes) -> Fit | Posterior:
 def _result(state: State, record: FitRecord | SamplingRecord) -> Fit | Posterior:
     if isinstance(record, SamplingRecord):
         return Posterior(state, record)
-    return (Fit if state.belief is None else VariationalFit)(state, record)
+    return (Fit if state.fitted is None else VariationalFit)(state, record)
+
+
+def _reduce(result: Any) -> Any:
+    try:
+        data = files.to_bytes(result._state, result._record)
+    except UnsavableLabel:  # such a pickle serves this version of pmjive alone
+        return type(result), (result._state, result._record)
+    return unpickle, (data, *pickles.own_families(result._state))
+
+
+for _kind in (Fit, VariationalFit, Posterior):
+    copyreg.pickle(_kind, _reduce)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pmjive.backend.compat import az, inference_data
-from pmjive.checks.replicate import replicate
+from pmjive.checks.replicate import Replicator
 from pmjive.estimates import doubts
 from pmjive.estimates.records import SamplingRecord
 from pmjive.estimates.state import State
@@ -121,9 +121,14 @@ class Posterior(Result):
             memory.require(
                 2 * n_chains * wanted * data.size, "The replicates", "Lower predictive_draws."
             )
-            values = np.empty((n_chains, wanted, *data.shape))
+            values, replicator = (
+                np.empty((n_chains, wanted, *data.shape)),
+                Replicator.of(state, False),
+            )
             for c, d in np.ndindex(n_chains, wanted):
-                values[c, d] = replicate(state.parameters[c, chosen[d]], data, rng)
+                values[c, d] = replicator.replicate(
+                    replicator.posterior.draws(c * n_draws + chosen[d]), rng
+                )[0]
             replicates = export.observations(state, values)
             groups["posterior_predictive"] = replicates.assign_coords({DRAW: chosen}).assign_attrs(
                 note="For az.loo_pit, use to_arviz(pointwise='cell')."

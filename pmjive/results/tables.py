@@ -9,7 +9,7 @@ import xarray as xr
 
 from pmjive.data.new_subjects import values_for
 from pmjive.data.subjects.cohort import Cohort
-from pmjive.estimates import predicted
+from pmjive.estimates import prediction
 from pmjive.estimates.labels import ByBlock, labelled
 from pmjive.estimates.state import State
 from pmjive.support.types import Array, BlockName
@@ -25,12 +25,12 @@ def preprocessing(state: State, k: int) -> xr.Dataset:
 
 
 def family(state: State, k: int) -> xr.Dataset:
-    steps, belief, each = state.preprocessing, state.need_belief(), state.observations[k]
-    block, labels = belief.blocks[k], steps.features[k]
-    terms = block.mean[:, : belief.n_terms].T * each.unit / steps.term_units[:, None]
+    steps, fitted, each = state.preprocessing, state.need_fitted(), state.observations[k]
+    block, labels = fitted.blocks[k], steps.features[k]
+    terms = block.mean[:, : fitted.n_terms].T * each.unit / steps.term_units[:, None]
     terms[0] -= np.log(steps.codings[k].typical)
     found = _regression(state, terms, labels)
-    for name, values in each.natural(block.extra).items():
+    for name, values in each.natural(block.own).items():
         if values.ndim == 1:
             found[name] = labelled(values, feature=labels)
         else:
@@ -41,7 +41,7 @@ def family(state: State, k: int) -> xr.Dataset:
 
 
 def cells(state: State, cohort: Cohort, k: int) -> xr.Dataset:
-    mean, sd = predicted.cells(state, cohort, k)
+    mean, sd = prediction.cells(state, cohort, k)
     axes = {"subject": cohort.subjects, "feature": state.preprocessing.all_features[k]}
     return xr.Dataset({"estimate": labelled(mean, None, **axes), "sd": labelled(sd, None, **axes)})
 
@@ -52,7 +52,7 @@ def log_densities(
     roster, found = state.need_subjects("log_density").roster, ByBlock[pd.DataFrame]()
     for k, block in given.items():
         values = values_for(roster, block, k, state.preprocessing)
-        found[cohort.names[k]] = frame(predicted.log_density(state, cohort, k, values), cohort, k)
+        found[cohort.names[k]] = frame(prediction.log_density(state, cohort, k, values), cohort, k)
     return found
 
 

@@ -1,6 +1,6 @@
 """The result of a variational fit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NoReturn
 
 import numpy as np
@@ -8,14 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from pmjive.data.prepare import Prepared
-from pmjive.estimates import believed, doubts, predicted, prediction
+from pmjive.estimates import doubts, variational
 from pmjive.estimates.labels import loadings_by_block
+from pmjive.estimates.prediction import Predictor
 from pmjive.estimates.records import FitRecord
-from pmjive.estimates.state import State, Subjects
-from pmjive.model.observation import observations_of
 from pmjive.model.priors import Priors
 from pmjive.results import describe
-from pmjive.results.fit import Fit, at_floor, not_converged
+from pmjive.results.fit import Fit, at_floor, not_converged, scored
 from pmjive.solvers.variational.solve import Solution
 from pmjive.support.display import Summary
 from pmjive.support.messages import count
@@ -41,25 +40,27 @@ class VariationalFit(Fit):
     @property
     def priors(self) -> Priors:
         """The learnt priors, which `sample`, `build` and `to_pymc` take."""
-        return believed.priors(self._state)
+        return variational.priors(self._state)
 
     @property
     def loadings_sd(self) -> dict[BlockName, xr.DataArray]:
         """The posterior standard deviations of `loadings`, given each group's axes."""
-        return self._like_loadings(believed.loadings_sd(self._state), "loadings_sd")
+        return self._like_loadings(variational.loadings_sd(self._state), "loadings_sd")
 
     @property
     def false_sign_rate(self) -> dict[BlockName, xr.DataArray]:
         """For each loading, the probability that it is really zero or of the other sign."""
-        return self._like_loadings(believed.false_sign_rate(self._state), "false_sign_rate")
+        return self._like_loadings(variational.false_sign_rate(self._state), "false_sign_rate")
 
     @property
     def sharing(self) -> pd.DataFrame:
-        """The tests that sharing had to pass; empty where the ranks were given.
+        """The test of sharing; empty where the ranks were given.
 
-        A row has two blocks, their subjects in common, the `correlation` between what each says
-        of a candidate, its `p` and `q`, whether it was `kept`, and the `component` nearest to it.
-        These choose the structure; `cross_validate` says what holds in new subjects.
+        A row has two blocks, their subjects in common, and for a pair of directions in them the
+        `correlation`, its `p` and `q`, whether it was `kept` as a shared component, and as which
+        `component`. Each pair's last row is the first direction that did not pass. A p-value comes
+        from random signs, and so is at least about 0.001. The test decides what is named as shared;
+        `cross_validate` says what holds in new subjects.
         """
         return describe.sharing(self._state)
 
@@ -97,19 +98,9 @@ class VariationalFit(Fit):
         ]
         warnings = [text for text in (not_converged(self), at_floor(self)) if text]
         warnings += [*record.limits, *doubts.of_components(state)]
-        title = f"ProJIVE fit (variational{', sparse loadings' * state.need_belief().sparse})"
+        title = f"ProJIVE fit (variational{', sparse loadings' * state.sparse})"
         notes = describe.evidence(state) + describe.gaps(state)
         return Summary(title, facts, describe.block_table(state), notes, warnings)
-
-    def _turned(self, turn: Array) -> State:
-        state, belief = self._state, self._state.need_belief()
-        mixing = turn if belief.mixing is None else belief.mixing @ turn
-        parameters = state.parameters.rotated(turn)
-        state = replace(state, parameters=parameters, belief=replace(belief, mixing=mixing))
-        if state.subjects is None:
-            return state
-        mean, sd = predicted.scores(state, state.need_cohort("rotate"))
-        return replace(state, subjects=replace(state.subjects, scores=mean, scores_sd=sd))
 
     def _like_loadings(self, values: Array, name: str) -> dict[BlockName, xr.DataArray]:
         found = loadings_by_block(values, self._state.structure, self._state.preprocessing)
@@ -125,29 +116,22 @@ class VariationalFit(Fit):
 
 
 def make_variational(prepared: Prepared, found: Solution) -> VariationalFit:
-    steps, statistics, cohort = prepared.preprocessing, prepared.statistics, prepared.cohort
-    unit, belief = statistics.columns.unit, found.belief
-    parameters = believed.parameters(belief, observations_of(steps, unit), statistics.counts)
-    state = State.of(prepared, found.structure, parameters)
-    state = replace(state, belief=belief, unit=unit, sharing=found.sharing)
-    if found.settled is not None and found.settled.n_subjects == len(cohort.subjects):
-        found.settled.settle(belief.of_scores())  # from where the fit left them, which is quicker
-        mean, sd = np.split(predicted.scores_in(found.settled, belief.of_scores()), 2, axis=1)
-    else:
-        mean, sd = predicted.scores(state, cohort)
-    density = np.full(len(cohort.subjects), np.nan)
-    if not steps.codings:
-        density = prediction.score_subjects(parameters, steps, cohort)[2]
-    subjects = Subjects(cohort.subjects, prepared.availability, mean, sd, density, cohort.labelled)
-    gaussian = ~np.isin(steps.block, list(steps.codings))
+    state, steps, scores = variational.state_of(prepared, found), prepared.preprocessing, None
+    if found.subjects is not None and prepared.availability.any(axis=1).all():
+        table = Predictor.of(state, prepared.cohort).scores(
+            found.subjects
+        )  # from where the fit left off
+        scores = *np.split(table[:, :-1], 2, axis=1), table[:, -1]
+    state = scored(state, prepared.availability, "fit", scores)
+    gaussian, unit = ~np.isin(steps.block, list(steps.codings)), prepared.statistics.columns.unit
     record = FitRecord(
         "variational",
-        float(density.sum()),
+        float(state.need_subjects("fit").log_likelihood.sum()),
         found.converged,
         ("variational",),
         (found.trace,),
         0,
-        gaussian & (parameters.noise < 1e-5 * unit**2),
+        gaussian & (state.parameters.noise < 1e-5 * unit**2),
         limits=tuple(found.notes),
     )
-    return VariationalFit(replace(state, subjects=subjects), record)
+    return VariationalFit(state, record)

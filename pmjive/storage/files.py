@@ -15,7 +15,7 @@ from pmjive._version import __version__
 from pmjive.estimates.records import FitRecord, SamplingRecord
 from pmjive.estimates.state import State
 from pmjive.storage import integrity, layout
-from pmjive.storage.beliefs import UnknownFamily
+from pmjive.storage.posteriors import UnknownFamily
 from pmjive.support.messages import DataWarning, warn
 
 FORMAT_VERSION = 3

@@ -1,7 +1,7 @@
 """A result as one flat Dataset and JSON metadata. docs/file-format.md describes the layout.
 
-Format 2 only adds to format 1, so one reader serves both: what a file lacks takes the value that
-it implicitly had.
+One reader serves every format: what a file lacks takes the value that it implicitly had, and
+`format_2` renames what has changed.
 """
 
 from dataclasses import fields
@@ -21,8 +21,8 @@ from pmjive.data.subjects.cohort import Cohort
 from pmjive.estimates.records import FitRecord, SamplingRecord
 from pmjive.estimates.state import State, Subjects
 from pmjive.model.names import BLOCK, CHAIN, COMPONENT, DRAW, FEATURE, GROUP, SUBJECT
-from pmjive.storage import beliefs
 from pmjive.storage import label_codec as codec
+from pmjive.storage import posteriors
 
 _INPUT = "input_feature"
 
@@ -35,12 +35,14 @@ def pack(state: State, record: Record, include_subjects: bool) -> tuple[xr.Datas
     if include_subjects and state.subjects is not None:
         _add_subjects(variables, metadata, state, state.subjects)
     _add_record(variables, metadata, record, include_subjects)
-    beliefs.pack(variables, metadata, state)
+    posteriors.pack(variables, metadata, state)
     return xr.Dataset(variables).set_coords([GROUP, "feature_block", "input_block"]), metadata
 
 
 def unpack(dataset: xr.Dataset, metadata: Parts) -> tuple[State, Record]:
-    return beliefs.unpack(_state(dataset, metadata), dataset, metadata), _record(dataset, metadata)
+    return posteriors.unpack(_state(dataset, metadata), dataset, metadata), _record(
+        dataset, metadata
+    )
 
 
 def _leading(state: State) -> tuple[str, ...]:
@@ -158,7 +160,7 @@ def _state(dataset: xr.Dataset, metadata: Parts) -> State:
             for each in metadata["covariates"]
         ),
         unseen=tuple(Unseen(*each) for each in metadata.get("unseen", ())),
-        codings=beliefs.codings(metadata),
+        codings=posteriors.codings(metadata),
         suggested=tuple(metadata.get("suggested", ())),
         scaled=metadata["scaled"],
         coefficients=dataset["coefficients"].values,

@@ -5,60 +5,10 @@ import pymc as pm
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
 
 import pmjive as pj
-from pmjive.backend.compat import interpret
-from pmjive.estimates import believed
-from pmjive.estimates.predicted import Predictor
-from pmjive.model.names import Names
-from pmjive.solvers.variational import chance
+from pmjive.estimates import variational
 from tests import support
-
-
-def draw_from(fit, predictor, source, rng):
-    """One value of every variable of the latent model, and its log density under the belief."""
-    state, names, belief = fit._state, Names(fit._state.structure), fit._state.belief
-    ((batch, found),), q = source.conditioned(predictor.belief), belief.n_terms
-    roots = np.linalg.cholesky(found.covariance[:, q:, q:])[batch.pattern]
-    white = rng.standard_normal(roots.shape[:2])
-    scores = found.regressors[:, q:] + np.einsum("iab,ib->ia", roots, white)
-    density = stats.norm.logpdf(white).sum() - np.linalg.slogdet(roots)[1].sum()
-    point = {names.scores(g): scores[:, g.columns] for g in state.structure.groups}
-    for k, (block, each) in enumerate(zip(belief.blocks, state.observations, strict=True)):
-        moves = np.sqrt(block.spread) * rng.standard_normal(block.spread.shape)
-        drawn = np.zeros((len(moves), belief.size))
-        drawn[:, block.columns] = (block.mean + moves @ block.axes.T) * each.unit[:, None]
-        density += stats.norm.logpdf(moves, scale=np.sqrt(block.spread)).sum()
-        density -= (np.linalg.slogdet(block.axes)[1] + moves.shape[1] * np.log(each.unit)).sum()
-        point[names.mean(k)] = drawn[:, 0]
-        for group in state.structure.groups_of(k):
-            point[names.loadings[group, k]] = drawn[:, q:][:, group.columns]
-        if each.gaussian:
-            shape = block.extra[:, 0]
-            noise = stats.invgamma(shape, scale=shape / block.precision * each.unit**2)
-            variance = noise.rvs(random_state=rng)
-            point[f"{names.noise(k)}_log__"] = np.log(variance)
-            density += noise.logpdf(variance).sum()
-    return point, density
-
-
-@pytest.mark.usefixtures("without_compiling")
-@pytest.mark.parametrize("family", ["gaussian", "bernoulli", "poisson"])
-def test_the_bound_is_that_of_the_pymc_model(family):
-    options = {"joint_rank": 1, "individual_ranks": 1, "family": {"a": family}}
-    data = pj.simulate(60, {"a": 9, "b": 7}, **options, missing_cells=0.1, random_seed=0)
-    model = pj.ProJIVE(data.blocks, **options, noise="pooled")
-    fit, rng = model.fit(tol=1e-4), np.random.default_rng(0)
-    latent = model.to_pymc(latent=True, priors=fit.priors)
-    log_p = interpret(latent.value_vars, [latent.logp(jacobian=False)])
-    predictor = Predictor.of(fit._state, fit._state.cohort)
-    source, terms = predictor.source(fit._state.cohort.whole()), []
-    for _ in range(400):
-        point, log_q = draw_from(fit, predictor, source, rng)
-        terms.append(log_p(*(point[x.name] for x in latent.value_vars))[0] - log_q)
-    assert stats.sem(terms) < 0.3
-    assert fit.elbo == pytest.approx(np.mean(terms), abs=4 * stats.sem(terms))
 
 
 @pytest.mark.filterwarnings("ignore:The aligned draws")
@@ -71,7 +21,7 @@ def test_means_and_spreads_are_those_of_nuts():
     draws = support.stacked(
         model.sample(500, tune=200, chains=1, priors=fit.priors, random_seed=0)
     )[0][0]
-    ours, spread = support.stacked(fit)[0], believed.loadings_sd(fit._state)
+    ours, spread = support.stacked(fit)[0], variational.loadings_sd(fit._state)
     on = spread > 0
     assert np.abs((ours - draws.mean(axis=0))[on] / draws.std(axis=0)[on]).max() < 0.75
     assert 0.7 < np.median(spread[on] / draws.std(axis=0)[on]) < 1.2
@@ -93,7 +43,7 @@ def test_partial_sharing_is_learnt_under_unequal_noise():
     assert fit.ranks == data.ranks
     assert set(fit.sharing.query("kept")["component"]) == {"joint_1", "a+b_1"}
     assert "ranks learnt from the data" in repr(fit)
-    assert "a and b: 2 links beat chance" in repr(fit)
+    assert "a and b share 2 components" in repr(fit)
 
 
 def test_unequal_noise_makes_no_component_and_select_ranks_names_it():
@@ -118,17 +68,6 @@ def test_there_is_no_cap_but_the_users():
     blocks = [x + rng.standard_normal(x.shape) for x in blocks]
     assert pj.ProJIVE(blocks).fit().individual_ranks == {"block1": 16, "block2": 16}
     assert pj.ProJIVE(blocks, max_rank=5).fit().scores.sizes["component"] == 5
-
-
-def test_chance_correlations_have_the_stated_laws():
-    rng, largest, rest = np.random.default_rng(0), [], []
-    for _ in range(2000):
-        a, b = (np.linalg.qr(rng.standard_normal((40, size)))[0] for size in (4, 7))
-        found = np.linalg.svd(a.T @ b, compute_uv=False)
-        largest.append(chance.p_value(found[0] ** 2, 4, 7, 40))
-        rest.append(chance.p_of_the_rest(found, 4, 7, 40)[0])
-    for p in (largest, rest):
-        assert 0.025 < np.mean(np.array(p) < 0.05) < 0.07
 
 
 @settings(max_examples=4, deadline=None, derandomize=True, database=None)
@@ -158,7 +97,7 @@ def test_sparse_loadings_are_found_with_few_false_signs():
     dense = pj.ProJIVE(blocks, joint_rank=1, individual_ranks=1).fit("variational")
     errors = [support.loading_error(support.stacked(x)[0], truth) for x in (fit, dense)]
     assert errors[0] < 0.6 * errors[1]
-    claimed = believed.false_sign_rate(fit._state) < 0.05
+    claimed = variational.false_sign_rate(fit._state) < 0.05
     assert claimed[truth != 0].all()
     assert claimed[truth == 0].sum() <= 1
     assert pj.top_loadings(fit, "joint_1", n=4)["false_sign_rate"].max() < 0.01

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pmjive.components.structure import Structure
+from pmjive.data import cautions
 from pmjive.data.prepare import prepare_like
 from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.data.subjects.cohort import Chunk, Cohort
-from pmjive.estimates import predicted
+from pmjive.estimates import prediction
 from pmjive.estimates.state import State
 from pmjive.front.fitting import Request
 from pmjive.front.problem import Problem
@@ -43,12 +44,17 @@ class Refitting:
     def __call__(self, rows: tuple[Array, Array]) -> Refit:
         train, test = rows
         with blas_threads(len(train) * self.cohort.shape[1]):
-            fit = self._fit(train)
+            fit, counted = self._fit(train)
             state = fit._state
-            found = _held_out(state, self.cohort.taken(test)) if len(test) else [np.empty(0)] * 3
+            found = (
+                _held_out(state, self.cohort.taken(test), counted)
+                if len(test)
+                else [np.empty(0)] * 3
+            )
         return Refit(in_user_units(state), state.structure.mask, fit.converged, *found)
 
-    def _fit(self, rows: Array) -> Fit:
+    def _fit(self, rows: Array) -> tuple[Fit, Array]:
+        """Also says which features count towards r2: not those whose scale is a guess."""
         try:
             prepared = prepare_like(self.cohort.taken(rows), self.steps, self.noise)
             prepared.check_fits(self.given or Structure.from_ranks(prepared.names, {}))
@@ -57,7 +63,10 @@ class Refitting:
                 f"The model cannot be fitted to {len(rows)} of the subjects, as cross-validation "
                 f"needs. In that part: {error}"
             ) from None
-        return self.request.run(Problem(prepared, self.given, self.max_rank))
+        statistics = prepared.statistics
+        sizes = statistics.block_sizes[prepared.preprocessing.block]
+        rare = cautions.rarely_measured(statistics.counts, sizes, prepared.n_terms)
+        return self.request.run(Problem(prepared, self.given, self.max_rank)), ~rare
 
 
 def in_user_units(state: State) -> Array:
@@ -67,22 +76,22 @@ def in_user_units(state: State) -> Array:
     return loadings
 
 
-def _held_out(state: State, cohort: Cohort) -> list[Array]:
+def _held_out(state: State, cohort: Cohort, counted: Array) -> list[Array]:
     blocks = range(len(cohort.names))
     cohort = _in_memory(cohort)
 
     def scores(chosen: list[int]) -> Array:
-        return np.asarray(predicted.scores(state, cohort.only(chosen))[0])
+        return np.asarray(prediction.scores(state, cohort.only(chosen))[0])
 
     alone = np.array([scores([k]) for k in blocks])
     losses = []
     for k in blocks:
         others = [j for j in blocks if j != k]
         if k in state.preprocessing.codings:
-            losses.append(_deviances(state, cohort, k, others))
+            losses.append(_deviances(state, cohort, k, others, counted))
         else:
             given = alone[others[0]] if len(others) == 1 else scores(others)
-            losses.append(_squared_errors(state, cohort, k, given))
+            losses.append(_squared_errors(state, cohort, k, given, counted))
     return [scores(list(blocks)), alone, np.stack(losses, axis=-1)]
 
 
@@ -94,24 +103,28 @@ def _in_memory(cohort: Cohort) -> Cohort:
     return replace(cohort, matrices=tuple(matrices), positions=(None,) * len(matrices))
 
 
-def _squared_errors(state: State, cohort: Cohort, k: int, scores: Array) -> Array:
+def _squared_errors(state: State, cohort: Cohort, k: int, scores: Array, counted: Array) -> Array:
     steps, part = state.preprocessing, state.preprocessing.slices[k]
 
     def errors(chunk: Chunk) -> Array:
         values = steps.forward(chunk.values, chunk.design)[:, part]
         guess = scores[chunk.start : chunk.start + len(values)] @ state.parameters.loadings[part].T
         left = values - state.parameters.mean[part]
-        return np.column_stack([np.nansum(x**2, axis=1) for x in (left - guess, left)])
+        return np.column_stack([np.nan_to_num(x**2) @ counted[part] for x in (left - guess, left)])
 
     return np.asarray(cohort.only([k]).map(errors, 2)).T
 
 
-def _deviances(state: State, cohort: Cohort, k: int, others: list[int]) -> Array:
+def _deviances(state: State, cohort: Cohort, k: int, others: list[int], counted: Array) -> Array:
     steps, whole = state.preprocessing, cohort.whole()
     values = whole.values[:, cohort.slices[k]].copy()
     coded = steps.forward(whole.values, whole.design)[:, steps.slices[k]]
-    best = averaging.saturated(state.observations[k], coded, state.need_belief().blocks[k].extra)
+    best = averaging.saturated(state.observations[k], coded, state.need_fitted().blocks[k].own)
     kept = steps.kept[steps.all_slices[k]]
     best -= np.log(steps.scale[steps.all_slices[k]][kept])
-    found = [predicted.log_density(state, cohort.only(x), k, values)[:, kept] for x in (others, [])]
-    return 2 * np.array([np.nansum(best - density, axis=1) for density in found])
+    found = [
+        prediction.log_density(state, cohort.only(x), k, values)[:, kept] for x in (others, [])
+    ]
+    return 2 * np.array(
+        [np.nan_to_num(best - density) @ counted[steps.slices[k]] for density in found]
+    )

@@ -145,7 +145,7 @@ def _pooled(state: State, refits: list[Refit], fold: Array) -> tuple[Array, Arra
 def _stabilities(state: State, halves: list[Refit]) -> pd.DataFrame:
     structure, weights, names = state.structure, _weights(state), state.structure.components
     runs = agreement.ties(state.parameters.loadings, structure, state.n_subjects // 2)
-    if state.belief is not None and state.belief.sparse:  # its zeros fix its axes
+    if state.sparse:  # its zeros fix its axes
         runs = [[c] for c in range(structure.rank)]
     full, slices = in_user_units(state) * weights, state.preprocessing.all_slices
     found = [

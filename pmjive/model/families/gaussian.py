@@ -1,8 +1,5 @@
 """The Gaussian family, which is the paper's."""
 
-from typing import Any
-
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -20,10 +17,6 @@ class Gaussian(Family):
 
     def moments(self, eta: Array, variance: Array) -> tuple[Array, Array]:
         return eta, variance
-
-    def draw(self, eta: Array, rng: np.random.Generator, **parameters: Any) -> Array:
-        drawn: Array = eta + rng.standard_normal(eta.shape) * np.sqrt(parameters["variance"])
-        return drawn
 
 
 GAUSSIAN = Gaussian()

@@ -182,6 +182,8 @@ class Target:
 
     def _symmetry(self, group: Group) -> Symmetry:
         """Turn every variable along the group's components, and see whether the prior notices."""
+        if not self.declared.score_prior.is_standard:
+            return Symmetry(False, False, False)
         rng, dim = np.random.default_rng(0), self.declared.names.component(group)
         vector = self._default + rng.standard_normal(len(self._default)) * (
             0.3 * np.abs(self._default) + 0.3 * (self._default == 0)

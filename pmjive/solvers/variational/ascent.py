@@ -1,4 +1,4 @@
-"""Raise the bound, with the factors and the blocks that they load on as they are."""
+"""Raise the ELBO by coordinate ascent, with the factors on the blocks that they are on."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -6,146 +6,130 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmjive.model import constants, noise_priors
+from pmjive.model.loading_priors import LoadingPrior, Sums
+from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior
 from pmjive.solvers.run import Report, silent
-from pmjive.solvers.variational import graphs, noise, rotation, sparse
-from pmjive.solvers.variational.belief import Belief, Block
-from pmjive.solvers.variational.sources import Evidence, Source
+from pmjive.solvers.variational import rotation
+from pmjive.solvers.variational.sources import Source
 from pmjive.support.types import Array
-
-_WINDOW = 3
-
-
-class NoiseModel(NamedTuple):
-    name: str  # "pooled", "diagonal" or "isotropic"; or "family" for a block that is not Gaussian
-    sizes: Array | None = None  # the features' standard deviations, if they differ
 
 
 class Step(NamedTuple):
-    belief: Belief
-    bound: float  # of `belief`
-    following: Belief  # turned, and with new priors: where the next step starts
-    determined: Array  # (factor): its `signal` over all blocks
+    posterior: ParameterPosterior
+    elbo: float  # of `posterior`
+    following: ParameterPosterior  # with new priors: where the next step starts
+
+    @property
+    def objective(self) -> float:
+        """The ELBO with the score prior's parameters taken for unknown, and not for given."""
+        return self.elbo - self.posterior.prior.penalty
 
 
 @dataclass(eq=False)
 class Ascent:
     """Counts iterations across the stages of a fit."""
 
-    models: Sequence[NoiseModel]
+    noise: Sequence[str]  # each block's model, or "family"
+    units: Sequence[Array]
     max_iter: int
     report: Report = silent
-    offset: float = 0.0  # makes a bound that of the preprocessed features
+    offset: float = 0.0  # makes an ELBO that of the preprocessed features
     trace: list[float] = field(default_factory=list)
     converged: bool = False
 
     def run(
         self,
         source: Source,
-        belief: Belief,
+        posterior: ParameterPosterior,
         tol: float,
         limit: int = 10**9,
-        prune: Callable[[Step], Belief] | None = None,
+        prune: Callable[[Step], ParameterPosterior] | None = None,
         goal: float = -np.inf,
     ) -> Step:
-        """Iterate until an iteration gains less than `tol`, or a `goal` is plainly out of reach.
+        """Iterate until an iteration gains less than `tol`, or a `goal` is out of reach.
 
         There is always one iteration, whatever `max_iter`.
         """
-        recent: list[float] = []
+        values: list[float] = []
         while True:
-            step = self.step(source, belief)
-            if not np.isfinite(step.bound):
+            step = self.step(source, posterior, len(values) < 2 or values[-1] > values[-2] - tol)
+            if not np.isfinite(step.elbo):
                 raise FloatingPointError(
-                    "The variational bound is not finite. Look for extreme values in the data, "
-                    "and check that each family suits its block."
+                    "The ELBO is not finite. Look for extreme values in the data, and check that "
+                    "each family suits its block."
                 )
-            self.trace.append(step.bound + self.offset)
+            self.trace.append(step.elbo + self.offset)
             self.report(self.trace[-1])
-            source.heed(step.bound - recent[-1] + tol if recent else np.inf)
-            recent.append(step.bound)
-            self.converged = (
-                len(recent) > _WINDOW and float(np.ptp(recent[-1 - _WINDOW :])) < _WINDOW * tol
+            values.append(step.objective)
+            recent = values[-1 - constants.WINDOW :]
+            gain = np.ptp(recent) / constants.WINDOW if len(recent) > constants.WINDOW else np.inf
+            self.converged = bool(gain < tol)
+            hopeless = (
+                len(values) > 2
+                and values[-1] + (limit - len(values)) * abs(values[-1] - values[-2]) < goal
             )
-            if self.converged or len(recent) >= limit or len(self.trace) > self.max_iter:
+            if (
+                self.converged
+                or hopeless
+                or len(values) >= limit
+                or len(self.trace) > self.max_iter
+            ):
                 return step
-            if len(recent) > 2 and step.bound + 25 * abs(recent[-1] - recent[-2]) < goal:
-                return step
-            belief = step.following if prune is None else prune(step)
+            posterior = step.following if prune is None else prune(step)
 
-    @property
-    def _relearn(self) -> bool:
-        """The noise's prior moves slowly, and costs as much to learn as all else in a small fit."""
-        return len(self.trace) < 12 or len(self.trace) % 3 == 0
+    def step(self, source: Source, posterior: ParameterPosterior, rising: bool = True) -> Step:
+        """Update the scores, the coefficients, the noise and the priors, in that order.
 
-    def step(self, source: Source, belief: Belief) -> Step:
-        belief, divergence, second, evidence = source.sweep(belief)
-        q, bound, blocks = belief.n_terms, -divergence, []
-        for block, seen, model in zip(belief.blocks, evidence, self.models, strict=True):
-            block, term = _update(block, seen, model, q, self._relearn)
-            blocks.append(block)
-            bound += term
-        belief = following = belief.with_blocks(blocks)
-        if blocks[0].slab is not None:
-            following = sparse.rescale(belief, second)
-        elif belief.rank:
-            boosts = [_boost(block) for block in blocks]
-            if belief.mixing is None:
-                following = rotation.improve(belief, second)
-            pairs = zip(following.blocks, boosts, strict=True)
-            following = belief.with_blocks([_with_priors(x, boost, q) for x, boost in pairs])
-        return Step(belief, bound, following, signal(belief).sum(axis=0))
+        ELBO = sum over blocks (expected log-likelihood - KL of noise - KL of coefficients)
+               - KL of scores
+        """
+        posterior, log_det, second, sums = source.sweep(posterior, rising)
+        q, n, prior = posterior.n_terms, source.n_subjects, posterior.prior
+        found = [self._block(k, x, sums[k], q) for k, x in enumerate(posterior.blocks)]
+        elbo = sum(term for _, term in found) - prior.divergence(second[q:, q:], log_det, n)
+        posterior = posterior.with_blocks([block for block, _ in found])
+        following, second = rotation.expand(posterior, second)
+        if not posterior.sparse:
+            pairs = zip(posterior.blocks, following.blocks, strict=True)
+            following = following.with_blocks([_with_relevance(*x, q) for x in pairs])
+        return Step(posterior, elbo, replace(following, prior=prior.updated(second, n)))
 
-
-def signal(belief: Belief) -> Array:
-    """(block, factor): the squared length of the mean loadings, in a subject's units of noise."""
-    return belief.by_factor([x.information @ np.square(x.mean) for x in belief.blocks])
-
-
-def relevance(belief: Belief) -> Array:
-    """(block, factor): the share of the loadings' second moment that their means make."""
-    return belief.by_factor(
-        [
-            np.square(x.mean).sum(axis=0) / np.maximum(np.diag(x.second), 1e-300)
-            for x in belief.blocks
-        ]
-    )
-
-
-def _update(
-    block: Block, seen: Evidence, model: NoiseModel, n_terms: int, relearn: bool
-) -> tuple[Block, float]:
-    """The block's coefficients, then its noise; and its term of the bound."""
-    if block.slab is None:
-        mean, axes, spread, misfit, kl = graphs.coefficients(len(seen.second) == 1)(
-            block.mean, seen.cross, seen.second, seen.classes, block.precision, block.prior
+    def _block(
+        self, k: int, block: BlockPosterior, sums: Sums, q: int
+    ) -> tuple[BlockPosterior, float]:
+        new = block.prior.posterior(sums, block.precision, block.mean, q)
+        block = replace(
+            block,
+            mean=new.mean,
+            axes=new.axes,
+            spread=new.spread,
+            prior=new.prior,
+            false_sign=new.false_sign,
         )
-        block, divergence = replace(block, mean=mean, axes=axes, spread=spread), float(kl)
-    else:
-        block, misfit, divergence = sparse.update(block, seen, n_terms)
-    fit = -float(misfit.sum()) / 2
-    if model.name != "family":
-        found = noise.update(
-            model.name, seen.counts, seen.squares + misfit, block.extra, model.sizes, relearn
-        )
-        block, fit = replace(block, precision=found.precision, extra=found.extra), found.bound
-    block = replace(block, information=block.precision * seen.second[seen.classes, 0, 0])
-    return block, fit + seen.constant - divergence
+        likelihood = -float(new.misfit.sum()) / 2
+        if isinstance(block.noise_prior, noise_priors.InverseGammaNoise):
+            precision, shape, prior, likelihood = noise_priors.update(
+                self.noise[k],
+                sums.counts,
+                sums.squares + new.misfit,
+                block.noise_prior,
+                self.units[k],
+            )
+            block = replace(block, precision=precision, noise_shape=shape, noise_prior=prior)
+        block = replace(block, information=block.precision * sums.second[sums.classes, 0, 0])
+        return block, likelihood + sums.constant - new.divergence
 
 
-def _boost(block: Block) -> Array:
-    """How much further than the EM's step Fisher scoring would take each prior variance.
+def _with_relevance(old: BlockPosterior, block: BlockPosterior, q: int) -> BlockPosterior:
+    """New prior variances for the loadings, after `old` has been rotated into `block`.
 
-    The EM's step nears zero only as one over the iteration, so links would take long to go.
+    The EM's update is the loadings' mean second moment, but it nears zero only as one over the
+    iteration. So it is multiplied by how much further MacKay's (1992) update,
+    ``sum E[w]**2 / sum (1 - Var(w) / v)``, would have gone before the rotation.
     """
-    variance = block.variance
-    known = np.maximum(1 - variance / block.prior, 1e-12)  # each feature's say in the matter
-    excess = (block.mean**2 + variance - block.prior).sum(axis=0)
-    scored = block.prior + excess / np.square(known).sum(axis=0)
-    boost: Array = np.clip(scored / (block.prior + excess / len(variance)), 0.7, 1.5)
-    return boost
-
-
-def _with_priors(block: Block, boost: Array, n_terms: int) -> Block:
-    best = np.diag(block.second) / len(block.mean)
-    learnt = np.maximum(best * boost, np.minimum(best, 0.01 / block.information.mean()))
-    return replace(block, prior=np.where(block.columns < n_terms, block.prior, learnt))
+    p, prior = len(old.mean), old.prior.variance
+    known = np.maximum(p - old.variance.sum(axis=0) / prior, 1e-12)
+    further = np.square(old.mean).sum(axis=0) / known / np.diag(old.second)
+    learnt = np.maximum(np.diag(block.second) * further, 1e-12)
+    return replace(block, prior=LoadingPrior(np.r_[prior[:q], learnt[q:]]))

@@ -1,37 +1,27 @@
-"""A whole variational fit, from prepared data."""
+"""A whole variational fit, stage by stage."""
 
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pmjive.components import naming, orientation
 from pmjive.components.structure import Structure
 from pmjive.data.prepare import Prepared
-from pmjive.data.reading.rows import Rows
-from pmjive.data.statistics.held import Statistics
-from pmjive.data.statistics.streamed import Streamed
-from pmjive.model.likelihood import score
-from pmjive.model.observation import Observation
-from pmjive.solvers import search as likelihood
+from pmjive.model import constants
+from pmjive.model.score_priors import CorrelatedScores, ScorePrior
+from pmjive.posterior.parameters import ParameterPosterior
+from pmjive.posterior.pseudo import Subjects
 from pmjive.solvers.run import Report
-from pmjive.solvers.variational import bridges, growth, noise, sparse
-from pmjive.solvers.variational.ascent import Ascent, NoiseModel, signal
-from pmjive.solvers.variational.belief import Belief, Block
-from pmjive.solvers.variational.links import LEVEL, Link, Sharing
-from pmjive.solvers.variational.ordering import Tests, ordered, reported
-from pmjive.solvers.variational.search import Search
-from pmjive.solvers.variational.sources import Exact, Filled, Source
-from pmjive.solvers.variational.standins import StandIns, Table, table_of
-from pmjive.solvers.variational.subjects import Subjects
+from pmjive.solvers.variational import growth, rotation, sharing, untying
+from pmjive.solvers.variational.ascent import Ascent, Step
+from pmjive.solvers.variational.inputs import Inputs
+from pmjive.solvers.variational.search import Search, signal
+from pmjive.solvers.variational.sharing import Sharing
+from pmjive.solvers.variational.sources import WithFamilies
 from pmjive.support import memory
 from pmjive.support.parallel import blas_threads
 from pmjive.support.types import Array
-
-# The tests of sharing, and a search on data that are read in passes, use this many cells.
-SAMPLE_CELLS = 2**23
-# Holes are filled during the search if they are fewer than this, and the exact sweep is slow.
-_FEW_HOLES, _SLOW = 0.25, 5000
 
 
 @dataclass(frozen=True)
@@ -44,226 +34,222 @@ class Options:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    belief: Belief  # its scores are in the order of the structure's components
+    posterior: ParameterPosterior  # its components are those of the structure, in order
     structure: Structure
     trace: Array
     converged: bool
     sharing: tuple[Sharing, ...] | None = None  # None where the structure was given
     notes: list[str] = field(default_factory=list)  # limits that were met
-    settled: StandIns | None = None
+    subjects: Subjects | None = None  # with the fit's pseudo-observations, if it needed any
 
 
 def solve(
     prepared: Prepared,
-    observations: Sequence[Observation],
     structure: Structure | None,
-    start: Belief | None,
+    start: ParameterPosterior | None,
     options: Options,
     report: Report,
 ) -> Solution:
     """Fit at a given `structure`, from a `start` if there is one; or learn the structure."""
     with blas_threads(prepared.statistics.cells):
-        return _Solver(prepared, observations, options, report).solve(structure, start)
+        return _Solver(prepared, options, report).solve(structure, start)
 
 
 class _Solver:
-    def __init__(
-        self,
-        prepared: Prepared,
-        observations: Sequence[Observation],
-        options: Options,
-        report: Report,
-    ) -> None:
-        self.prepared, self.observations, self.options = prepared, observations, options
-        statistics, self.notes = prepared.statistics, list[str]()
-        self.gaussian = all(each.gaussian for each in observations)
-        self.table, self.source = self._read()
-        self.live = self.source if isinstance(self.source, StandIns) else None
-        unit, slices = statistics.columns.unit, statistics.columns.slices
-        models = [
-            NoiseModel(
-                name,
-                unit[part] / unit[part].mean()
-                if np.ptp(unit[part]) > 0.2 * unit[part].mean()
-                else None,
-            )
-            for name, part in zip(prepared.noise, slices, strict=True)
-        ]
-        dense = np.repeat([each.gaussian for each in observations], statistics.columns.widths)
-        offset = -float(statistics.counts[dense] @ np.log(unit[dense]))
-        self.ascent = Ascent(models, options.max_iter, report, offset)
-        cells = statistics.counts.sum()
-        # A gain of this much is far below the bound's own sampling error.
-        self.rough = 0.02 + 2.5e-5 * cells
-        self.tol = options.tol or (0.003 + 1e-5 * cells) * (1 if self.gaussian else 2)
+    def __init__(self, prepared: Prepared, options: Options, report: Report) -> None:
+        self.prepared, self.options, self.inputs, self.notes = (
+            prepared,
+            options,
+            Inputs(prepared),
+            list[str](),
+        )
+        steps, statistics, unit = prepared.preprocessing, prepared.statistics, self.inputs.unit
+        gaussian = ~np.isin(steps.block, list(steps.codings))
+        offset = -float(statistics.counts[gaussian] @ np.log(unit[gaussian]))
+        self.ascent = Ascent(
+            prepared.noise, [unit[x] for x in steps.slices], options.max_iter, report, offset
+        )
+        tol = constants.TOLERANCE + constants.TOLERANCE_PER_CELL * statistics.counts.sum()
+        self.tol, self.rough = options.tol or tol, constants.ROUGHNESS * tol
+        source = self.inputs.source
+        self.subjects = source.subjects if isinstance(source, WithFamilies) else None
+        widths, by_subjects = (
+            np.array(steps.n_features),
+            statistics.block_sizes - prepared.n_terms - 1,
+        )
+        self.limits = np.where(widths == 1, by_subjects, np.minimum(widths - 1, by_subjects)).clip(
+            0
+        )
 
-    def solve(self, structure: Structure | None, start: Belief | None) -> Solution:
-        tested: Tests | None = None
-        if self.live:
-            self.live.rough = True
-        if start is not None:
-            assert structure is not None
-            belief, mask = start, structure.mask
-            if self.live:
-                self.live.settle(belief, 1e-2, 30)
-        elif structure is not None:
-            belief, mask = self._at(structure), structure.mask
+    def solve(self, structure: Structure | None, start: ParameterPosterior | None) -> Solution:
+        if self.subjects:
+            self.subjects.n_nodes = 3
+        if start is None:
+            limit = constants.SEARCH_ITERATIONS if self.subjects else 1
+            empty = self.ascent.run(
+                self.inputs.quick, self.inputs.empty(), self.rough, limit
+            ).following
+            tests = self._test(empty) if structure is None else None
+            posterior = (
+                self._learn(empty, tests or []) if structure is None else self._at(structure, empty)
+            )
         else:
-            belief, mask, tested = self._learn()
-        if self.options.sparse and not belief.sparse:
-            belief = sparse.begin(self.ascent.run(self.source, belief, self.rough).following)
-        if self.live:
-            self.live.rough = False
-        belief = self.ascent.run(self.source, belief, self.tol).belief
-        found = Structure.from_ranks(
-            self.prepared.names, Counter(tuple(np.flatnonzero(x).tolist()) for x in mask.T)
-        )
-        trace = np.array(self.ascent.trace)
-        belief, to_scores = ordered(belief, mask, found, self.prepared)
-        sharing = None if tested is None else reported(tested, to_scores, found.mask)
-        return Solution(
-            belief, found, trace, bool(self.ascent.converged), sharing, self.notes, self.live
-        )
-
-    def _read(self) -> tuple[Table, Source]:
-        prepared = self.prepared
-        n, p = prepared.cohort.shape
-        every = 1 if not self.gaussian else int(np.ceil(n / max(SAMPLE_CELLS // p, 1000)))
-        rows = np.flatnonzero(prepared.availability.any(axis=1))
-        rows = rows if every == 1 else np.sort(np.random.default_rng(0).permutation(rows)[::every])
-        some = prepared.cohort.taken(rows)
-        table = table_of(
-            prepared.preprocessing, self.observations, some.whole(), some.offsets_of(slice(None))
-        )
-        return table, Exact(prepared.statistics) if self.gaussian else StandIns(
-            table, self.observations
-        )
-
-    def _quick(self) -> Source:
-        """A source for the search: in memory, and with few holes filled."""
-        statistics = self.prepared.statistics
-        if not self.gaussian:
-            return self.source
-        if isinstance(statistics, Streamed):
-            rows = Rows.of_subjects(np.hstack(self.table.values))
-            rows = rows.regrouped(rows.values, rows.observed).compressed()
-            squares = np.einsum("ij,ij->j", rows.values, rows.values)
-            statistics = Statistics(rows, statistics.columns, rows.counts, squares, 0.0)
-        possible = statistics.block_sizes[statistics.columns.block].sum()
-        holes = 1 - statistics.counts.sum() / possible
-        if 0 < holes < _FEW_HOLES and len(statistics.rows.sizes) * len(statistics.counts) > _SLOW:
-            return Filled(statistics)
-        return self.source if statistics is self.prepared.statistics else Exact(statistics)
-
-    def _empty(self, source: Source) -> Belief:
-        """The fit without factors."""
-        q, complete = self.table.design.shape[1], self.prepared.statistics.complete
-        blocks = []
-        for k, (observation, values) in enumerate(
-            zip(self.observations, self.table.values, strict=True)
-        ):
-            p, prior = values.shape[1], observation.term_variances(q, complete)
-            mean = np.zeros((p, len(prior)))
-            extra = np.tile([1.0, 3.0, noise.VAGUE[1]], (p, 1))
-            if not observation.gaussian:
-                mean[:, 0], extra = observation.start(values, self.table.offsets[:, k])
-            tiny = np.full(mean.shape, 1e-6)
-            blocks.append(
-                Block(
-                    np.arange(len(prior)),
-                    mean,
-                    np.eye(len(prior)),
-                    tiny,
-                    prior,
-                    np.ones(p),
-                    extra,
-                    np.ones(p),
-                )
+            posterior, tests = self._resumed(start), None
+        if self.subjects:
+            self.subjects.n_nodes = constants.NODES
+        posterior = self.ascent.run(self.inputs.source, posterior, self.tol).posterior
+        converged, posterior = self.ascent.converged, self._restricted(posterior)
+        mask, basis, covariance = posterior.mask, posterior.change, posterior.prior.covariance
+        if start is not None and structure is not None:
+            mask = structure.mask
+        if tests is not None and not posterior.prior.is_standard:
+            basis, mask = naming.name(
+                covariance, mask, self._passed(tests), self._sizes(posterior), self.limits
             )
-        belief = Belief(tuple(blocks), q, 0)
-        return self.ascent.run(
-            source, belief, (1 if self.gaussian else 10) * self.rough, 1 if self.gaussian else 30
-        ).belief
+        posterior = replace(posterior, basis=naming.decorrelated(basis, covariance, mask))
+        posterior, found = self._oriented(posterior, mask)
+        named = None if tests is None else _named(tests, posterior, found)
+        trace = np.array(self.ascent.trace)
+        return Solution(posterior, found, trace, converged, named, self.notes, self.subjects)
 
-    def _at(self, structure: Structure) -> Belief:
-        """Start from the maximum of the likelihood of the residuals, whose search is thorough."""
-        source = self.source if not self.gaussian else self._quick()
-        belief = self._empty(source)
-        if not structure.rank:
-            return belief
-        residuals = self._residuals(belief)
-        widths = [x.shape[1] for x in residuals]
-        jitter = np.sin(np.arange(len(residuals[0]) * sum(widths)) ** 2).reshape(-1, sum(widths))
-        has = np.repeat([~np.isnan(x).all(axis=1) for x in self.table.values], widths, axis=0).T
-        values = np.where(has, np.hstack(residuals) + 1e-3 * jitter, np.nan)  # none is constant
-        statistics = Statistics.of_subjects(
-            values - np.nanmean(values, axis=0), widths, [True] * len(widths)
-        )
-        found = likelihood.rough_fit(statistics, structure, np.random.default_rng(0))
-        scores = score(found.flat(), Rows.of_subjects(values)).mean[0]
-        scores /= np.maximum(np.linalg.norm(scores, axis=0), 1e-12)
-        belief = growth.widened(belief, residuals, scores, source.n_subjects).masked(structure.mask)
-        return self.ascent.run(source, belief, self.rough, 200).following
+    def _restricted(self, posterior: ParameterPosterior) -> ParameterPosterior:
+        """Give the loadings their size under restricted likelihood, and find the ELBO there.
 
-    def _residuals(self, empty: Belief) -> list[Array]:
-        if self.live:
-            return self.live.residuals(empty)
-        return [np.nan_to_num(x) for x in self.table.values]
+        The scores lose q of their n degrees of freedom to the covariates, which leaves the
+        loadings' squares too small by ``(n - q) / n``. The noise needs no such step: its update has
+        the slopes' variances in it.
+        """
+        if not (q := self.prepared.n_terms - 1) or not posterior.rank:
+            return posterior
+        n = (self.inputs.source.block_sizes[:, None] * posterior.mask).max(axis=0)
+        larger = posterior.rescaled(np.sqrt(n / np.maximum(n - q, 1)))
+        return self.ascent.run(self.inputs.source, larger, self.tol, 1).posterior
 
-    def _learn(self) -> tuple[Belief, Array, Tests]:
-        prepared, quick = self.prepared, self._quick()
-        belief = self._empty(quick)
-        subjects = Subjects(
-            self.table, self.observations, prepared.n_terms, self._residuals(belief), self.live
-        )
-        widths = np.array(prepared.preprocessing.n_features)
-        by_subjects = np.maximum(prepared.statistics.block_sizes - prepared.n_terms - 1, 0)
-        limits = np.where(widths == 1, by_subjects, np.minimum(widths - 1, by_subjects))
-        # Holes cost several matrices for each feature.
-        room = (
-            int(np.sqrt(memory.available() / (64 * (widths.max() + 2048))))
-            if not prepared.statistics.complete or self.live
-            else 10**6
-        )
-        cap = min(self.options.max_rank if self.options.max_rank is not None else 10**6, room)
-        search = Search(self.ascent, subjects, limits, cap, self.rough)
-        belief = search.exact(quick, search.dense(quick, belief))
+    def _resumed(self, start: ParameterPosterior) -> ParameterPosterior:
+        if self.subjects:
+            start = self.inputs.table.with_ceilings(start, self.inputs.observations)
+            self.subjects.settle(start, 1e-2, constants.SEARCH_ITERATIONS)
+        return start if start.prior.is_standard else self._correlated(start).following
+
+    def _at(self, structure: Structure, empty: ParameterPosterior) -> ParameterPosterior:
+        source, posterior = self.inputs.quick, empty
+        if structure.rank:
+            residuals = self.inputs.residuals(empty)
+            scores = self.inputs.likeliest_scores(residuals, structure)
+            posterior = growth.widened(empty, residuals, scores, source.n_subjects).masked(
+                structure.mask
+            )
+        return self._with_priors(self.ascent.run(source, posterior, self.rough))
+
+    def _test(self, empty: ParameterPosterior) -> list[Sharing]:
+        table = self.inputs.table
+        degrees = table.has.sum(axis=0) - self.prepared.n_terms
+        scores = list(map(sharing.principal_scores, self.inputs.residuals(empty), degrees))
+        return sharing.pairwise(scores, table.has, table.design)
+
+    def _learn(self, empty: ParameterPosterior, tests: list[Sharing]) -> ParameterPosterior:
+        quick, has = self.inputs.quick, self.inputs.table.has
+        # A batch holds several matrices for each feature and for each pattern.
+        room = int(np.sqrt(memory.available() / (64 * (max(self.inputs.steps.n_features) + 2048))))
+        cap = min(room, room if self.options.max_rank is None else self.options.max_rank)
+        degrees = quick.block_sizes - self.prepared.n_terms
+        search = Search(self.ascent, quick, degrees, self.limits, cap, self.rough)
+        step = search.prune(search.grow(empty))
+        # Among very many factors one more changes little, unless it can take over a feature's
+        # noise.
+        ranks = step.following.mask.sum(axis=1)
+        step = search.eliminate(step, (ranks**2 < degrees) | (2 * ranks >= self.limits))
         if search.met_cap and cap == room:
             self.notes.append(
                 f"The memory allowed no more than {cap} components, and the data hold more. "
                 "Keep fewer features, or use a larger machine."
             )
-        if quick.n_subjects < self.source.n_subjects:
+        if quick.n_subjects < self.inputs.source.n_subjects:
             self.notes.append(
                 "The data are read in passes, so the ranks were learnt from "
                 f"{quick.n_subjects:,} of the subjects. Weaker components may be missed."
             )
-        mask, factors = belief.mask, np.eye(belief.rank)
-        tests: Tests = [(x, factors[x.factor] if x.q <= LEVEL else None) for x in search.tested]
-        tests += [(x, None) for x in search.rejected]
-        if belief.rank > 1 and not self.options.sparse:
-            if isinstance(quick, Filled) and quick.n_subjects == self.source.n_subjects:
-                belief = self.ascent.run(self.source, belief, 5 * self.rough, 6).following
-            shares = signal(belief) / np.array(
-                [
-                    [
-                        x.information
-                        @ (
-                            1 / x.precision
-                            + (x.mean[:, x.columns >= belief.n_terms] ** 2).sum(axis=1)
-                        )
-                    ]
-                    for x in belief.blocks
-                ]
-            )
-            means, covariance = subjects.factors(belief)
-            built = bridges.build(
-                means, covariance, mask, subjects.has, shares, limits, prepared.n_terms
-            )
-            if built.built:
-                belief, mask = replace(belief, mixing=built.mixing), built.mask
-            tests += [
-                (Link(-1, *x.blocks, x.n_subjects, x.correlation, x.p, x.q), x.vector)
-                for x in built.built
-            ]
-        return belief, mask, tests
+        passed, common, tied = self._passed(tests), (has.T * 1) @ has, step.following
+        if not self.options.sparse and untying.many_directions(tied, common):
+            supported = untying.supported(tied, passed, common)
+            apart = untying.split(tied, supported & ~untying.separable(tied))
+            if apart.rank <= cap and supported.any():
+                apart = self._correlated(apart).following
+                if (untying.differ(tied, apart, degrees) & supported).any():
+                    return apart
+        while True:
+            apart = untying.split(step.following, untying.supported(step.following, passed, common))
+            if apart is step.following:
+                break
+            step = search.prune(apart)
+        return self._with_priors(step)
+
+    def _with_priors(self, step: Step) -> ParameterPosterior:
+        """Make the loadings sparse if asked; or else correlate the scores, if that is worth it."""
+        if self.options.sparse:
+            return rotation.to_sparse(step.following)
+        if len(orientation.groups(step.posterior.mask)) < 2:
+            return step.following
+        trial = self._correlated(step.following, goal := step.elbo + constants.WORTH)
+        return trial.following if trial.objective > goal else step.following
+
+    def _correlated(self, posterior: ParameterPosterior, goal: float = -np.inf) -> Step:
+        """Learn the scores' correlations, which then stay as they are."""
+        prior = CorrelatedScores.start(posterior.prior, self._sizes(posterior), posterior.mask)
+        start, limit = replace(posterior, prior=prior), constants.CORRELATION_ITERATIONS
+        step = self.ascent.run(self.inputs.quick, start, constants.TOLERANCE, limit, goal=goal)
+        return step._replace(
+            following=replace(step.following, prior=ScorePrior(step.following.prior.precision))
+        )
+
+    def _sizes(self, posterior: ParameterPosterior) -> Array:
+        """Each factor's share of a block's variance, summed over the blocks."""
+        q, shares = posterior.n_terms, []
+        for block, n in zip(posterior.blocks, self.inputs.source.block_sizes, strict=True):
+            squares = block.mean**2 + block.variance
+            total = squares[:, q:].sum(axis=1) + n / np.maximum(block.information, 1e-12)
+            shares.append((squares / total[:, None]).mean(axis=0))
+        sizes: Array = posterior.by_factor(shares).sum(axis=0) * np.diag(posterior.prior.covariance)
+        return sizes
+
+    def _passed(self, tests: list[Sharing]) -> Array:
+        """(block, block): how many directions passed the test."""
+        wanted = np.zeros((len(self.limits),) * 2, dtype=int)
+        for test in tests:
+            wanted[test.first, test.second] += test.q <= constants.LEVEL
+        return wanted + wanted.T
+
+    def _oriented(
+        self, posterior: ParameterPosterior, mask: Array
+    ) -> tuple[ParameterPosterior, Structure]:
+        """Sort the components by group and by size, with each one's largest loading positive."""
+        ranks = Counter(tuple(np.flatnonzero(x).tolist()) for x in mask.T)
+        structure = Structure.from_ranks(self.prepared.names, ranks)
+        means = [x.mean[:, posterior.n_terms :] for x in posterior.of_components().blocks]
+        loadings, turn = (
+            self.inputs.unit[:, None] * np.concatenate(means),
+            np.zeros((posterior.rank,) * 2),
+        )
+        symmetry = orientation.Symmetry(rotate=not posterior.prior.is_standard)
+        for group in structure.groups:
+            members = np.flatnonzero((mask == structure.mask[:, [group.start]]).all(axis=0))
+            turn[members, group.columns] = orientation.canonical(loadings[:, members], symmetry)
+        return replace(posterior, basis=posterior.change @ turn), structure
+
+
+def _named(
+    tests: list[Sharing], posterior: ParameterPosterior, structure: Structure
+) -> tuple[Sharing, ...]:
+    """Give each pair's directions that passed to its shared components, the strongest first."""
+    strength, found = signal(posterior.of_components()), []
+    left: dict[tuple[int, int], list[int]] = {}
+    for test in tests:
+        a, b = pair = test.first, test.second
+        order = np.argsort(-strength[a] * strength[b], kind="stable")
+        shared = left.setdefault(
+            pair, [c for c in order.tolist() if structure.mask[[a, b], c].all()]
+        )
+        found.append(
+            test._replace(component=shared.pop(0) if shared and test.q <= constants.LEVEL else -1)
+        )
+    return tuple(found)

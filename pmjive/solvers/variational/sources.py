@@ -1,168 +1,202 @@
-"""Gaussian data as the variational solver reads them: held, with holes filled, or in passes."""
+"""The data as the variational solver reads them: each source makes one sweep over the rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pmjive.data.reading.rows import Rows, distinct_rows
-from pmjive.data.statistics.held import Statistics
-from pmjive.data.statistics.streamed import AnyStatistics, Streamed, add_each
-from pmjive.solvers.variational import graphs
-from pmjive.solvers.variational.batches import Batch, Cells, condition, summed
-from pmjive.solvers.variational.belief import Belief
+from pmjive.data.statistics.streamed import add_each
+from pmjive.data.subjects.cohort import Chunk, Cohort
+from pmjive.model import constants
+from pmjive.model.loading_priors import Sums
+from pmjive.posterior.conditioning import PATTERNS, Batch, Cells, condition, feature_classes, summed
+from pmjive.posterior.parameters import ParameterPosterior
+from pmjive.posterior.pseudo import Subjects
+from pmjive.solvers.variational import family_parameters
 from pmjive.support.types import Array
-
-# Each pattern of a batch holds a few small matrices at once.
-PATTERNS = 1024
-
-
-class Evidence(NamedTuple):
-    """All that one block's update needs of the data."""
-
-    cross: Array  # (feature, R)
-    second: Array  # (class, R, R)
-    classes: Array  # (feature)
-    counts: Array  # (feature)
-    squares: Array  # (feature)
-    constant: float = 0.0  # to add to the bound
 
 
 class Sweep(NamedTuple):
-    belief: Belief  # a source may have updated a family's parameters
-    divergence: float  # of the factors
-    second: Array  # (regressor, regressor), over all subjects
-    blocks: list[Evidence]
+    posterior: ParameterPosterior  # a source may have updated a family's parameters
+    log_det: float  # of the factors' covariances over their prior's, summed over the subjects
+    second: Array  # (regressor, regressor), summed over the subjects
+    blocks: list[Sums]
 
 
 class Source(ABC):
+    """`totals` has each block's counts of observed cells, and then their sums of squares."""
+
     n_subjects: int
     block_sizes: Array
-    others: Sequence[int] = ()  # the blocks that are not Gaussian
+    classes: Sequence[Array]
+    totals: Sequence[Sequence[Any]]
+    batches: Sequence[Batch] = ()  # none if the data are read in passes
+    curved: Sequence[int] = ()  # the blocks that are not Gaussian
 
     @abstractmethod
-    def sweep(self, belief: Belief) -> Sweep:
-        """Update the factors, and sum what they say of the parameters."""
+    def sweep(self, posterior: ParameterPosterior, rising: bool) -> Sweep:
+        """Update the factors, and sum what they say of the parameters.
 
-    @abstractmethod
-    def residuals(self, belief: Belief) -> list[Array]:
-        """What the factors leave of each block, in units of noise and 0 where missing."""
+        `rising` says whether the last iteration raised the ELBO.
+        """
 
-    @abstractmethod
-    def factors(self, belief: Belief) -> Array:
-        """Their means, in the same rows as the residuals."""
+    def residuals(self, posterior: ParameterPosterior) -> tuple[list[Array], Array]:
+        """What the factors leave of each block, in units of noise and 0 where missing; and the factors."""
+        parts = []
+        for found in (condition(posterior, batch) for batch in self.batches):
+            parts.append([found.scores.mean])
+            for k, (block, cells) in enumerate(
+                zip(posterior.blocks, found.batch.blocks, strict=True)
+            ):
+                weights = cells.weights[:, cells.classes][found.batch.pattern]
+                left = cells.values - weights * (found.regressors[:, block.columns] @ block.mean.T)
+                left *= block.precision / np.sqrt(
+                    np.maximum(block.information / self.block_sizes[k], 1e-12)
+                )
+                # A rare count's residual is large without being any factor's.
+                parts[-1].append(
+                    left.clip(-constants.REACH, constants.REACH) if k in self.curved else left
+                )
+        factors, *residuals = map(np.concatenate, zip(*parts, strict=True))
+        return residuals, factors
 
-    def heed(self, gain: float) -> None:  # noqa: B027
-        """Hear what the last iteration did to the bound."""
-
-
-class Exact(Source):
-    def __init__(self, statistics: AnyStatistics) -> None:
-        self.statistics, self.slices = statistics, statistics.columns.slices
-        self.n_subjects, self.block_sizes = statistics.n_subjects, statistics.block_sizes
-        if isinstance(statistics, Streamed):
-            widths = statistics.columns.widths
-            self.classes = [np.arange(p) * statistics.holes for p in widths]
-            graphs.build_for_passes()
-        else:
-            self.classes = feature_classes(statistics.rows.observed, self.slices)
-            self.batches = list(batches_of(statistics.rows, self.slices, self.classes))
-
-    def sweep(self, belief: Belief) -> Sweep:
-        if isinstance(self.statistics, Streamed):
-            sums = self.statistics.total(partial(_of_chunk, belief, self.classes))
-        else:
-            sums = _added(belief, self.batches)
-        totals = self.statistics.counts, self.statistics.sum_squares
-        own = [[x[part] for x in totals] for part in self.slices]
-        return sweep_of(belief, sums, self.classes, own)
-
-    def factors(self, belief: Belief) -> Array:
-        return self._regressors(belief)[:, belief.n_terms :]
-
-    def _regressors(self, belief: Belief) -> Array:
-        return np.concatenate([condition(belief, batch).regressors for batch in self.batches])
-
-    def residuals(self, belief: Belief) -> list[Array]:
-        regressors = self._regressors(belief)
-        assert isinstance(self.statistics, Statistics)
-        rows = self.statistics.rows
-        return [
-            (rows.values[:, part] - regressors[:, block.columns] @ block.mean.T)
-            * np.sqrt(block.precision)
-            * rows.observed[:, part][rows.pattern]
-            for block, part in zip(belief.blocks, self.slices, strict=True)
+    def _sweep(
+        self, posterior: ParameterPosterior, sums: Sequence[Array], totals: Sequence[Any]
+    ) -> Sweep:
+        blocks = [
+            Sums(sums[2 + 2 * k], sums[3 + 2 * k], self.classes[k], *x)
+            for k, x in enumerate(totals)
         ]
+        return Sweep(posterior, float(sums[0]), sums[1], blocks)
 
 
-class Filled(Exact):
-    """Takes scattered holes for variables, so that a sweep costs as if there were none.
+class Held(Source):
+    """Gaussian rows in memory, which may stand in for many more subjects."""
 
-    The bound is looser, by little where holes are few. The search for the structure uses it.
+    def __init__(self, rows: Rows, slices: Sequence[slice]) -> None:
+        self.rows, self.slices, self.n_subjects = rows, slices, int(rows.sizes.sum())
+        self.has = np.column_stack([rows.observed[:, part].any(axis=1) for part in slices])
+        self.block_sizes = rows.sizes @ self.has
+        totals = rows.counts, np.einsum("ij,ij->j", rows.values, rows.values)
+        self.totals = [[x[part] for x in totals] for part in slices]
+        self.classes = [feature_classes(rows.observed[:, part]) for part in slices]
+        self.batches = list(_batches(rows, slices, self.classes))
+
+    def sweep(self, posterior: ParameterPosterior, rising: bool) -> Sweep:
+        return self._sweep(posterior, _added(posterior, self.batches), self.totals)
+
+    def quickest(self) -> "Held":
+        """Itself, or if a few scattered cells are missing, the same with those filled."""
+        possible = self.block_sizes @ [len(x) for x in self.classes]
+        missing = 1 - self.rows.counts.sum() / possible
+        return Filled(self) if 0 < missing < constants.FEW_MISSING else self
+
+
+class Filled(Held):
+    """Takes missing cells for variables, ``q(x) = Normal(E[eta], 1 / tau)``.
+
+    A sweep then costs as if none were missing, and its ELBO is a looser bound.
     """
 
-    def __init__(self, statistics: Statistics) -> None:
-        self.statistics, self.slices = statistics, statistics.columns.slices
-        self.n_subjects, self.block_sizes = statistics.n_subjects, statistics.block_sizes
-        rows = statistics.rows
-        has = np.column_stack([rows.observed[:, part].any(axis=1) for part in self.slices])
-        patterns, merged = distinct_rows(has)
-        self.classes = [np.zeros(p, dtype=np.int64) for p in statistics.columns.widths]
-        self.holes = [
-            np.flatnonzero((has[:, [k]] & ~rows.observed[:, part])[rows.pattern])
+    def __init__(self, exact: Held) -> None:
+        vars(self).update(vars(exact))
+        rows, (patterns, merged) = self.rows, distinct_rows(self.has)
+        self.classes = [0 * x for x in exact.classes]
+        self.missing = [
+            np.flatnonzero((self.has[:, [k]] & ~rows.observed[:, part])[rows.pattern])
             for k, part in enumerate(self.slices)
         ]
         blocks = [
             Cells(rows.values[:, part].copy(), patterns[:, [k]].astype(float), self.classes[k])
             for k, part in enumerate(self.slices)
         ]
-        sizes = np.bincount(merged, rows.sizes)
-        self.batches = [Batch(rows.design, merged[rows.pattern], sizes, blocks)]
+        self.batches = [
+            Batch(rows.design, merged[rows.pattern], np.bincount(merged, rows.sizes), blocks)
+        ]
 
-    def sweep(self, belief: Belief) -> Sweep:
-        (batch,) = self.batches
-        factors, totals = condition(belief, batch), []
-        for k, (block, cells) in enumerate(zip(belief.blocks, batch.blocks, strict=True)):
-            guess = (factors.regressors[:, block.columns] @ block.mean.T).take(self.holes[k])
-            cells.values.ravel()[self.holes[k]] = guess
-            missing = self.block_sizes[k] - self.statistics.counts[self.slices[k]]
+    def sweep(self, posterior: ParameterPosterior, rising: bool) -> Sweep:
+        found, totals = condition(posterior, self.batches[0]), []
+        for k, (block, cells) in enumerate(zip(posterior.blocks, found.batch.blocks, strict=True)):
+            guess = (found.regressors[:, block.columns] @ block.mean.T).take(self.missing[k])
+            cells.values.ravel()[self.missing[k]] = guess
+            missing = self.block_sizes[k] - self.totals[k][0]
             squares = np.einsum("ij,ij->j", cells.values, cells.values) + missing / block.precision
             entropy = missing @ np.log(2 * np.pi * np.e / block.precision) / 2
-            totals.append([np.full(len(missing), float(self.block_sizes[k])), squares, entropy])
-        return sweep_of(belief, summed(belief, batch, factors), self.classes, totals)
+            totals.append([missing + self.totals[k][0], squares, entropy])
+        return self._sweep(posterior, summed(posterior, found), totals)
 
 
-def sweep_of(
-    belief: Belief,
-    sums: Sequence[Array],
-    classes: Sequence[Array],
-    totals: Sequence[Sequence[Any]],
-) -> Sweep:
-    blocks = [
-        Evidence(sums[2 + 2 * k], sums[3 + 2 * k], classes[k], *own)  # type: ignore[arg-type]
-        for k, own in enumerate(totals)
-    ]
-    return Sweep(belief, float(sums[0]), sums[1], blocks)
+class InPasses(Source):
+    """Gaussian data that are read again, chunk by chunk, in every sweep."""
+
+    def __init__(self, cohort: Cohort, rows_of: Callable[[Chunk], Rows], statistics: Any) -> None:
+        self.cohort, self.rows_of, self.slices = cohort, rows_of, statistics.columns.slices
+        self.n_subjects, self.block_sizes = statistics.n_subjects, statistics.block_sizes
+        self.classes = [np.arange(p) * statistics.holes for p in statistics.columns.widths]
+        self.totals = [[statistics.counts[x], statistics.sum_squares[x]] for x in self.slices]
+
+    def sweep(self, posterior: ParameterPosterior, rising: bool) -> Sweep:
+        task = partial(_of_chunk, posterior, self.rows_of, self.slices, self.classes)
+        return self._sweep(posterior, self.cohort.total(task, _add_any), self.totals)
 
 
-def feature_classes(observed: Array, slices: Sequence[slice]) -> list[Array]:
-    """Number each block's features by when they are missing; all apart, if most differ."""
-    found = [distinct_rows(observed[:, part].T)[1] for part in slices]
-    return [np.arange(len(x)) if x.max() > len(x) / 2 else x for x in found]
+class WithFamilies(Source):
+    """Subjects in memory, whose pseudo-observations and families' parameters move in each sweep."""
+
+    def __init__(self, subjects: Subjects) -> None:
+        table, self.subjects, self.damping, self.sweeps = (
+            subjects.table,
+            subjects,
+            constants.DAMPING,
+            0,
+        )
+        self.batches, self.classes, self.curved = (
+            subjects.batches,
+            subjects.classes,
+            subjects.curved,
+        )
+        self.n_subjects, self.block_sizes = len(table.design), table.has.sum(axis=0)
+        self.totals = [[np.isfinite(x).sum(axis=0), np.nansum(x**2, axis=0)] for x in table.values]
+        self.steps = {k: family_parameters.Steps(subjects.observations[k]) for k in self.curved}
+
+    def sweep(self, posterior: ParameterPosterior, rising: bool) -> Sweep:
+        """The damping follows Rprop's rule. The families' parameters, which cost most, move less often."""
+        self.damping = float(
+            np.clip(
+                self.damping * (1.2 if rising else 0.5), constants.DAMPING / 4, constants.DAMPING
+            )
+        )
+        self.sweeps += 1
+        learn = self.sweeps % constants.WINDOW == 2 or not posterior.rank
+        sums: Sequence[Array] = ()
+        remainders, blocks = np.zeros(len(self.totals)), list(posterior.blocks)
+        for span, found in self.subjects.conditioned(posterior):
+            for k in self.curved:
+                eta, sd, remainder = self.subjects.refresh(posterior, k, span, found, self.damping)
+                remainders[k] += remainder.sum()
+                if learn:
+                    self.steps[k].add(blocks[k], self.subjects.table.values[k][span], eta, sd)
+            sums = _add_any(sums, summed(posterior, found))
+        for k, steps in self.steps.items():
+            blocks[k] = steps.take(blocks[k])
+            remainders[k] += steps.elbo
+        totals = [[*own, x] for own, x in zip(self.totals, remainders, strict=True)]
+        return self._sweep(replace(posterior, blocks=tuple(blocks)), sums, totals)
 
 
-def batches_of(rows: Rows, slices: Sequence[slice], classes: Sequence[Array]) -> Iterator[Batch]:
-    """Split rows by pattern. Their order is kept if they are sorted by it."""
+def _batches(rows: Rows, slices: Sequence[slice], classes: Sequence[Array]) -> Iterator[Batch]:
+    """Split rows that are sorted by pattern."""
     firsts = [
         part.start + np.unique(x, return_index=True)[1]
         for part, x in zip(slices, classes, strict=True)
     ]
     for start in range(0, len(rows.sizes), PATTERNS):
         some = slice(start, start + PATTERNS)
-        chosen = np.flatnonzero((rows.pattern >= some.start) & (rows.pattern < some.stop))
-        span = slice(chosen[0], chosen[-1] + 1) if chosen[-1] - chosen[0] < len(chosen) else chosen
+        span = slice(*rows.pattern.searchsorted([some.start, some.stop]))
         blocks = [
             Cells(rows.values[span, part], rows.observed[some][:, first].astype(float), each)
             for part, first, each in zip(slices, firsts, classes, strict=True)
@@ -170,9 +204,20 @@ def batches_of(rows: Rows, slices: Sequence[slice], classes: Sequence[Array]) ->
         yield Batch(rows.design[span], rows.pattern[span] - start, rows.sizes[some] * 1.0, blocks)
 
 
-def _added(belief: Belief, batches: Sequence[Batch] | Iterator[Batch]) -> Sequence[Array]:
-    return reduce(add_each, (summed(belief, x, condition(belief, x)) for x in batches))  # type: ignore[arg-type]
+def _add_any(first: Sequence[Array], second: Sequence[Array]) -> Sequence[Array]:
+    """Rows without any data have no sums."""
+    return add_each(first, second) if first and second else first or second
 
 
-def _of_chunk(belief: Belief, classes: list[Array], part: Statistics) -> Sequence[Array]:
-    return _added(belief, batches_of(part.rows, part.columns.slices, classes))
+def _added(posterior: ParameterPosterior, batches: Iterable[Batch]) -> Sequence[Array]:
+    return reduce(_add_any, (summed(posterior, condition(posterior, x)) for x in batches), ())  # type: ignore[arg-type]
+
+
+def _of_chunk(
+    posterior: ParameterPosterior,
+    rows_of: Callable[[Chunk], Rows],
+    slices: Sequence[slice],
+    classes: Sequence[Array],
+    chunk: Chunk,
+) -> Sequence[Array]:
+    return _added(posterior, _batches(rows_of(chunk), slices, classes))

@@ -1,0 +1,85 @@
+"""Every tuned constant of the default fit, with its reason. docs/method.md says where each acts.
+
+Floors that only keep a division finite, and sizes of batches in memory, stand where they are used.
+"""
+
+# Priors that are not learnt, in units of a feature's spread or of its linear predictor.
+
+#: The standard deviation of an intercept. Log odds and log rates of ±10 stay within reach.
+INTERCEPT_SD = 5.0
+#: That of a standardised covariate's slope. It keeps the slope finite under perfect separation.
+SLOPE_SD = 2.0
+#: That of a family's own parameter, on its unconstrained scale: a factor of 20 either way.
+PARAMETER_SD = 1.5
+#: The rate of a noise precision's exponential prior, where none is learnt. It is nearly flat.
+NOISE_RATE = 0.01
+
+# When to stop.
+
+#: An iteration has converged if it gains less than this for each observed cell, plus `TOLERANCE`.
+#: The ELBO's own sampling error is far larger: about the root of the number of cells.
+TOLERANCE_PER_CELL = 1e-5
+TOLERANCE = 0.003
+#: The gain is averaged over this many iterations, since accelerated steps are uneven.
+WINDOW = 3
+#: The search for the structure stops this many times sooner; it only compares structures.
+ROUGHNESS = 3.0
+#: The most iterations for one candidate structure. By then only dying factors still move.
+SEARCH_ITERATIONS = 60
+
+# Which factors there are.
+
+#: A factor must exceed the largest eigenvalue of noise by this many Tracy-Widom scales, which
+#: noise does about once in a hundred times.
+MARGIN = 2.0
+#: A factor loads on a block if its loadings' means make more than this share of their second
+#: moment. That is a mean square of their t statistics above 1.43.
+RELEVANCE = 0.3
+#: What a learnt prior variance must add to the ELBO. Under the null, twice its gain is at most
+#: chi-squared on one degree of freedom, which exceeds 4 less than once in 20 times.
+WORTH = 2.0
+#: A block's own factor may cost this much and stay. Scores that mix with other factors' make the
+#: ELBO too low by about that: true weak factors cost up to 4 in simulations, and surplus ones over
+#: 5.
+ALLOWANCE = 4.0
+#: Equally strong factors raise the estimate of the noise and so hide each other. The first
+#: proposal, and the test of sharing, therefore take this many principal axes beyond those found.
+SPARE_AXES = 2
+
+#: With this many subjects for each of their directions, two blocks keep a factor in common without
+#: question. As in a regression, their squared correlation is then overstated by a tenth of the
+#: rest.
+SUBJECTS_PER_DIRECTION = 10
+#: The most iterations in which the scores' correlations are learnt. Their sizes settle in about
+#: ten. After that the axes only creep towards the sample's chance correlations, and predictions
+#: worsen.
+CORRELATION_ITERATIONS = 15
+
+# What is named as shared.
+
+#: The false-discovery rate. At 5%, one fit in 20 of unrelated blocks would name a joint component.
+LEVEL = 0.01
+#: Random signs for each test: the fewest with which a p-value can reach a tenth of `LEVEL`.
+FLIPS = 999
+#: Scores are winsorised at this multiple of their 90th absolute percentile, 3.3 standard
+#: deviations of a normal one, so that an outlier cannot mask the sharing of everyone else.
+WINSOR = 2.0
+
+# Missing cells.
+
+#: While fewer cells than this are missing, the search takes them for variables, which costs as
+#: little as complete data. With more, that bound is too loose to compare structures by.
+FEW_MISSING = 0.25
+
+# Families that are not Gaussian.
+
+#: A pseudo-observation moves at most this share of the way at once; whole steps oscillate.
+DAMPING = 0.7
+#: It pulls its linear predictor at most this far, where Newton's step would overshoot by hundreds.
+#: A proposal's residuals are cut off at as many standard deviations.
+REACH = 4.0
+#: Gauss-Hermite nodes for an expected log density. The search uses three, the fewest possible.
+NODES = 5
+#: Through a curved link function, a few factors show in the residuals as many more of their
+#: products. Such a block therefore proposes at most this many more than it has.
+AT_ONCE = 8

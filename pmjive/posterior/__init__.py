@@ -1,0 +1,1 @@
+"""What any solver knows of the parameters, and what follows from that for rows of data."""

@@ -1,0 +1,178 @@
+"""Subjects one by one, whatever their blocks' families: the cells as Gaussian terms.
+
+A cell that is not Gaussian has a pseudo-observation: the Gaussian term with the gradient and the
+curvature that its log density has, on average, under the current distribution of its linear
+predictor (Khan and Lin, 2017). At a fixed point the ELBO of the true likelihood is at a maximum.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pmjive.data.preprocessing.steps import Preprocessing
+from pmjive.data.reading.rows import distinct_rows
+from pmjive.data.subjects.cohort import Chunk
+from pmjive.model import constants
+from pmjive.model.observation import Observation
+from pmjive.posterior import conditioning
+from pmjive.posterior.conditioning import PATTERNS, Batch, Cells, Conditional, condition
+from pmjive.posterior.parameters import ParameterPosterior
+from pmjive.support.types import Array
+
+
+class Table(NamedTuple):
+    """Subjects' data in the solver's units."""
+
+    values: list[Array]  # for each block, (subject, feature), NaN where missing
+    design: Array  # (subject, term)
+    offsets: Array  # (subject, block)
+
+    @classmethod
+    def of(
+        cls, steps: Preprocessing, observations: Sequence[Observation], chunk: Chunk, offsets: Array
+    ) -> "Table":
+        """The chunk's values may be overwritten. `offsets` are those of its whole cohort."""
+        values = steps.forward(chunk.values, chunk.design)
+        blocks = [values[:, part] for part in steps.slices]
+        for each, block in zip(observations, blocks, strict=True):
+            if each.gaussian:
+                block /= each.unit
+        rows = slice(chunk.start, chunk.start + len(values))
+        return cls(blocks, chunk.design / steps.term_units, offsets[rows])
+
+    def with_ceilings(
+        self, posterior: ParameterPosterior, observations: Sequence[Observation]
+    ) -> ParameterPosterior:
+        """Give each count its feature's highest log rate, with one count added.
+
+        No count is predicted at a higher rate. An expected count rests on the upper tail of its
+        linear predictor, of which the data say nothing beyond that; and where a feature is off in
+        most subjects, the normal tail is far too long.
+        """
+        return posterior.with_blocks(
+            [
+                replace(
+                    block,
+                    ceiling=np.fmax.reduce(np.log1p(self.values[k]) - self.offsets[:, k, None]),
+                )
+                if observations[k].family.support == "count"
+                else block
+                for k, block in enumerate(posterior.blocks)
+            ]
+        )
+
+    @property
+    def has(self) -> Array:
+        """(subject, block): whether there is any value."""
+        return np.column_stack([~np.isnan(x).all(axis=1) for x in self.values])
+
+
+class Refreshed(NamedTuple):
+    eta: Array  # (row, feature): the linear predictor's mean, with its offset
+    sd: Array
+    #: (row): the cells' expected log density, less the expectation of their pseudo-observations.
+    remainder: Array
+
+
+class Subjects:
+    """A table in batches, with its pseudo-observations."""
+
+    def __init__(self, table: Table, observations: Sequence[Observation]) -> None:
+        self.table, self.observations, self.n_nodes = table, observations, constants.NODES
+        present = [~np.isnan(x) for x in table.values]
+        #: The blocks that need pseudo-observations.
+        self.curved = [k for k, x in enumerate(observations) if not x.gaussian and present[k].any()]
+        self.classes = [
+            np.arange(x.shape[1]) if k in self.curved else conditioning.feature_classes(x)
+            for k, x in enumerate(present)
+        ]
+        n, few = len(table.design), not self.curved and max(map(np.max, self.classes)) < 3
+        step = n if few and len(present) < 4 else PATTERNS
+        self.spans = [slice(i, i + step) for i in range(0, n, step)]
+        self.batches = [self._batch(span, [x[span] for x in present]) for span in self.spans]
+
+    def conditioned(self, posterior: ParameterPosterior) -> Iterator[tuple[slice, Conditional]]:
+        for span, batch in zip(self.spans, self.batches, strict=True):
+            yield span, condition(posterior, batch)
+
+    def refresh(
+        self, posterior: ParameterPosterior, k: int, span: slice, found: Conditional, damping: float
+    ) -> Refreshed:
+        """Move a block's pseudo-observations towards ``w = curvature, h = gradient + w E[eta]``.
+
+        Before the first move the factors have their prior, under which a count's expected
+        curvature can be astronomical; so that move is made for a narrow distribution. For the same
+        reason a rate that has overshot all counts by far takes the term of a lower one.
+        """
+        cells, block = found.batch.blocks[k], posterior.blocks[k]
+        mean, variance = conditioning.linear_predictor(block, found)
+        first = not cells.weights.any()
+        sd = np.clip(np.sqrt(variance), 1e-3, 1 / constants.REACH if first else constants.REACH)
+        values, offsets = self.table.values[k][span], self.table.offsets[span, k, None]
+        if block.ceiling is not None:
+            np.minimum(
+                mean, np.fmax(np.log1p(values) - offsets, block.ceiling) + constants.REACH, out=mean
+            )
+        eta = mean + offsets
+        value, gradient, curvature = self.observations[k].expected(
+            values, eta, sd, block.own, self.n_nodes
+        )
+        curvature = np.maximum(curvature, np.abs(gradient) / constants.REACH)
+        damping = 1.0 if first else damping
+        cells.weights[:] += damping * (curvature - cells.weights)
+        cells.values[:] += damping * (gradient + curvature * mean - cells.values)
+        value -= cells.values * mean - cells.weights * (mean**2 + variance) / 2
+        return Refreshed(eta, sd, value.sum(axis=1))
+
+    def settle(self, posterior: ParameterPosterior, tol: float = 1e-5, limit: int = 300) -> bool:
+        """Bring the pseudo-observations to their fixed point under a posterior that stays as it is.
+
+        The damping tightens as iterations pass, which ends any oscillation.
+        """
+        settled = True
+        for span, batch in zip(self.spans, self.batches if self.curved else (), strict=False):
+            last, move = np.array(np.inf), np.inf
+            for i in range(limit):
+                found = condition(posterior, batch)
+                move = np.abs(found.regressors - last).max()
+                if move < tol:
+                    break
+                last, damping = found.regressors, constants.DAMPING / (1 + i // 40)
+                for k in self.curved:
+                    self.refresh(posterior, k, span, found, damping)
+            settled &= bool(move < 1e-2)
+        return settled
+
+    def log_density(self, posterior: ParameterPosterior, span: slice, found: Conditional) -> Array:
+        """(..., row): of each row's cells under point estimates, in the units of the observations.
+
+        It is exact for Gaussian blocks, and otherwise the row's ELBO.
+        """
+        total = found.log_integral.copy()
+        for k, (block, cells) in enumerate(zip(posterior.blocks, found.batch.blocks, strict=True)):
+            if k in self.curved:
+                total += self.refresh(posterior, k, span, found, 0.0).remainder
+            elif cells.weights.any():
+                logs = np.log(2 * np.pi * self.observations[k].unit ** 2 / block.precision)
+                total -= (logs @ cells.weights[:, cells.classes].T)[..., found.batch.pattern] / 2
+                total -= block.precision @ np.square(cells.values).T / 2
+        return total
+
+    def _batch(self, span: slice, present: list[Array]) -> Batch:
+        flags = [
+            x[:, np.unique(c, return_index=True)[1]]
+            for x, c in zip(present, self.classes, strict=True)
+        ]
+        pattern = np.arange(len(flags[0])) if self.curved else distinct_rows(np.hstack(flags))[1]
+        first = np.unique(pattern, return_index=True)[1]
+        blocks = [
+            Cells(np.zeros(x.shape), np.zeros(x.shape), self.classes[k])
+            if k in self.curved
+            else Cells(
+                np.where(present[k], self.table.values[k][span], 0), x[first] * 1.0, self.classes[k]
+            )
+            for k, x in enumerate(flags)
+        ]
+        return Batch(self.table.design[span], pattern, np.bincount(pattern) * 1.0, blocks)

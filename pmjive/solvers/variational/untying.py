@@ -1,0 +1,100 @@
+"""Which factors stay on several blocks, and which give way to correlated factors of each block.
+
+A factor on two blocks says that their scores are equal. The search looks for it among all of both
+blocks' directions, and among many directions some look equal in these subjects alone.
+"""
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.csgraph import connected_components
+
+from pmjive.components import orientation
+from pmjive.components.random_matrix import stands_out
+from pmjive.model import constants
+from pmjive.model.loading_priors import LoadingPrior
+from pmjive.posterior.parameters import ParameterPosterior
+from pmjive.solvers.variational.search import signal
+from pmjive.support.types import Array
+
+
+def supported(posterior: ParameterPosterior, passed: Array, common: Array) -> Array:
+    """(factor, block, block): each pair's strongest factors, as many as `passed` the test.
+
+    `common` (block, block) counts the subjects who have both.
+    """
+    strength = signal(posterior) / np.diag(common).clip(1)[:, None]
+    reliability, found = strength / (1 + strength), np.zeros((posterior.rank, *passed.shape), bool)
+    for a, b in combinations(range(len(passed)), 2):
+        best = np.argsort(-(both := reliability[a] * reliability[b]), kind="stable")[: passed[a, b]]
+        found[best, a, b] = both[best] > 0
+    return found
+
+
+def many_directions(posterior: ParameterPosterior, common: Array) -> bool:
+    """Whether two blocks with a factor in common have too many directions for their subjects."""
+    mask = posterior.mask * 1
+    others = mask.sum(axis=1)[:, None] + mask.sum(axis=1) - 2
+    crowded = constants.SUBJECTS_PER_DIRECTION * others > common
+    return bool((crowded & (mask @ mask.T > 0) & np.triu(separable(posterior), 1)).any())
+
+
+def separable(posterior: ParameterPosterior) -> Array:
+    """(block, block). A block of one feature can have no factor of its own."""
+    wide = [len(block.mean) > 1 for block in posterior.blocks]
+    return np.outer(wide, wide)
+
+
+def split(posterior: ParameterPosterior, kept: Array) -> ParameterPosterior:
+    """Break each factor into the sets of blocks that `kept` (factor, block, block) holds together.
+
+    Each group is then turned to its principal axes, whose sizes the prior on correlations uses.
+    """
+    sources, columns = [], []
+    for c, loads in enumerate(posterior.mask.T):
+        part = connected_components(kept[c], directed=False)[1] if loads.sum() > 1 else loads * 0
+        for label in np.unique(part[loads]):
+            sources.append(c)
+            columns.append(loads & (part == label))
+    if len(sources) == posterior.rank:
+        return posterior
+    apart = posterior.restructured(np.array(sources), np.array(columns).T)
+    q, change = apart.n_terms, np.eye(apart.size)
+    moments = np.sum([(x.mean.T * x.information) @ x.mean for x in apart.of_components().blocks], 0)
+    for group in orientation.groups(apart.mask):
+        change[np.ix_(q + group, q + group)] = linalg.eigh(moments[np.ix_(q + group, q + group)])[1]
+    return apart.with_blocks(
+        [
+            replace(
+                x,
+                prior=LoadingPrior(
+                    np.r_[x.prior.variance[:q], np.diag(x.second)[q:] / len(x.mean)]
+                ),
+            )
+            for x in apart.transformed(change).blocks
+        ]
+    )
+
+
+def differ(tied: ParameterPosterior, apart: ParameterPosterior, degrees: Array) -> Array:
+    """(factor, block, block): where a factor of `tied` is plainly two, once correlations are shrunk.
+
+    Each block's version of it is read from `apart`, by regressing the one fit's loadings on the
+    other's. A correlation of rho between them leaves ``1 - rho**2`` of the factor to either block
+    alone, and this asks whether that would stand out of the noise in both.
+    """
+    q, versions = tied.n_terms, np.zeros((len(degrees), tied.rank, apart.rank))
+    for k, (old, new) in enumerate(zip(tied.blocks, apart.blocks, strict=True)):
+        own = np.ix_(old.columns[q:] - q, new.columns[q:] - q)
+        versions[k][own] = np.linalg.lstsq(old.mean[:, q:], new.mean[:, q:])[0]
+    covariance = np.einsum("kcf,lcf->ckl", versions @ apart.prior.covariance, versions)
+    variance = np.einsum("ckk->ck", covariance) + 1e-300
+    left = 1 - covariance**2 / variance[:, :, None] / variance[:, None]
+    widths = np.array([len(x.mean) for x in tied.blocks])
+    clear = stands_out(
+        left * (signal(tied).T / degrees)[:, None], widths, degrees, constants.MARGIN
+    )
+    both: Array = clear & clear.mT
+    return both
