@@ -118,6 +118,29 @@ def redrawn(truth, n, rng, scores=None, errors=None):
     )
 
 
+def correlated_patterns(seed, rho, n=200, p=100):
+    """Two synthetic blocks of one pattern each, whose scores correlate at `rho`.
+
+    Also returns each pattern's share of its block's variance.
+    """
+    rng = np.random.default_rng(seed)
+    scores = rng.standard_normal((n, 2)) @ np.linalg.cholesky([[1, rho], [rho, 1]]).T
+    loadings = rng.standard_normal((2, p))
+    blocks = {
+        name: np.outer(z, w) + rng.standard_normal((n, p))
+        for name, z, w in zip("ab", scores.T, loadings, strict=True)
+    }
+    return blocks, 1 - p / (p + np.square(loadings).sum(axis=1))
+
+
+def noise_with_covariates(seed, n, p, terms):
+    """Two blocks of synthetic noise; the covariates are sites for odd seeds, and else numbers."""
+    rng = np.random.default_rng(seed)
+    blocks = {name: rng.standard_normal((n, p // 2)) for name in "ab"}
+    sites = pd.DataFrame({"site": [f"site {i % (terms + 1)}" for i in range(n)]})
+    return blocks, sites if seed % 2 else pd.DataFrame(rng.normal(size=(n, terms))).add_prefix("x")
+
+
 #: For each way to break the model, the statistic that should notice.
 MISFITS = {
     "joint rank too low": "shared_correlation",

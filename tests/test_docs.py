@@ -2,12 +2,14 @@
 
 import ast
 import doctest
+import graphlib
 import re
 
 import matplotlib.pyplot as plt
 import pytest
 
 import pmjive as pj
+from pmjive.model import constants
 from tests.support import DATA, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -74,3 +76,27 @@ def test_imports_point_one_way_as_the_architecture_page_says():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("pmjive"):
                 targets = node.module.split(".")[1:2] or [alias.name for alias in node.names]
                 assert all(level[target] <= level[place] for target in targets), (path, targets)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions count too."""
+    graph = {}
+    for path in (ROOT / "pmjive").rglob("*.py"):
+        found = graph[".".join(path.relative_to(ROOT).with_suffix("").parts)] = set()
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                found |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+    assert set(graph) <= set(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_the_method_page_names_every_constant_and_only_functions_that_exist():
+    page = (ROOT / "docs" / "method.md").read_text()
+    assert set(re.findall(r"`([A-Z][A-Z_]{3,})`", page)) == set(
+        filter(str.isupper, vars(constants))
+    )
+    sources = {path: path.read_text() for path in (ROOT / "pmjive").rglob("*.py")}
+    named = re.findall(r"`(\w+)\.(\w+)`", page)
+    assert len(named) > 20
+    for owner, name in named:
+        texts = [x for path, x in sources.items() if path.stem == owner or f"class {owner}" in x]
+        assert any(re.search(rf"(def|class) {name}\b", text) for text in texts), (owner, name)

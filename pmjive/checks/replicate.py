@@ -35,13 +35,8 @@ class Replicator:
     def of(cls, state: State, refit: bool) -> "Replicator":
         cohort = state.need_cohort("predictive_check")
         subjects = Predictor.of(state, cohort).subjects(cohort.whole())
-        return cls(
-            replace(state, subjects=None, cohort=None),
-            state.posterior,
-            subjects,
-            cohort.design,
-            refit,
-        )
+        bare = replace(state, subjects=None, cohort=None)
+        return cls(bare, state.posterior, subjects, cohort.design, refit)
 
     def __call__(
         self, position: float, rng: np.random.Generator
@@ -65,22 +60,18 @@ class Replicator:
             new |= statistics.of_family(k, each, *made, other, own)
         if self.refit:
             return observed, *self._refitted(values, rng)
-        replicated = statistics.of_residuals(
-            noise, scores, state.structure, steps.slices, state.isotropic
-        )
+        replicated = self._discrepancies(noise, scores)
         replicated.values.update(new)
         return observed, replicated, values, True
 
     def replicate(
         self, drawn: ParameterPosterior, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:
-        """New preprocessed features, missing where the data are; their scores; and their residuals."""
+        """New preprocessed features, missing where the data are, with their scores and errors."""
         missing = np.hstack(self.subjects.table.values) * 0
-        scores = drawn.prior.draw(len(missing), rng)
+        scores, observations = drawn.prior.draw(len(missing), rng), self.subjects.observations
         noise, blocks = missing + rng.standard_normal(missing.shape), []
-        for k, (each, block) in enumerate(
-            zip(self.subjects.observations, drawn.blocks, strict=True)
-        ):
+        for k, (each, block) in enumerate(zip(observations, drawn.blocks, strict=True)):
             eta, errors = self._eta(drawn, k, scores), noise[:, self.state.preprocessing.slices[k]]
             gaussian = (eta + errors * np.sqrt(block.noise_variance)) * each.unit
             blocks.append(gaussian if each.gaussian else averaging.draw(each, eta, block.own, rng))
@@ -95,39 +86,30 @@ class Replicator:
         found = maximise(summary, state.structure, state.parameters, REFIT, rng)
         table = self.subjects.table._replace(values=[again[:, part] for part in steps.slices])
         posterior = replace(state, parameters=found.parameters).posterior
-        return (
-            self._measure(Subjects(table, state.observations), posterior, rng)[0],
-            values,
-            found.converged,
-        )
+        measured = self._measure(Subjects(table, state.observations), posterior, rng)
+        return measured[0], values, found.converged
 
     def _measure(
         self, subjects: Subjects, drawn: ParameterPosterior, rng: np.random.Generator
     ) -> tuple[Discrepancies, list[Array], list[Array]]:
-        """From one draw of the scores given the data; with the linear predictors and the residuals."""
-        state = self.state
+        """At one draw of the scores given the data; also the linear predictors and residuals."""
         scores = np.concatenate([found.draw(rng) for _, found in subjects.conditioned(drawn)])
-        etas = [self._eta(drawn, k, scores) for k in range(len(drawn.blocks))]
-        residuals = [
-            (values - eta) / np.sqrt(block.noise_variance)
-            if each.gaussian
-            else quantile_residuals(each, values, eta, block.own, rng)
-            for each, block, values, eta in zip(
-                state.observations, drawn.blocks, subjects.table.values, etas, strict=True
-            )
-        ]
-        slices = state.preprocessing.slices
-        return (
-            statistics.of_residuals(
-                np.hstack(residuals), scores, state.structure, slices, state.isotropic
-            ),
-            etas,
-            residuals,
-        )
+        etas, residuals = [self._eta(drawn, k, scores) for k in range(len(drawn.blocks))], []
+        for k, (each, block) in enumerate(zip(subjects.observations, drawn.blocks, strict=True)):
+            if each.gaussian:
+                residuals.append(
+                    (subjects.table.values[k] - etas[k]) / np.sqrt(block.noise_variance)
+                )
+            else:
+                given = subjects.table.values[k], etas[k], block.own
+                residuals.append(quantile_residuals(each, *given, rng))
+        return self._discrepancies(np.hstack(residuals), scores), etas, residuals
+
+    def _discrepancies(self, residuals: Array, scores: Array) -> Discrepancies:
+        state, slices = self.state, self.state.preprocessing.slices
+        return statistics.of_residuals(residuals, scores, state.structure, slices, state.isotropic)
 
     def _eta(self, drawn: ParameterPosterior, k: int, scores: Array) -> Array:
-        table = self.subjects.table
-        eta: Array = (
-            np.hstack([table.design, scores]) @ drawn.blocks[k].mean.T + table.offsets[:, k, None]
-        )
+        table, coefficients = self.subjects.table, drawn.blocks[k].mean
+        eta: Array = np.hstack([table.design, scores]) @ coefficients.T + table.offsets[:, k, None]
         return eta

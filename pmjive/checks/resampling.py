@@ -27,7 +27,7 @@ class Resampler:
     variances: Array  # (feature): a feature counts in matching the fits as one over this
 
     def __call__(self, rng: np.random.Generator) -> tuple[Parameters, bool]:
-        """Refit from the result at its ranks, and rotate to match it. The scores' correlations are learnt again."""
+        """Refit from the result at its ranks, and rotate to match it."""
         state, prepared, fitted = self.state, self._resample(rng), self.state.fitted
         if fitted is None:
             run = maximise(prepared.statistics, state.structure, state.parameters, REFIT, rng)

@@ -23,10 +23,10 @@ def quantile_residuals(
     block: Observation, values: Array, eta: Array, own: Array, rng: np.random.Generator
 ) -> Array:
     """NaN where `values` are."""
-    holes = np.isnan(values)
-    low, high = _step(block, np.where(holes, np.fmax.reduce(values), values), eta, own, rng)
+    missing = np.isnan(values)
+    low, high = _step(block, np.where(missing, np.fmax.reduce(values), values), eta, own, rng)
     chance = np.clip(low + rng.random(values.shape) * (high - low), 1e-12, 1 - 1e-12)
-    return np.where(holes, np.nan, ndtri(chance))
+    return np.where(missing, np.nan, ndtri(chance))
 
 
 def _step(

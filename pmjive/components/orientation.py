@@ -51,10 +51,10 @@ def canonical(loadings: Array, symmetry: Symmetry) -> Array:
         rotation = rotation[:, np.argsort(-np.linalg.norm(loadings, axis=0), kind="stable")]
     if not symmetry.flip:
         return rotation
-    turned = loadings @ rotation
+    rotated = loadings @ rotation
     # The first of the near-largest entries, so that rounding cannot break a tie either way.
-    leading = np.argmax(np.abs(turned) >= 0.999 * np.abs(turned).max(axis=0), axis=0)
-    signs = np.where(turned[leading, np.arange(len(leading))] < 0, -1.0, 1.0)
+    leading = np.argmax(np.abs(rotated) >= 0.999 * np.abs(rotated).max(axis=0), axis=0)
+    signs = np.where(rotated[leading, np.arange(len(leading))] < 0, -1.0, 1.0)
     result: Array = rotation * signs
     return result
 
@@ -96,20 +96,23 @@ def aligning(draws: Array, unit: Array, symmetry: Symmetry) -> Array:
 def varimax(loadings: Array, tol: float = 1e-9) -> Array:
     """The rotation that maximises the variance of the squared loadings (Kaiser, 1958).
 
-    Each pair of columns is turned in turn, by the angle that is best for it.
+    Each pair of columns is rotated in turn, by the angle that is best for it.
     """
-    turned, rank = loadings / np.abs(loadings).max(), loadings.shape[1]
+    rotated, rank = loadings / np.abs(loadings).max(), loadings.shape[1]
     rotation = np.eye(rank)
     for _ in range(1000):
         largest = 0.0
         for pair in map(list, zip(*np.triu_indices(rank, 1), strict=True)):
-            squares = (turned[:, pair[0]] + 1j * turned[:, pair[1]]) ** 2
+            squares = (rotated[:, pair[0]] + 1j * rotated[:, pair[1]]) ** 2
             moment = np.sum(squares**2) - np.sum(squares) ** 2 / len(squares)
             angle = (
                 np.angle(moment) / 4 if abs(moment) > 1e-12 * np.sum(np.abs(squares) ** 2) else 0
             )
             plane = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-            turned[:, pair], rotation[:, pair] = turned[:, pair] @ plane, rotation[:, pair] @ plane
+            rotated[:, pair], rotation[:, pair] = (
+                rotated[:, pair] @ plane,
+                rotation[:, pair] @ plane,
+            )
             largest = max(largest, abs(angle))
         if largest < tol:
             return rotation

@@ -35,15 +35,15 @@ def aligned(
     def rotation(group: Group) -> Array:
         rows = np.isin(state.preprocessing.block, group.blocks)
         draws = state.parameters.loadings[..., rows, group.columns]
-        turn = orientation.aligning(draws, unit[rows], symmetries[group])
+        found = orientation.aligning(draws, unit[rows], symmetries[group])
         dim = names.component(group)
         for name, array in list(others.data_vars.items()):
             if dim in array.dims and not (name in positive and symmetries[group].rotate):
                 last = array.transpose(CHAIN, DRAW, ..., dim)
-                matrix = np.abs(turn) if name in positive else turn
-                turned = np.einsum("cd...a,cdab->cd...b", last.values, matrix)
-                others[name] = last.copy(data=turned).transpose(*array.dims)
-        return turn
+                matrix = np.abs(found) if name in positive else found
+                rotated = np.einsum("cd...a,cdab->cd...b", last.values, matrix)
+                others[name] = last.copy(data=rotated).transpose(*array.dims)
+        return found
 
     rotations = orientation.by_group(structure, rotation)
     return replace(state, parameters=state.parameters.rotated(rotations)), others, rotations

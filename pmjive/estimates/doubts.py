@@ -29,7 +29,7 @@ def of_components(state: State, *, tails: bool = True) -> list[str]:
 
 
 def _untested(state: State, common: Array) -> list[str]:
-    """Pairs of blocks that were left unlinked by a search which could not have linked them."""
+    """Pairs of blocks that share nothing, in a search that could not have found sharing."""
     names, mask = state.structure.names, state.structure.mask
     return [
         f"Blocks {quote(names[a])} and {quote(names[b])} have {count(common[a, b], 'subject')} in "

@@ -22,6 +22,7 @@ from pmjive.support.types import Array
 
 # Draws are conditioned on a few at a time, in arrays of about this many numbers.
 _BATCH_CELLS = 2**21
+_Moments = tuple[Array, Array]
 
 
 def scores(state: State, cohort: Cohort) -> tuple[Any, Any, Any]:
@@ -65,16 +66,14 @@ class Predictor:
 
     @classmethod
     def of(cls, state: State, cohort: Cohort) -> "Predictor":
-        return cls(
-            state.posterior, state.preprocessing, state.observations, cohort.offsets_of(slice(None))
-        )
+        offsets = cohort.offsets_of(slice(None))
+        return cls(state.posterior, state.preprocessing, state.observations, offsets)
 
     def subjects(self, chunk: Chunk | Subjects) -> Subjects:
         """With their pseudo-observations at the fixed point."""
         if isinstance(chunk, Chunk):
-            chunk = Subjects(
-                Table.of(self.steps, self.observations, chunk, self.offsets), self.observations
-            )
+            table = Table.of(self.steps, self.observations, chunk, self.offsets)
+            chunk = Subjects(table, self.observations)
         with blas_threads(len(chunk.table.design) * len(self.steps.block)):
             if not chunk.settle(self.posterior):
                 warn(
@@ -94,11 +93,8 @@ class Predictor:
         posterior, size = self.posterior, self.posterior.size
         for rows, batch in zip(subjects.spans, subjects.batches, strict=True):
             matrices = len(batch.sizes) + sum(x.weights.shape[1] for x in batch.blocks) + width
-            cells = (
-                len(batch.pattern) * (size + width)
-                + matrices * size**2
-                + len(self.steps.block) * size
-            )
+            cells = len(batch.pattern) * (size + width) + matrices * size**2
+            cells += len(self.steps.block) * size
             step = _BATCH_CELLS // cells + 1
             for start in range(0, posterior.n_draws or 1, step):
                 draws = slice(start, start + step)
@@ -110,13 +106,10 @@ class Predictor:
         subjects = self.subjects(chunk)
         density = np.full(len(subjects.table.design), -np.inf)
 
-        def moments(
-            rows: slice, some: ParameterPosterior, found: Conditional
-        ) -> tuple[Array, Array]:
+        def moments(rows: slice, some: ParameterPosterior, found: Conditional) -> _Moments:
             point = some.means()
-            logs = subjects.log_density(
-                point, rows, found if point is some else condition(point, found.batch)
-            )
+            at_point = found if point is some else condition(point, found.batch)
+            logs = subjects.log_density(point, rows, at_point)
             density[rows] = np.logaddexp(density[rows], np.logaddexp.reduce(np.atleast_2d(logs)))
             return found.scores.mean, found.variance
 
@@ -139,48 +132,39 @@ class Predictor:
         whole = np.full(chunk.values.shape, np.nan)
         whole[:, part] = given
         coded = steps.forward(whole, chunk.design)[:, steps.slices[k]]
-        found = np.where(
-            np.isnan(given) | (not each.levels), np.nan, 0.0
-        )  # a sole level is certain
-        eta, sd = self._linear_predictor(k, subjects)
-        found[:, steps.kept[part]] = averaging.log_density(
-            each, coded, eta, sd, self.posterior.blocks[k].own
-        )
+        # A feature that was set aside for having a sole level is certain to have it again.
+        found = np.where(np.isnan(given) | (not each.levels), np.nan, 0.0)
+        (eta, sd), own = self._linear_predictor(k, subjects), self.posterior.blocks[k].own
+        found[:, steps.kept[part]] = averaging.log_density(each, coded, eta, sd, own)
         return found - np.log(steps.scale[part])
 
     def _cells(self, k: int, subjects: Subjects, design: Array) -> tuple[Array, Array]:
         each, block = self.observations[k], self.posterior.blocks[k]
         eta, sd = self._linear_predictor(k, subjects)
         if each.gaussian:
-            found = eta * each.unit, sd * each.unit
-        else:
-            ceiling = (
-                np.inf
-                if block.ceiling is None
-                else block.ceiling + subjects.table.offsets[:, k, None]
-            )
-            found = averaging.moments(each, eta, sd, block.own, ceiling)
-        return self.steps.backward(k, *found, design)
+            return self.steps.backward(k, eta * each.unit, sd * each.unit, design)
+        ceiling = np.inf if block.ceiling is None else block.ceiling
+        ceilings = ceiling + subjects.table.offsets[:, k, None]
+        return self.steps.backward(
+            k, *averaging.moments(each, eta, sd, block.own, ceilings), design
+        )
 
     def _linear_predictor(self, k: int, subjects: Subjects) -> tuple[Array, Array]:
-        """Its mean and standard deviation in the solver's units; in a Gaussian block, with the noise."""
+        """Its mean and standard deviation in the solver's units, with a Gaussian block's noise."""
 
-        def moments(
-            rows: slice, some: ParameterPosterior, found: Conditional
-        ) -> tuple[Array, Array]:
+        def moments(rows: slice, some: ParameterPosterior, found: Conditional) -> _Moments:
             block = some.blocks[k]
             mean, variance = linear_predictor(block, found)
             if self.observations[k].gaussian:
-                variance = (
-                    block.leverage * variance + block.widening * block.noise_variance[..., None, :]
-                )
+                noise = block.widening * block.noise_variance[..., None, :]
+                variance = block.leverage * variance + noise
             return mean + subjects.table.offsets[rows, k, None], variance
 
         return self._mixture(subjects, self.steps.n_features[k], moments)
 
     def _mixture(
-        self, subjects: Subjects, width: int, moments: Callable[..., tuple[Array, Array]]
-    ) -> tuple[Array, Array]:
+        self, subjects: Subjects, width: int, moments: Callable[..., _Moments]
+    ) -> _Moments:
         """The mean and standard deviation over the draws, from each one's mean and variance.
 
         Sums are taken about the first draw, so that they lose no digits.

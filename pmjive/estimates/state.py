@@ -111,17 +111,9 @@ class State:
             mean = np.zeros((*found.noise[..., part].shape, q + rank))
             mean[..., 0], mean[..., q:] = found.mean[..., part], found.loadings[..., part, :]
             precision = np.nan_to_num(each.unit**2 / found.noise[..., part], nan=1.0)
-            none = np.zeros((len(each.unit), 0))
-            blocks.append(
-                BlockPosterior(
-                    np.arange(q + rank),
-                    mean / each.unit[:, None],
-                    np.zeros((q + rank, 0)),
-                    none,
-                    precision,
-                    own=none,
-                )
-            )
+            mean, none = mean / each.unit[:, None], np.zeros((len(each.unit), 0))
+            every, axes = np.arange(q + rank), np.zeros((q + rank, 0))
+            blocks.append(BlockPosterior(every, mean, axes, none, precision, own=none))
         return ParameterPosterior(tuple(blocks), q, self.score_prior or ScorePrior.standard(rank))
 
     def need_fitted(self) -> ParameterPosterior:

@@ -23,9 +23,8 @@ def state_of(prepared: Prepared, found: Solution) -> State:
     """With the subjects yet to be scored."""
     posterior = _with_leverage(found.posterior, prepared, found.structure.mask.sum(axis=1))
     state = State.of(prepared, found.structure, means(posterior, prepared))
-    return replace(
-        state, fitted=posterior, unit=prepared.statistics.columns.unit, sharing=found.sharing
-    )
+    unit = prepared.statistics.columns.unit
+    return replace(state, fitted=posterior, unit=unit, sharing=found.sharing)
 
 
 def means(posterior: ParameterPosterior, prepared: Prepared) -> Parameters:
@@ -40,9 +39,8 @@ def means(posterior: ParameterPosterior, prepared: Prepared) -> Parameters:
             noise = block.noise_variance * each.unit**2
         else:
             level, counts = block.mean[:, 0], statistics.counts[steps.slices[k]]
-            noise = averaging.latent_noise(
-                each, level, block.own, np.maximum(block.information / counts, 1e-6)
-            )
+            curvature = np.maximum(block.information / counts, 1e-6)
+            noise = averaging.latent_noise(each, level, block.own, curvature)
         parts.append((block.mean[:, q:] * each.unit[:, None], noise, level * each.unit))
     return Parameters(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -57,20 +55,15 @@ def _with_leverage(
     A feature's scale was estimated from its own values, so its predictions follow Student's t; the
     normal distribution is widened to have the same 90% interval.
     """
-    steps, statistics, blocks, q = (
-        prepared.preprocessing,
-        prepared.statistics,
-        [],
-        prepared.n_terms - 1,
-    )
+    steps, statistics = prepared.preprocessing, prepared.statistics
+    q, blocks = prepared.n_terms - 1, []
     for k, (block, n) in enumerate(zip(posterior.blocks, statistics.block_sizes, strict=True)):
         degrees = np.maximum(statistics.counts[steps.slices[k]] - q - 1, 1)
         student = (special.stdtrit(degrees, 0.95) / special.ndtri(0.95)) ** 2
         leverage = student * (1 + (ranks[k] + q) / max(n - q, 1))
         widening = student / (block.precision * block.noise_variance)
-        blocks.append(
-            block if k in steps.codings else replace(block, leverage=leverage, widening=widening)
-        )
+        widened = replace(block, leverage=leverage, widening=widening)
+        blocks.append(block if k in steps.codings else widened)
     return posterior.with_blocks(blocks)
 
 
@@ -101,10 +94,9 @@ def false_sign_rate(state: State) -> Array:
     fitted, slices = state.need_fitted(), state.preprocessing.slices
     rates = np.ones(state.parameters.loadings.shape)
     if fitted.sparse:
+        q = fitted.n_terms
         for block, part in zip(fitted.blocks, slices, strict=True):
-            rates[part, block.columns[fitted.n_terms :] - fitted.n_terms] = block.false_sign[
-                :, fitted.n_terms :
-            ]  # type: ignore[index]
+            rates[part, block.columns[q:] - q] = np.asarray(block.false_sign)[:, q:]
         return rates @ np.abs(fitted.change)
     deviates = state.parameters.loadings / np.maximum(loadings_sd(state), 1e-300)
     for k, c in np.argwhere(state.structure.mask):
@@ -116,27 +108,22 @@ def false_sign_rate(state: State) -> Array:
 
 def priors(state: State) -> LearntPriors:
     fitted, structure, loadings = state.need_fitted(), state.structure, dict[Any, Any]()
+    safe = Names(structure).blocks
     q, mixed = fitted.n_terms, np.count_nonzero(fitted.change) > fitted.rank
     for k, (name, block) in enumerate(zip(structure.names, fitted.blocks, strict=True)):
         for group in structure.groups_of(k):
             weights = fitted.change[block.columns[q:] - q, group.columns]
             slab = block.prior.slab[q:] @ np.abs(weights) if fitted.sparse else None  # type: ignore[attr-defined]
             weights = np.sqrt(block.prior.variance[q:, None]) * weights
-            loadings[group.label, name] = GroupLoadings(
-                Names(structure).blocks[k], weights, bool(mixed), slab
-            )
+            loadings[group.label, name] = GroupLoadings(safe[k], weights, bool(mixed), slab)
     noise = {name: x.noise_prior for name, x in zip(structure.names, fitted.blocks, strict=True)}
     return LearntPriors(loadings=loadings, noise=noise, scores=state.posterior.prior)
 
 
 def design_variables(state: State) -> dict[str, Array]:
     """The values of the PyMC model's variables for slopes and for the families' own parameters."""
-    posterior, steps, names, found = (
-        state.posterior,
-        state.preprocessing,
-        Names(state.structure),
-        {},
-    )
+    posterior, steps = state.posterior, state.preprocessing
+    names, found = Names(state.structure), {}
     for k, (block, each) in enumerate(zip(posterior.blocks, state.observations, strict=True)):
         slopes = block.mean[:, 1 : posterior.n_terms].T * each.unit
         found[names.slopes(k)] = slopes / steps.term_units[1:, None]

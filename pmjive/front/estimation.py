@@ -71,9 +71,8 @@ def posterior_mode(
             "The posterior density is not finite. Check that your priors allow loadings and noise "
             "of the data's size, and that their density is bounded."
         )
-    normalised = statistics.columns.from_features(
-        run.parameters.rotated(target.declared.score_prior.root)
-    )
+    independent = run.parameters.rotated(target.declared.score_prior.root)
+    normalised = statistics.columns.from_features(independent)
     record = FitRecord(
         "map",
         log_likelihood(normalised, statistics),

@@ -105,14 +105,14 @@ class Submodel:
     ) -> Posterior:
         """Label and align what `pm.sample` returned for your model.
 
-        Your free variables that have a group's `component_dim` are turned with its loadings, as a
+        Your free variables that have a group's `component_dim` rotate with its loadings, as a
         regression coefficient on the scores must be. They are in `Posterior.other_variables`.
 
         Parameters
         ----------
         trace : InferenceData or DataTree
         rotate : list of str
-            Deterministics with a `component_dim` to turn likewise. Others with one are left out,
+            Deterministics with a `component_dim` to rotate likewise. Others with one are left out,
             since only you know how they depend on the orientation.
         random_seed : int or Generator, optional
             For the scores, in the marginal form.
@@ -148,11 +148,12 @@ class Submodel:
         state = State.of(prepared, structure, self._parameters(draws), self._custom)
         state = replace(state, score_prior=declared.learnt)
         unit, symmetries = prepared.statistics.columns.unit, self._priors_alone.symmetries
-        state, others, turn = alignment.aligned(state, unit, symmetries, draws[kept], positive)
+        state, others, rotation = alignment.aligned(state, unit, symmetries, draws[kept], positive)
         scores = None
         if self.scores:
             scores = (
-                np.concatenate([_values(draws, x) for x in self.scores.values()], axis=-1) @ turn
+                np.concatenate([_values(draws, x) for x in self.scores.values()], axis=-1)
+                @ rotation
             )
         if prepared.preprocessing.codings:
             state = alignment.with_moments(

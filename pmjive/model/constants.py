@@ -38,10 +38,9 @@ RELEVANCE = 0.3
 #: What a learnt prior variance must add to the ELBO. Under the null, twice its gain is at most
 #: chi-squared on one degree of freedom, which exceeds 4 less than once in 20 times.
 WORTH = 2.0
-#: A block's own factor may cost this much and stay. Scores that mix with other factors' make the
-#: ELBO too low by about that: true weak factors cost up to 4 in simulations, and surplus ones over
-#: 5.
-ALLOWANCE = 4.0
+#: A block's own factor may cost this much and stay, since scores that mix with other factors' make
+#: the ELBO too low. In simulations most true weak factors cost less, and most surplus ones more.
+ALLOWANCE = 3.0
 #: Equally strong factors raise the estimate of the noise and so hide each other. The first
 #: proposal, and the test of sharing, therefore take this many principal axes beyond those found.
 SPARE_AXES = 2

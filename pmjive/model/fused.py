@@ -160,12 +160,12 @@ def kernel(
                 error = values[i, j] - coefficients[j, 0]
                 for a in range(rank):
                     error -= coefficients[j, 1 + a] * scores[a]
-                slope = weights[i] * error / noise[j]
-                d_values[i, j] = -slope
-                d_coefficients[j, 0] += slope
-                d_noise[j] += 0.5 * slope * error / noise[j]
+                gradient = weights[i] * error / noise[j]
+                d_values[i, j] = -gradient
+                d_coefficients[j, 0] += gradient
+                d_noise[j] += 0.5 * gradient * error / noise[j]
                 for a in range(rank):
-                    d_coefficients[j, 1 + a] += slope * scores[a]
+                    d_coefficients[j, 1 + a] += gradient * scores[a]
         totals[g] += weights[i] if len(weights) else 0.0
     for g in range(n_patterns if len(weights) else 0):
         for j in range(p):

@@ -90,7 +90,7 @@ class SparseLoadingPrior(LoadingPrior):
     slab: Array
 
     def posterior(self, sums: Sums, tau: Array, start: Array, n_terms: int) -> Coefficients:
-        """One regressor at a time, each with a step of the EM for its prior (Wang and Stephens, 2021)."""
+        """One regressor at a time, each with its prior (Wang and Stephens, 2021)."""
         cross, second, classes = sums[:3]
         mean, variance, slab = start.copy(), self.variance.copy(), self.slab.copy()
         spread, false_sign, divergence = np.empty(mean.shape), np.empty(mean.shape), 0.0
@@ -100,9 +100,8 @@ class SparseLoadingPrior(LoadingPrior):
             terms = tau * (cross[:, c] - others), tau * own[:, c]
             if c >= n_terms:
                 slab[c], variance[c] = learn_point_normal(*terms, slab[c], variance[c], 3)
-            mean[:, c], spread[:, c], false_sign[:, c], _, kl = point_normal(
-                *terms, slab[c], variance[c]
-            )
+            found = point_normal(*terms, slab[c], variance[c])
+            mean[:, c], spread[:, c], false_sign[:, c], _, kl = found
             divergence += kl
         product = multiply_by_class(mean, second, classes)
         misfit = (mean * (product - 2 * cross) + spread * own).sum(axis=1)

@@ -1,4 +1,4 @@
-"""A Gaussian block's noise precisions, and the other families' own parameters, with their priors."""
+"""The learnt priors of a Gaussian block's noise, and of another family's own parameters."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -82,7 +82,7 @@ class Observation:
         found = {}
         for c, (name, each) in enumerate(self.declared.items()):
             if each.kind == "cutpoints":
-                steps, unused = self._ladder
+                steps, unused = self._cumulation
                 gaps = xp.exp(theta[:, : self.n_parameters])
                 found[name] = (gaps[:, :, None] * steps).sum(axis=1) + unused
             elif each.kind == "probability":
@@ -115,14 +115,26 @@ class Observation:
         found[:, np.isnan(values)] = 0
         return found[0], found[1] / sd, found[2] / sd**2
 
-    def gradient(self, values: Array, eta: Array, sd: Array, own: Array) -> Array:
-        """(row, feature, parameter): of the expected log density, by differences."""
-        moves = np.eye(self.n_parameters + 1, self.n_parameters, -1) * 1e-5
-        base, *moved = (self.expected(values, eta, sd, own + move, 2)[0] for move in moves)
-        return (np.stack(moved, axis=-1) - base[..., None]) / 1e-5
+    def gradient(self, values: Array, eta: Array, sd: Array, own: Array) -> list[Array]:
+        """By feature, the expected gradient in the family's parameters, and their information.
+
+        That is the sum of the cells' expected outer products of gradients. The gradients are finite
+        differences, at the two nodes ``eta ± sd``.
+        """
+        (p, size), step = own.shape, _CACHED // (2 * len(own)) + 1
+        total, information, filled = np.zeros((p, size)), np.zeros((p, size, size)), _filled(values)
+        moved = [self.natural(own + move) for move in np.eye(size + 1, size, -1) * 1e-5]
+        for rows in (slice(i, i + step) for i in range(0, len(values), step)):
+            points = np.array([eta[rows] - sd[rows], eta[rows] + sd[rows]])
+            base, *others = (self._evaluate(filled[rows], points, natural) for natural in moved)
+            each = np.where(np.isnan(values[rows]), 0, (np.array(others) - base) / 1e-5)
+            each = each.reshape(size, -1, p).transpose(2, 0, 1)
+            total += each.sum(axis=-1) / 2
+            information += each @ each.mT / 2
+        return [total, information]
 
     def start(self, values: Array, offsets: Array) -> tuple[Array, Array]:
-        """Intercepts near their best, by Newton's method on some rows; and the family's parameters."""
+        """Intercepts by Newton's method on some of the rows, and the family's parameters."""
         own = np.tile(self.prior[0], (values.shape[1], 1))
         for j, levels in enumerate(self.levels):
             counts = (values[:, j, None] == np.arange(len(levels))).sum(axis=0) + 0.5
@@ -153,7 +165,7 @@ class Observation:
         return density
 
     @cached_property
-    def _ladder(self) -> tuple[Array, Array]:
+    def _cumulation(self) -> tuple[Array, Array]:
         """Each cutpoint's multiple of each gap, and a barrier before the levels an item lacks."""
         gap, cut = np.arange(self.n_parameters)[:, None], np.arange(self.n_parameters + 1)
         sizes, anchors = np.array([[len(x)] for x in self.levels]), np.array(self.anchors)
@@ -175,8 +187,8 @@ def observations_of(steps: Preprocessing, unit: Array) -> list[Observation]:
 
 def _filled(values: Array) -> Array:
     """Missing cells take a value of their feature, which its family must allow."""
-    holes = np.isnan(values)
-    return np.where(holes, np.nan_to_num(np.fmax.reduce(values)), values) if holes.any() else values
+    gaps = np.isnan(values)
+    return np.where(gaps, np.nan_to_num(np.fmax.reduce(values)), values) if gaps.any() else values
 
 
 @interpreted()

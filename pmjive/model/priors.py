@@ -123,7 +123,7 @@ class Priors:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LearntPriors(Priors):
-    """A variational fit's. They add the scores' prior, and give every block an intercept and slopes."""
+    """A variational fit's, which add the scores' prior, and intercepts and slopes throughout."""
 
     scores: ScorePrior = field(repr=False)
 

@@ -28,7 +28,7 @@ class Scores(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ScorePrior:
-    """Independent rows, each ``Normal(0, inv(precision))``. The paper's precision is the identity."""
+    """Independent rows, each ``Normal(0, inv(precision))``; the paper's has the identity."""
 
     precision: Array
     #: What learning the prior has cost, to be taken from the ELBO when fits are compared.
@@ -122,10 +122,8 @@ class CorrelatedScores(ScorePrior):
         overlap = (mask[:, c] & mask[:, a]).any(axis=0)
         features = np.column_stack([np.ones(len(c)), products - products.mean(), overlap])
         residual = np.diag(np.linalg.cholesky(prior.covariance[np.ix_(order, order)])) ** 2
-        weights = np.zeros(3)
-        return cls(
-            prior.precision, order=order, features=features, weights=weights, residual=residual
-        )
+        learnt = {"order": order, "features": features, "weights": np.zeros(3)}
+        return cls(prior.precision, **learnt, residual=residual)
 
     def updated(self, second: Array, n_rows: float) -> "CorrelatedScores":
         """With S the second moments, and for each c over the larger scores,
@@ -143,10 +141,8 @@ class CorrelatedScores(ScorePrior):
         for c in range(rank):
             root = whiten(second[:c, :c] / residual[c] + np.diag(1 / prior[c, :c]))
             covariance = root.T @ root
-            mean[c, :c], variance[c, :c] = (
-                covariance @ second[:c, c] / residual[c],
-                np.diag(covariance),
-            )
+            mean[c, :c] = covariance @ second[:c, c] / residual[c]
+            variance[c, :c] = np.diag(covariance)
             contrast = np.append(-mean[c, :c], 1)
             moments = np.outer(contrast, contrast)
             moments[:c, :c] += covariance
@@ -157,9 +153,8 @@ class CorrelatedScores(ScorePrior):
         divergence = (ratio - 1 + np.log(prior)).sum() - log_det
         excess = n_rows * (np.log(residual).sum() + np.linalg.slogdet(precision)[1])
         known = self.features * (1 - variance[below] / prior)[:, None]
-        step = np.linalg.solve(
-            known.T @ known + np.eye(known.shape[1]), self.features.T @ (ratio - 1)
-        )
+        information = known.T @ known + np.eye(known.shape[1])
+        step = np.linalg.solve(information, self.features.T @ (ratio - 1))
         back = np.argsort(self.order)
         return replace(
             self,

@@ -46,14 +46,13 @@ class Conditional(NamedTuple):
     log_integral: Array
 
     def of(self, block: BlockPosterior) -> tuple[Array, Array]:
-        """The means of a block's regressors by row, and the covariance of its factors by pattern."""
+        """A block's regressors by row, and the covariance of its factors by pattern."""
         if len(block.columns) == self.regressors.shape[-1]:
             return self.regressors, self.scores.covariance
         q = self.batch.design.shape[1]
         own = block.columns[q:] - q
-        return self.regressors[..., block.columns], self.scores.covariance.take(own, -2).take(
-            own, -1
-        )
+        covariance = self.scores.covariance.take(own, -2).take(own, -1)
+        return self.regressors[..., block.columns], covariance
 
     def draw(self, rng: np.random.Generator) -> Array:
         standard = rng.standard_normal(self.scores.mean.shape)
@@ -84,9 +83,8 @@ def condition(posterior: ParameterPosterior, batch: Batch) -> Conditional:
     for block, cells in zip(posterior.blocks, batch.blocks, strict=True):
         if cells.weights.any():
             columns, scaled = block.columns, block.mean * block.precision[..., None]
-            entries = (
-                slice(None) if len(columns) == size else (columns[:, None] * size + columns).ravel()
-            )
+            pairs = (columns[:, None] * size + columns).ravel()
+            entries = slice(None) if len(columns) == size else pairs
             precision[..., entries] += cells.weights @ _moments(block, scaled, cells)
             linear[..., columns] += cells.values @ scaled
     precision = precision.reshape(*lead, -1, size, size)
@@ -107,12 +105,10 @@ def _moments(block: BlockPosterior, scaled: Array, cells: Cells) -> Array:
     moments = moments.reshape(*moments.shape[:-2], -1)
     if axes.size:
         along = moments_by_class(block.precision[:, None], block.spread, cells.classes, n_classes)
-        few = n_classes < len(axes)
-        moments += (
-            ((axes * along) @ axes.T).reshape(n_classes, -1)
-            if few
-            else along[:, 0] @ outer_products(axes.T)
-        )
+        if n_classes < len(axes):
+            moments += ((axes * along) @ axes.T).reshape(n_classes, -1)
+        else:
+            moments += along[:, 0] @ outer_products(axes.T)
     return moments
 
 

@@ -8,7 +8,7 @@ The factors are what a variational fit works with. Results report *components*, 
 give the factors as ``basis @ s``; for other solvers the two are the same.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -23,7 +23,7 @@ from pmjive.support.types import Array
 
 @dataclass(frozen=True, eq=False)
 class BlockPosterior:
-    """One block's part. Its features share the axes of their covariances, which saves a matrix each."""
+    """One block's part. Its features share the axes of their covariances, to save memory."""
 
     columns: Array  # which regressors it has, in order; all of the design's come first
     mean: Array  # (..., feature, regressor)
@@ -68,13 +68,15 @@ class BlockPosterior:
 
     def taken(self, positions: Array, columns: Array) -> "BlockPosterior":
         """Keep the coefficients at `positions`, as those of the regressors `columns`."""
+        mean, axes = self.mean[:, positions], self.axes[positions]
         return replace(
-            self,
-            columns=columns,
-            mean=self.mean[:, positions],
-            axes=self.axes[positions],
-            prior=self.prior.taken(positions),
+            self, columns=columns, mean=mean, axes=axes, prior=self.prior.taken(positions)
         )
+
+    def point(self) -> "BlockPosterior":
+        """The point estimate at its means."""
+        known = replace(self, axes=self.axes[:, :0], spread=self.spread[:, :0], noise_shape=None)
+        return replace(known, precision=1 / self.noise_variance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,26 +120,20 @@ class ParameterPosterior:
             row[block.columns] = figure
         return table[:, self.n_terms :]
 
-    def with_blocks(self, blocks: Sequence[BlockPosterior]) -> "ParameterPosterior":
+    def with_blocks(self, blocks: Iterable[BlockPosterior]) -> "ParameterPosterior":
         return replace(self, blocks=tuple(blocks))
 
     def transformed(self, change: Array) -> "ParameterPosterior":
         """Of the coefficients times `change`, which must give no block a new regressor."""
-        return self.with_blocks(
-            [x.transformed(change[np.ix_(x.columns, x.columns)]) for x in self.blocks]
-        )
+        return self.with_blocks(x.transformed(change[x.columns][:, x.columns]) for x in self.blocks)
 
     def rescaled(self, sizes: Array) -> "ParameterPosterior":
         """With each factor's loadings, and their prior, multiplied by its size."""
-        sizes = np.r_[np.ones(self.n_terms), sizes]
-        return self.with_blocks(
-            [
-                replace(
-                    x, prior=replace(x.prior, variance=x.prior.variance * sizes[x.columns] ** 2)
-                )
-                for x in self.transformed(np.diag(sizes)).blocks
-            ]
-        )
+        sizes, blocks = np.r_[np.ones(self.n_terms), sizes], []
+        for x in self.transformed(np.diag(sizes)).blocks:
+            variance = x.prior.variance * sizes[x.columns] ** 2
+            blocks.append(replace(x, prior=replace(x.prior, variance=variance)))
+        return self.with_blocks(blocks)
 
     def restructured(self, sources: Array, mask: Array) -> "ParameterPosterior":
         """New independent factors, each a copy of one of the `sources` in the blocks of `mask`."""
@@ -161,29 +157,16 @@ class ParameterPosterior:
 
     def means(self) -> "ParameterPosterior":
         """The point estimate at the posterior means; a mixture stays as it is."""
-        if not any(x.axes.size for x in self.blocks):
-            return self
-        return self.with_blocks(
-            [
-                replace(
-                    x,
-                    axes=x.axes[:, :0],
-                    spread=x.spread[:, :0],
-                    precision=1 / x.noise_variance,
-                    noise_shape=None,
-                )
-                for x in self.blocks
-            ]
-        )
+        uncertain = any(x.axes.size for x in self.blocks)
+        return self.with_blocks(x.point() for x in self.blocks) if uncertain else self
 
     def draws(self, chosen: Any) -> "ParameterPosterior":
         """Some of a mixture's draws, or one."""
-        return self.with_blocks(
-            [replace(x, mean=x.mean[chosen], precision=x.precision[chosen]) for x in self.blocks]
-        )
+        some = (replace(x, mean=x.mean[chosen], precision=x.precision[chosen]) for x in self.blocks)
+        return self.with_blocks(some)
 
     def drawn(self, position: float, rng: np.random.Generator) -> "ParameterPosterior":
-        """A draw of the coefficients, as a point estimate; of a mixture, that at `position` in [0, 1)."""
+        """A draw of the coefficients, as a point estimate; a mixture's at `position` in [0, 1)."""
         if self.n_draws:
             return self.draws(int(position * self.n_draws + 1e-9))
 
@@ -191,4 +174,4 @@ class ParameterPosterior:
             moves = np.sqrt(block.spread) * rng.standard_normal(block.spread.shape)
             return replace(block, mean=block.mean + moves @ block.axes.T)
 
-        return self.with_blocks(list(map(one, self.blocks))).means()
+        return self.with_blocks(map(one, self.blocks)).means()

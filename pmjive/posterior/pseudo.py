@@ -51,17 +51,11 @@ class Table(NamedTuple):
         linear predictor, of which the data say nothing beyond that; and where a feature is off in
         most subjects, the normal tail is far too long.
         """
-        return posterior.with_blocks(
-            [
-                replace(
-                    block,
-                    ceiling=np.fmax.reduce(np.log1p(self.values[k]) - self.offsets[:, k, None]),
-                )
-                if observations[k].family.support == "count"
-                else block
-                for k, block in enumerate(posterior.blocks)
-            ]
-        )
+        blocks = list(posterior.blocks)
+        for k in (k for k, each in enumerate(observations) if each.family.support == "count"):
+            rates = np.log1p(self.values[k]) - self.offsets[:, k, None]
+            blocks[k] = replace(blocks[k], ceiling=np.fmax.reduce(rates))
+        return posterior.with_blocks(blocks)
 
     @property
     def has(self) -> Array:
@@ -112,13 +106,10 @@ class Subjects:
         sd = np.clip(np.sqrt(variance), 1e-3, 1 / constants.REACH if first else constants.REACH)
         values, offsets = self.table.values[k][span], self.table.offsets[span, k, None]
         if block.ceiling is not None:
-            np.minimum(
-                mean, np.fmax(np.log1p(values) - offsets, block.ceiling) + constants.REACH, out=mean
-            )
-        eta = mean + offsets
-        value, gradient, curvature = self.observations[k].expected(
-            values, eta, sd, block.own, self.n_nodes
-        )
+            highest = np.fmax(np.log1p(values) - offsets, block.ceiling)
+            np.minimum(mean, highest + constants.REACH, out=mean)
+        eta, each = mean + offsets, self.observations[k]
+        value, gradient, curvature = each.expected(values, eta, sd, block.own, self.n_nodes)
         curvature = np.maximum(curvature, np.abs(gradient) / constants.REACH)
         damping = 1.0 if first else damping
         cells.weights[:] += damping * (curvature - cells.weights)
@@ -161,18 +152,12 @@ class Subjects:
         return total
 
     def _batch(self, span: slice, present: list[Array]) -> Batch:
-        flags = [
-            x[:, np.unique(c, return_index=True)[1]]
-            for x, c in zip(present, self.classes, strict=True)
-        ]
+        firsts = [np.unique(c, return_index=True)[1] for c in self.classes]
+        flags = [x[:, first] for x, first in zip(present, firsts, strict=True)]
         pattern = np.arange(len(flags[0])) if self.curved else distinct_rows(np.hstack(flags))[1]
-        first = np.unique(pattern, return_index=True)[1]
-        blocks = [
-            Cells(np.zeros(x.shape), np.zeros(x.shape), self.classes[k])
-            if k in self.curved
-            else Cells(
-                np.where(present[k], self.table.values[k][span], 0), x[first] * 1.0, self.classes[k]
-            )
-            for k, x in enumerate(flags)
-        ]
+        first, blocks = np.unique(pattern, return_index=True)[1], []
+        for k, flag in enumerate(flags):
+            known = k not in self.curved  # pseudo-observations start with no weight
+            values = np.where(present[k] & known, self.table.values[k][span], 0.0)
+            blocks.append(Cells(values, flag[first] * float(known), self.classes[k]))
         return Batch(self.table.design[span], pattern, np.bincount(pattern) * 1.0, blocks)

@@ -105,7 +105,7 @@ def _permuted(pairs: list[tuple[Array, Array]], task: tuple[int, np.random.Gener
 
 
 def _wedin_sines(spectrum: Spectrum, rank: int, rng: np.random.Generator) -> Array:
-    """Resampled squared sines of the angle by which noise may have turned a block's scores.
+    """Resampled squared sines of the angle by which noise may have rotated a block's scores.
 
     The noise is measured along random directions outside the signal, among the features and among
     the subjects. Only the remaining singular values bear on that.

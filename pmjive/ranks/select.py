@@ -124,15 +124,15 @@ def select_ranks(
         )
     shared = by_test.get(method, permutation.rank)
     chosen = Structure.from_arguments(names, shared, [rank - shared for rank in tested], None)
-    common, unlinked = overlap.in_common(prepared.availability), []
+    common, too_few = overlap.in_common(prepared.availability), []
     trial = Structure.from_arguments(names, 1, [max(rank - 1, 0) for rank in tested], None)
     for _, a, b in overlap.weak_links(trial, common):
         chosen = Structure.from_arguments(names, 0, tested, None)
-        unlinked.append(
+        too_few.append(
             f"Blocks {quote(names[a])} and {quote(names[b])} have {count(common[a, b], 'subject')} "
             "in common, too few to show any sharing. A joint rank of 0 says nothing here."
         )
-        warn(unlinked[-1], DataWarning)
+        warn(too_few[-1], DataWarning)
     evidence = tests = selection.joint_table(permutation, bounds)
 
     warnings = []
@@ -177,7 +177,7 @@ def select_ranks(
         joint_tests=tests,
         joint_rank_by_test=by_test,
         capped=capped,
-        warnings=unlinked + warnings,
+        warnings=too_few + warnings,
     )
 
 

@@ -59,11 +59,8 @@ def ranks(state: State) -> str:
     if rest := groups[_GROUPS:]:
         shown.append(f"and {sum(x.rank for x in rest)} in {count(len(rest), 'more group')}")
     how = "given" if state.sharing is None else "learnt from the data"
-    return (
-        f"{count(state.structure.rank, 'component')}, ranks {how}"
-        + ": " * bool(shown)
-        + ", ".join(shown)
-    )
+    listed = f": {', '.join(shown)}" if shown else ""
+    return f"{count(state.structure.rank, 'component')}, ranks {how}{listed}"
 
 
 def learnt(state: State) -> list[str]:
@@ -82,7 +79,7 @@ def sharing(state: State) -> pd.DataFrame:
 
 
 def evidence(state: State) -> list[str]:
-    """What each pair of blocks was found to share, the pairs with most first; and what is unnamed."""
+    """What each pair of blocks shares, the pairs with most first; and what is left unnamed."""
     lines = []
     for (a, b), kept in sharing(state).query("kept").groupby(["first", "second"], sort=False):
         r = " to ".join(dict.fromkeys(f"{x:.2f}" for x in kept["correlation"].agg(["min", "max"])))
@@ -90,9 +87,8 @@ def evidence(state: State) -> list[str]:
         lines.append((len(kept), f"{a} and {b} share {count(len(kept), 'component')} ({figures})."))
     shown = [text for _, text in sorted(lines, key=lambda line: -line[0])]
     if len(shown) > _PAIRS:
-        shown[_PAIRS:] = [
-            f"{count(len(shown) - _PAIRS, 'more pair')} of blocks share some: see sharing."
-        ]
+        more = count(len(shown) - _PAIRS, "more pair")
+        shown[_PAIRS:] = [f"{more} of blocks share some: see sharing."]
     if state.sharing is not None and not shown:
         shown = [f"No component is shared, at a false-discovery rate of {constants.LEVEL:.0%}."]
     fitted = state.need_fitted()
@@ -102,25 +98,17 @@ def evidence(state: State) -> list[str]:
             "of its own with parallel loadings."
         )
     if (shares := unnamed(state)).max() >= 0.0005:
-        parts = ", ".join(
-            f"{x} {y:.1%}" for x, y in zip(state.structure.names, shares, strict=True)
-        )
-        shown.append(
-            f"Sharing that is not named as a component, but helps predictions: {parts} of the "
-            "variance."
-        )
+        pairs = zip(state.structure.names, shares, strict=True)
+        parts = ", ".join(f"{share:.1%} of {name}" for name, share in pairs)
+        shown.append(f"Sharing that is not named, but helps predictions, explains {parts}.")
     return shown
 
 
 def unnamed(state: State) -> Array:
-    """By block, the share of its variance that components of other blocks explain beyond its shared ones."""
-    steps, mask, covariance = (
-        state.preprocessing,
-        state.structure.mask,
-        state.posterior.prior.covariance,
-    )
+    """The share of each block's variance that other blocks' scores explain through its own."""
+    mask, covariance = state.structure.mask, state.posterior.prior.covariance
     shares = np.zeros(len(mask))
-    for k, part in enumerate(steps.slices):
+    for k, part in enumerate(state.preprocessing.slices):
         loadings, others = state.parameters.loadings[part], np.delete(mask, k, axis=0).any(axis=0)
         cross = loadings[:, ~others] @ covariance[np.ix_(~others, others)]
         explained = np.vdot(cross.T, np.linalg.solve(covariance[np.ix_(others, others)], cross.T))

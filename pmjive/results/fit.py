@@ -174,15 +174,17 @@ class Fit(Result):
         def rotation(group: Group) -> Array:
             rows = np.isin(state.preprocessing.block, group.blocks)
             loadings = state.parameters.loadings[rows, group.columns]
-            turn = orientation.canonical(loadings, orientation.Symmetry())
-            turn = turn @ _ROTATIONS[method](loadings @ turn)
-            return turn @ orientation.canonical(loadings @ turn, orientation.Symmetry(rotate=False))
+            matrix = orientation.canonical(loadings, orientation.Symmetry())
+            matrix = matrix @ _ROTATIONS[method](loadings @ matrix)
+            return matrix @ orientation.canonical(
+                loadings @ matrix, orientation.Symmetry(rotate=False)
+            )
 
-        turn, fitted = orientation.by_group(state.structure, rotation), state.fitted
+        matrix, fitted = orientation.by_group(state.structure, rotation), state.fitted
         state = replace(
             state,
-            parameters=state.parameters.rotated(turn),
-            fitted=fitted and replace(fitted, basis=fitted.change @ turn),
+            parameters=state.parameters.rotated(matrix),
+            fitted=fitted and replace(fitted, basis=fitted.change @ matrix),
         )
         if state.subjects is not None:
             state = scored(state, state.subjects.availability, "rotate")

@@ -118,9 +118,8 @@ class VariationalFit(Fit):
 def make_variational(prepared: Prepared, found: Solution) -> VariationalFit:
     state, steps, scores = variational.state_of(prepared, found), prepared.preprocessing, None
     if found.subjects is not None and prepared.availability.any(axis=1).all():
-        table = Predictor.of(state, prepared.cohort).scores(
-            found.subjects
-        )  # from where the fit left off
+        # The fit's pseudo-observations are nearly settled already.
+        table = Predictor.of(state, prepared.cohort).scores(found.subjects)
         scores = *np.split(table[:, :-1], 2, axis=1), table[:, -1]
     state = scored(state, prepared.availability, "fit", scores)
     gaussian, unit = ~np.isin(steps.block, list(steps.codings)), prepared.statistics.columns.unit

@@ -18,7 +18,7 @@ from pmjive.data.statistics.held import Statistics
 from pmjive.data.statistics.streamed import AnyStatistics
 from pmjive.model.likelihood import log_likelihood
 from pmjive.solvers.em import iteration as em
-from pmjive.solvers.em.turning import turned
+from pmjive.solvers.em.ecme import recombined
 from pmjive.solvers.map import flat as find_map
 from pmjive.solvers.run import Report, Run, silent
 from pmjive.solvers.starts import Starter, default_kinds
@@ -34,7 +34,7 @@ _LEADERS = 3
 _RUNNERS_UP = 3
 _ROUNDS = 4
 _CHEAP_RANK = 15
-_STRETCH = 4  # iterations of the EM after the first turn
+_STRETCH = 4  # iterations of the EM after the first ECME step
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ class _Search:
         if isinstance(init, str):
             source = self.starter.statistics.columns
             return columns.convert(self.starter.make(init, self.rng), source)
-        # The parameters may belong to another noise model, or to data with other holes.
+        # The parameters may belong to another noise model, or to data with other missing cells.
         start = columns.from_features(init)
         pooled = np.bincount(columns.block, start.noise) / columns.widths
         noise = np.where(columns.tied, pooled[columns.block], start.noise)
@@ -239,19 +239,19 @@ class _Search:
         if not (self.options.accelerate and isinstance(data, Statistics) and self._pinned(data)):
             return run.then(self._em(data, Parameters.stack([run.parameters]), tol, left)[0])
         while True:
-            start = Parameters.stack([turned(run.parameters, data, self.structure)])
+            start = Parameters.stack([recombined(run.parameters, data, self.structure)])
             run = run.then(self._em(data, start, tol, min(stretch, end - run.n_iter))[0])
             if run.converged or run.n_iter >= end or not np.isfinite(run.value):
                 return run
             stretch += 2
 
     def _pinned(self, data: Statistics) -> bool:
-        """Whether a wide block fixes the scores, while its holes make each step dear."""
+        """Whether a wide block fixes the scores, while its missing cells make steps dear."""
         whole, widths = self.statistics, data.columns.n_features
         if not isinstance(whole, Statistics) or max(widths) <= 2 * data.n_subjects:
             return False
         shared = (self.structure.mask.sum(axis=0) > 1).any()
-        return bool(shared) and any(map(whole.has_holes, range(len(widths))))
+        return bool(shared) and any(map(whole.lacks_cells, range(len(widths))))
 
     def _em(
         self, statistics: AnyStatistics, starts: Parameters, tol: float, limit: int

@@ -31,7 +31,7 @@ def default_kinds() -> Iterator[str]:
 
 @dataclass(frozen=True)
 class Starter:
-    """Makes starts in the columns of `statistics`, whose blocks must have no holes."""
+    """Makes starts in the columns of `statistics`, whose blocks must lack no single cells."""
 
     statistics: Statistics
     structure: Structure

@@ -17,17 +17,11 @@ def upgraded(old: dict[str, Any], state: State, n_terms: int) -> dict[str, Any]:
     """
     q, rank = len(state.preprocessing.term_units), state.structure.rank
     basis = old.get("belief_mixing", np.eye(rank))
-    new = {
-        "unit": old["belief_unit"],
-        "factor_basis": basis,
-        "factor_precision": np.linalg.inv(basis @ basis.T),
-    }
+    new = {"unit": old["belief_unit"], "factor_basis": basis}
+    new["factor_precision"] = np.linalg.inv(basis @ basis.T)
     for k, n in enumerate(state.block_sizes):
-        had = {
-            x.removeprefix(f"belief_{k}_"): v
-            for x, v in old.items()
-            if x.startswith(f"belief_{k}_")
-        }
+        prefix = f"belief_{k}_"
+        had = {name.removeprefix(prefix): x for name, x in old.items() if name.startswith(prefix)}
         columns = had["columns"] + (q - n_terms) * (had["columns"] >= n_terms)
         every = np.union1d(np.arange(q), columns)
         place, p = columns[:, None] == every, len(had["mean"])

@@ -8,10 +8,11 @@ import pickle
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
-from types import ModuleType
 
 import cloudpickle
 
+from pmjive.data import preprocessing
+from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.estimates.state import State
 from pmjive.model.families.base import CLASSES
 from pmjive.model.families.standard import NAMED
@@ -30,10 +31,7 @@ def answer_to_old_names() -> None:
     """Let `pickle` find each class where it was. Fields added since then all have defaults."""
     for old, new in _MOVED.items():
         sys.modules[old] = importlib.import_module(new)
-    package: ModuleType = importlib.import_module("pmjive.data.preprocessing")
-    vars(package)["Preprocessing"] = importlib.import_module(
-        f"{package.__name__}.steps"
-    ).Preprocessing
+    vars(preprocessing)["Preprocessing"] = Preprocessing
 
 
 def own_families(state: State) -> list[bytes]:

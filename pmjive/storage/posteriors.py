@@ -74,9 +74,8 @@ def pack(variables: Parts, metadata: Parts, state: State) -> None:
         for part in (block, block.prior, block.noise_prior):
             names = _BLOCK if part is block else _PRIORS.get(type(part), {})
             for name, (dims, field) in names.items():
-                if (array := getattr(part, field)) is not None and np.ndim(array) == len(
-                    dims.split()
-                ):
+                array = getattr(part, field)
+                if array is not None and np.ndim(array) == len(dims.split()):
                     variables[f"block{k}_{name}"] = [f"block{k}_{x}" for x in dims.split()], array
 
 
@@ -100,21 +99,15 @@ def unpack(state: State, dataset: xr.Dataset, metadata: Parts) -> State:
 
     def block(k: int) -> BlockPosterior:
         def fields(names: dict[str, tuple[str, str]]) -> Parts:
-            return {
-                x[1]: arrays[f"block{k}_{name}"]
-                for name, x in names.items()
-                if f"block{k}_{name}" in arrays
-            }
+            keys = {f"block{k}_{name}": field for name, (_, field) in names.items()}
+            return {field: arrays[key] for key, field in keys.items() if key in arrays}
 
         priors = [kind(**found) for kind, names in _PRIORS.items() if (found := fields(names))]
-        return BlockPosterior(
-            **fields(_BLOCK), **dict(zip(("prior", "noise_prior"), priors, strict=False))
-        )
+        named = dict(zip(("prior", "noise_prior"), priors, strict=False))
+        return BlockPosterior(**fields(_BLOCK), **named)
 
-    blocks, q = (
-        tuple(map(block, range(len(state.structure.names)))),
-        len(state.preprocessing.term_units),
-    )
+    blocks = tuple(map(block, range(len(state.structure.names))))
+    q = len(state.preprocessing.term_units)
     fitted = ParameterPosterior(blocks, q, prior, arrays["factor_basis"])
     return replace(state, fitted=fitted, unit=arrays["unit"])
 

@@ -112,6 +112,19 @@ def structures(arguments):
     yield table.groupby("design", sort=False).mean().reset_index()
 
 
+def one_adjusted(shape, terms, seed):
+    blocks, given = support.noise_with_covariates(seed, *shape, terms)
+    fit = pj.ProJIVE(blocks, covariates=given, scale=True).fit(progressbar=False)
+    return {"shape": "{} × {}".format(*shape), "terms": terms, "empty": not fit.scores.size}
+
+
+def covariates(arguments):
+    """Pure noise with many covariate terms: the share of fits with no component."""
+    shapes, seeds = [(50, 100), (100, 1000), (200, 2000)], range(arguments.replicates or 100)
+    table = gather(one_adjusted, product(shapes, [5, 15, 30], seeds), arguments)
+    yield table.groupby(["shape", "terms"], sort=False).mean().reset_index()
+
+
 def matched(estimate, truth):
     """For each true component the closest estimated one, or -1, and its sign."""
     overlap = truth.T @ estimate
@@ -149,4 +162,5 @@ def sparse(arguments):
 
 
 if __name__ == "__main__":
-    main(__doc__, {x.__name__: x for x in (predictions, shuffled, paper, structures, sparse)})
+    parts = predictions, shuffled, paper, structures, covariates, sparse
+    main(__doc__, {x.__name__: x for x in parts})

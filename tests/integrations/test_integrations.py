@@ -147,3 +147,15 @@ def test_a_mudata_gets_everything_or_nothing(pair, monkeypatch):
         pj.annotate_mudata(mdata, fit)
     assert mdata.obsm["X_projive"].shape == (40, 1)
     assert not [key for x in (mdata.varm, mdata.mod["a"].varm) for key in x if "projive" in key]
+
+
+@pytest.mark.parametrize("family", ["bernoulli", "poisson", "negativebinomial", "ordinal", "t"])
+def test_the_score_prefers_the_true_rank_for_every_family(family):
+    ranks, families = {"joint_rank": 1, "individual_ranks": 0}, {"a": family}
+    data = pj.simulate(240, {"a": 12, "b": 6}, **ranks, family=families, random_seed=0)
+    table, scores = pd.concat(data.blocks.values(), axis=1), []
+    for rank in (0, 1):
+        columns = {"a": slice(0, 12), "b": slice(12, 18)}
+        step = pj.ProJIVETransformer(columns, **ranks | {"joint_rank": rank}, family=families)
+        scores.append(step.fit(table[:200]).score(table[:200]))
+    assert -np.inf < scores[0] < scores[1] < 0

@@ -80,21 +80,18 @@ class Sampler:
         return point, self.log_q
 
     def laplace_of(self, k):
-        """Roots of the covariances of a family's own parameters, and of those that features share."""
+        """Roots of the covariances of each feature's own parameters, and of the shared ones."""
         block, each = self.state.posterior.blocks[k], self.state.observations[k]
         eta, variance = linear_predictor(block, self.found)
-        gradient = each.gradient(self.subjects.table.values[k], eta, np.sqrt(variance), block.own)
-        information, held = (
-            np.einsum("ija,ijb->jab", gradient, gradient),
-            np.diag(1 / block.noise_prior.variance),
-        )
+        values, held = self.subjects.table.values[k], np.diag(1 / block.noise_prior.variance)
+        information = each.gradient(values, eta, np.sqrt(variance), block.own)[1]
         return [
             np.linalg.cholesky(np.linalg.inv((x + held)[..., which, :][..., which]))
             for x, which in ((information, ~each.shared), (information.sum(axis=0), each.shared))
         ]
 
     def slab_of(self, block):
-        """Each coefficient's probability of the slab, and its mean and sd there, from its overall mean."""
+        """Each coefficient's chance of the slab, and its mean and sd there, from its mean."""
         found = np.empty((3, *block.mean.shape))
         for c, prior in enumerate(zip(block.prior.slab, block.prior.variance, strict=True)):
             linear, step = np.zeros(len(block.mean)), 1e4

@@ -12,7 +12,7 @@ from pmjive.components.structure import Structure
 from pmjive.support.types import Array
 
 
-def turn(own: Array, own_mask: Array, full: Array, mask: Array, *, shared: bool) -> Array:
+def rotation(own: Array, own_mask: Array, full: Array, mask: Array, *, shared: bool) -> Array:
     """(own component, full component): the nearest rotation, as far as the numbers allow.
 
     With `shared`, a component answers only to those that the refit itself found to be shared by

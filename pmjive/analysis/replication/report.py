@@ -28,7 +28,7 @@ class CrossValidation(Displayed):
         then judges. A shared one also has the held-out `correlation` between its scores from each
         block alone (the mean over pairs), a one-sided `p`, and `q` over the shared components.
     scores : DataArray (subject, component)
-        Each subject's scores from the fit that never saw it, turned to match `fit`.
+        Each subject's scores from the fit that never saw it, rotated to match `fit`.
     fold : Series
         Each subject's fold. Keep these folds in a downstream model.
     fit : Fit

@@ -129,15 +129,15 @@ def _weights(state: State) -> Array:
 
 
 def _pooled(state: State, refits: list[Refit], fold: Array) -> tuple[Array, Array, Array]:
-    """The folds' held-out figures side by side, with scores turned to match the full fit."""
+    """The folds' held-out figures side by side, with scores rotated to match the full fit."""
     mask, weights = state.structure.mask, _weights(state)
     full, shape = in_user_units(state) * weights, (len(fold), state.structure.rank)
     scores, alone = np.zeros(shape), np.zeros((len(mask), *shape))
     losses = np.zeros((2, len(fold), len(mask)))
     for i, refit in enumerate(refits):
         pair = refit.loadings * weights, refit.mask, full, mask
-        scores[fold == i] = refit.scores @ agreement.turn(*pair, shared=False)
-        alone[:, fold == i] = refit.alone @ agreement.turn(*pair, shared=True)
+        scores[fold == i] = refit.scores @ agreement.rotation(*pair, shared=False)
+        alone[:, fold == i] = refit.alone @ agreement.rotation(*pair, shared=True)
         losses[:, fold == i] = refit.losses
     return scores, alone, losses
 

@@ -4,7 +4,7 @@ The likelihood depends on the subjects of one pattern only through the cross-pro
 ``[1, covariates, features]``. Any matrix with the same cross-products can stand in for them, and
 one with a row for each column always exists. Its first column, the *weight*, takes the place of
 the ones: it says how much of the mean a row contains. Everything downstream works on such rows
-and need not know whether they are subjects or stand-ins.
+and need not know whether they are subjects or summaries of them.
 """
 
 from collections.abc import Iterable, Iterator

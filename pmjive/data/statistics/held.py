@@ -101,7 +101,7 @@ class Statistics:
     sum_squares: Array  # (column)
     #: Add to a log-likelihood of the columns for that of the preprocessed features.
     offset: float
-    #: False once holes have been filled, after which the likelihood is not the data's.
+    #: False once missing cells have been filled, after which the likelihood is not the data's.
     exact: bool = True
 
     @classmethod
@@ -146,20 +146,20 @@ class Statistics:
         has = [self.rows.observed[:, part].any(axis=1) for part in self.columns.slices]
         return np.array(has) @ self.rows.sizes
 
-    def has_holes(self, block: int) -> bool:
+    def lacks_cells(self, block: int) -> bool:
         """Whether some subject has part of the block but not all of it."""
         observed = self.rows.observed[:, self.columns.slices[block]]
         return bool((observed != observed[:, :1]).any())
 
     @cached_property
     def reduced(self) -> "Statistics":
-        """The same likelihood, with each isotropic block without holes on its principal axes.
+        """The same likelihood, with each isotropic block that lacks no cells on its principal axes.
 
         Fitted loadings lie in the span of a block's rows, so a wide block loses nothing.
         """
         axes = [
             principal_axes(self.rows.values[:, part])
-            if tied and self.columns.bases[k] is None and not self.has_holes(k)
+            if tied and self.columns.bases[k] is None and not self.lacks_cells(k)
             else None
             for k, (part, tied) in enumerate(
                 zip(self.columns.slices, self.columns.isotropic, strict=True)
@@ -169,8 +169,8 @@ class Statistics:
 
     @cached_property
     def filled(self) -> "Statistics":
-        """A cheap likeness for finding starts: holes hold the mean, absent blocks stay absent."""
-        if not any(self.has_holes(k) for k in range(len(self.columns.slices))):
+        """For finding starts: missing cells hold the mean, and absent blocks stay absent."""
+        if not any(self.lacks_cells(k) for k in range(len(self.columns.slices))):
             return self.reduced
         rows, block = self.rows, self.columns.block
         has = np.column_stack([rows.observed[:, part].any(axis=1) for part in self.columns.slices])

@@ -38,7 +38,7 @@ class Streamed:
         return bool((self.counts == self.n_subjects).all())
 
     @property
-    def holes(self) -> bool:
+    def scattered(self) -> bool:
         return bool((self.counts != self.block_sizes[self.columns.block]).any())
 
     @property
@@ -59,7 +59,7 @@ class Streamed:
         return self.cohort.total(task, add_each)
 
     def sketch(self, widths: Sequence[int]) -> Statistics:
-        """Every subject along each block's leading axes, with holes at the mean, for the starts."""
+        """For the starts: all subjects on each block's leading axes, missing cells at the mean."""
         key = tuple(
             np.minimum(np.maximum(widths, _DEFAULT_WIDTH), self.columns.n_features).tolist()
         )
@@ -84,7 +84,7 @@ class Streamed:
         lost = np.bincount(columns.block, self.sum_squares) - np.bincount(narrow.block, kept)
         cells = self.block_sizes * np.array(columns.n_features)
         counts, spread = (x / narrow.widths for x in (cells, lost))
-        exact = all(columns.isotropic) and not self.holes
+        exact = all(columns.isotropic) and not self.scattered
         squares = kept + spread[narrow.block]
         return Statistics(rows, narrow, counts[narrow.block], squares, self.offset, exact)
 

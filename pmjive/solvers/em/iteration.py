@@ -68,7 +68,7 @@ def make_step(statistics: AnyStatistics, structure: Structure, *, expand: bool) 
 def _step_in_passes(statistics: Streamed, structure: Structure, expand: bool) -> Step:
     """The E-step's sums add up over chunks, once those share their classes of features."""
     columns = statistics.columns
-    classes = np.arange(len(columns.block)) if statistics.holes else columns.block
+    classes = np.arange(len(columns.block)) if statistics.scattered else columns.block
     masks = Masks.of(structure, columns, classes)
     totals = Totals(np.zeros(0), statistics.counts, statistics.sum_squares)
 
@@ -100,13 +100,13 @@ def squarem(step: Step, current: Iterate, floor: Array) -> Iterate:
     safe = plain(step, current, floor)
     start, first, second = map(_with_sd, (current.state, safe.state, safe.following))
     change = first - start
-    bend = second - first - change
+    curvature = second - first - change
     ratio = np.einsum("sij,sij->s", change, change) / np.maximum(
-        np.einsum("sij,sij->s", bend, bend), np.finfo(float).tiny ** 0.5
+        np.einsum("sij,sij->s", curvature, curvature), np.finfo(float).tiny ** 0.5
     )
     length = np.clip(np.sqrt(ratio), 1, current.reach)
     factor = length[:, None, None]
-    leap = start + 2 * factor * change + factor**2 * bend
+    leap = start + 2 * factor * change + factor**2 * curvature
     leap[..., -1] = np.maximum(leap[..., -1] ** 2, floor)
 
     landed = step(leap)[1]
@@ -140,8 +140,8 @@ def free_noise(step: Step, current: Iterate, statistics: AnyStatistics) -> Itera
     small = ~columns.tied & (noise < _SMALL_NOISE)
     if not small.any():
         return current
-    slope, information = statistics.total(partial(_noise_terms, current.state))
-    change = slope / information
+    gradient, information = statistics.total(partial(_noise_terms, current.state))
+    change = gradient / information
     stalled = small & (information < _STALLED_RATE * statistics.counts)
     if not stalled.any():
         return current

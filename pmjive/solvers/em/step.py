@@ -172,11 +172,11 @@ def m_step_function(expand: bool) -> Callable[..., list[Array]]:
 
 @built_once
 def noise_step_function() -> Callable[..., list[Array]]:
-    """``(state, values, *layout, sizes) -> [slope, information]`` for each variance, scaled.
+    """``(state, values, *layout, sizes) -> [gradient, information]`` for each variance, scaled.
 
     With ``c = diag(inv(C))``, the EM moves a variance ``d`` only ``(c d)**2`` of the way to its
     maximum, which is next to nothing as ``d`` nears zero. The information is the sum of that over
-    the subjects, and Fisher's scoring step, slope over information, goes the whole way.
+    the subjects, and Fisher's scoring step, gradient over information, goes the whole way.
     """
     state, values, sizes, layout = pt.dtensor3(), pt.dmatrix(), pt.dvector(), Layout.symbolic()
     mean, loadings, noise = state[..., 0], state[..., 1:-1], state[..., -1]
@@ -187,5 +187,5 @@ def noise_step_function() -> Callable[..., list[Array]]:
     share = 1 - pt.sqr(given.whitener @ loadings.mT[:, None]).sum(axis=2) / noise[:, None, :]
     subjects = sizes[:, None] * observed
     information = (subjects * pt.sqr(share)).sum(axis=1)
-    slope = squares - noise * (subjects * share).sum(axis=1)
-    return interpret([state, values, *layout, sizes], [slope, information])
+    gradient = squares - noise * (subjects * share).sum(axis=1)
+    return interpret([state, values, *layout, sizes], [gradient, information])

@@ -34,25 +34,25 @@ def check_has_maximum(target: Target) -> None:
 def starts_from(target: Target, parameters: Parameters) -> dict[str, Parameters]:
     """A maximum-likelihood fit in the orientations that the priors might favour."""
     columns = target.prepared.statistics.columns
-    # The logarithm of a variance at its floor has no slope to climb.
+    # The logarithm of a variance at its floor has no gradient to climb.
     noise = np.maximum(parameters.noise, np.where(columns.tied, 0, 0.01) * columns.unit**2)
     scaled = parameters.loadings / columns.unit[:, None]
 
-    def turned(sparse: bool) -> Parameters:
+    def rotated(sparse: bool) -> Parameters:
         def rotation(group: Group) -> Array:
             loadings = scaled[np.isin(columns.block, group.blocks), group.columns]
-            turn = orientation.canonical(loadings, orientation.Symmetry())
+            matrix = orientation.canonical(loadings, orientation.Symmetry())
             if sparse and not target.symmetries[group].rotate:
-                turn = turn @ orientation.varimax(loadings @ turn)
-            return turn
+                matrix = matrix @ orientation.varimax(loadings @ matrix)
+            return matrix
 
         return replace(parameters, noise=noise).rotated(
             orientation.by_group(target.structure, rotation)
         )
 
-    starts = {"principal axes": turned(sparse=False)}
+    starts = {"principal axes": rotated(sparse=False)}
     if not all(symmetry.rotate for symmetry in target.symmetries.values()):
-        starts["varimax"] = turned(sparse=True)
+        starts["varimax"] = rotated(sparse=True)
     return starts
 
 

@@ -116,9 +116,9 @@ class Target:
         # Random signs let one gradient stand for the length of each column of the Jacobian.
         rng, probes = np.random.default_rng(0), [step.type() for step in steps]
         total = self.express([sum((x * y).sum() for x, y in zip(steps, probes, strict=True))])[0]
-        slope = interpret([self.vector, *probes], [pt.grad(total, self.vector)])
+        gradient = interpret([self.vector, *probes], [pt.grad(total, self.vector)])
         slopes = [
-            slope(vector, *(rng.choice([-1.0, 1.0], x.shape) for _, x, _ in natural))[0]
+            gradient(vector, *(rng.choice([-1.0, 1.0], x.shape) for _, x, _ in natural))[0]
             for _ in range(8)
         ]
         return vector, np.where(direct, error, 1 / np.sqrt(1 + np.mean(np.square(slopes), axis=0)))
@@ -181,7 +181,7 @@ class Target:
         return variable if transform == ("log" if logged else None) else None
 
     def _symmetry(self, group: Group) -> Symmetry:
-        """Turn every variable along the group's components, and see whether the prior notices."""
+        """Rotate every variable along the group's components, and see if the prior notices."""
         if not self.declared.score_prior.is_standard:
             return Symmetry(False, False, False)
         rng, dim = np.random.default_rng(0), self.declared.names.component(group)
@@ -191,18 +191,18 @@ class Target:
         (before,), loadings = self.log_prior(vector), self.parameters(vector).loadings
 
         def unchanged_by(rotation: Array) -> bool:
-            turned = vector.copy()
+            rotated = vector.copy()
             for variable, part in self._parts.items():
                 if (self.model.named_vars_to_dims.get(variable.name) or [None])[-1] == dim:
                     positive = self.model.rvs_to_transforms[variable] is not None
                     matrix = np.abs(rotation) if positive else rotation
-                    turned[part] = (vector[part].reshape(-1, group.rank) @ matrix).ravel()
+                    rotated[part] = (vector[part].reshape(-1, group.rank) @ matrix).ravel()
             expected = loadings[:, group.columns] @ rotation
-            got = self.parameters(turned).loadings[:, group.columns]
+            got = self.parameters(rotated).loadings[:, group.columns]
             unit = self.prepared.statistics.columns.unit[:, None]
             return bool(
                 np.allclose(got / unit, expected / unit)
-                and np.isclose(self.log_prior(turned)[0], before, rtol=1e-10, atol=1e-8)
+                and np.isclose(self.log_prior(rotated)[0], before, rtol=1e-10, atol=1e-8)
             )
 
         identity = np.eye(group.rank)

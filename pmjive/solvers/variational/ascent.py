@@ -45,11 +45,13 @@ class Ascent:
         tol: float,
         limit: int = 10**9,
         prune: Callable[[Step], ParameterPosterior] | None = None,
-        goal: float = -np.inf,
+        goal: float | None = None,
     ) -> Step:
-        """Iterate until an iteration gains less than `tol`, or a `goal` is out of reach.
+        """Stop when an iteration gains less than `tol`, or after `limit` iterations.
 
-        There is always one iteration, whatever `max_iter`.
+        Below a `goal` it goes on for as long as that is within reach, whatever `tol`. Gains that
+        fall as the power 4/3 of the iteration, or faster, add up to at most three times the last
+        gain for each iteration so far. There is always one iteration, whatever `max_iter`.
         """
         values: list[float] = []
         while True:
@@ -65,16 +67,10 @@ class Ascent:
             recent = values[-1 - constants.WINDOW :]
             gain = np.ptp(recent) / constants.WINDOW if len(recent) > constants.WINDOW else np.inf
             self.converged = bool(gain < tol)
-            hopeless = (
-                len(values) > 2
-                and values[-1] + (limit - len(values)) * abs(values[-1] - values[-2]) < goal
-            )
-            if (
-                self.converged
-                or hopeless
-                or len(values) >= limit
-                or len(self.trace) > self.max_iter
-            ):
+            done = self.converged
+            if goal is not None and len(values) > 2 and values[-1] < goal:
+                done = values[-1] + len(values) * 3 * (values[-1] - values[-2]) < goal
+            if done or len(values) >= limit or len(self.trace) > self.max_iter:
                 return step
             posterior = step.following if prune is None else prune(step)
 
@@ -99,23 +95,11 @@ class Ascent:
         self, k: int, block: BlockPosterior, sums: Sums, q: int
     ) -> tuple[BlockPosterior, float]:
         new = block.prior.posterior(sums, block.precision, block.mean, q)
-        block = replace(
-            block,
-            mean=new.mean,
-            axes=new.axes,
-            spread=new.spread,
-            prior=new.prior,
-            false_sign=new.false_sign,
-        )
-        likelihood = -float(new.misfit.sum()) / 2
-        if isinstance(block.noise_prior, noise_priors.InverseGammaNoise):
-            precision, shape, prior, likelihood = noise_priors.update(
-                self.noise[k],
-                sums.counts,
-                sums.squares + new.misfit,
-                block.noise_prior,
-                self.units[k],
-            )
+        block = replace(block, mean=new.mean, axes=new.axes, spread=new.spread, prior=new.prior)
+        block, likelihood = replace(block, false_sign=new.false_sign), -float(new.misfit.sum()) / 2
+        if isinstance(old := block.noise_prior, noise_priors.InverseGammaNoise):
+            given = sums.counts, sums.squares + new.misfit, old, self.units[k]
+            precision, shape, prior, likelihood = noise_priors.update(self.noise[k], *given)
             block = replace(block, precision=precision, noise_shape=shape, noise_prior=prior)
         block = replace(block, information=block.precision * sums.second[sums.classes, 0, 0])
         return block, likelihood + sums.constant - new.divergence

@@ -22,7 +22,7 @@ class Steps:
 
     The information is estimated by the outer products of the cells' gradients, which overstate it
     far from the maximum. So step sizes follow Rprop (Riedmiller and Braun, 1993): they grow while a
-    parameter keeps its direction, and halve when it turns back.
+    parameter keeps its direction, and halve when it reverses.
     """
 
     def __init__(self, observation: Observation) -> None:
@@ -33,8 +33,7 @@ class Steps:
 
     def add(self, block: BlockPosterior, values: Array, eta: Array, sd: Array) -> None:
         if self.observation.n_parameters:
-            gradient = self.observation.gradient(values, eta, sd, block.own)
-            sums = [gradient.sum(axis=0), np.einsum("ija,ijb->jab", gradient, gradient)]
+            sums = self.observation.gradient(values, eta, sd, block.own)
             self.sums = add_each(self.sums, sums) if self.sums else sums
 
     def take(self, block: BlockPosterior) -> BlockPosterior:
@@ -63,8 +62,7 @@ class Steps:
             # One more feature, as variable as the prior before pooling, keeps the variance from 0.
             centre, variance = centre.copy(), variance.copy()
             centre[own] = theta[:, own].mean(axis=0)
-            squares = np.square(theta - centre)[:, own].sum(axis=0) + np.einsum(
-                "jaa->a", covariance
-            )
+            squares = np.square(theta - centre)[:, own].sum(axis=0)
+            squares += np.einsum("jaa->a", covariance)
             variance[own] = (squares + constants.PARAMETER_SD**2) / (len(theta) + 1)
         return replace(block, own=theta, noise_prior=NormalParameters(centre, variance))

@@ -23,7 +23,7 @@ def proposals(
     anything, the blocks together propose what is too weak to show in any one. `degrees` are each
     block's subjects less its design's terms.
     """
-    residuals, used = source.residuals(posterior)[0], posterior.mask.sum(axis=1)
+    residuals, used = source.residuals(posterior), posterior.mask.sum(axis=1)
 
     def leading(values: Array, n: int, taken: int) -> Array:
         squares, scores = spectrum(values)
@@ -47,9 +47,8 @@ def widened(
         _widened(block, left.T @ scores, new, n_subjects)
         for block, left in zip(posterior.blocks, residuals, strict=True)
     ]
-    return ParameterPosterior(
-        tuple(blocks), posterior.n_terms, ScorePrior.standard(posterior.rank + len(new))
-    )
+    prior = ScorePrior.standard(posterior.rank + len(new))
+    return ParameterPosterior(tuple(blocks), posterior.n_terms, prior)
 
 
 def _widened(

@@ -32,17 +32,15 @@ class Inputs:
         self.prepared, self.steps = prepared, prepared.preprocessing
         self.unit = prepared.statistics.columns.unit
         self.observations = observations_of(self.steps, self.unit)
-        self.terms = (
-            np.r_[constants.INTERCEPT_SD, [constants.SLOPE_SD] * len(self.steps.terms)] ** 2
-        )
+        slopes = [constants.SLOPE_SD] * len(self.steps.terms)
+        self.terms = np.r_[constants.INTERCEPT_SD, slopes] ** 2
 
     @cached_property
     def table(self) -> Table:
         """The subjects who have any data; or of large Gaussian data, a sample."""
         cohort, rows = self.prepared.cohort, np.flatnonzero(self.prepared.availability.any(axis=1))
-        if not self.steps.codings and len(rows) > (
-            most := max(SAMPLE_CELLS // cohort.shape[1], 1000)
-        ):
+        most = max(SAMPLE_CELLS // cohort.shape[1], 1000)
+        if not self.steps.codings and len(rows) > most:
             rows = np.sort(np.random.default_rng(0).permutation(rows)[:most])
         some = cohort.taken(rows)
         return Table.of(self.steps, self.observations, some.whole(), some.offsets_of(slice(None)))
@@ -58,13 +56,8 @@ class Inputs:
             return InPasses(cohort, rows_of, statistics)
         rows = statistics.rows
         if self.steps.terms:  # which the statistics have left behind
-            rows = (
-                cohort.total(
-                    partial(_summary, rows_of), rows=max(cohort.chunk_rows, 2 * len(self.unit))
-                )
-                .rows()
-                .compressed()
-            )
+            size = max(cohort.chunk_rows, 2 * len(self.unit))
+            rows = cohort.total(partial(_summary, rows_of), rows=size).rows().compressed()
         return Held(rows, self.steps.slices)
 
     @cached_property
@@ -73,9 +66,8 @@ class Inputs:
         source = self.source
         if isinstance(source, InPasses):
             rows = Rows.of_subjects(np.hstack(self.table.values), self.table.design)
-            source = Held(
-                rows.regrouped(rows.values, rows.observed).compressed(), self.steps.slices
-            )
+            rows = rows.regrouped(rows.values, rows.observed).compressed()
+            source = Held(rows, self.steps.slices)
         return source.quickest() if isinstance(source, Held) else source
 
     def empty(self) -> ParameterPosterior:
@@ -87,25 +79,15 @@ class Inputs:
             if not each.gaussian:
                 mean[:, 0], own = each.start(values, self.table.offsets[:, k])
                 prior = noise_priors.NormalParameters(*each.prior)  # type: ignore[assignment]
-            blocks.append(
-                BlockPosterior(
-                    np.arange(q),
-                    mean,
-                    np.eye(q),
-                    0 * mean,
-                    np.ones(p),
-                    LoadingPrior(self.terms),
-                    prior,
-                    own=own,
-                )
-            )
+            start = np.arange(q), mean, np.eye(q), 0 * mean, np.ones(p)
+            blocks.append(BlockPosterior(*start, LoadingPrior(self.terms), prior, own=own))
         posterior = ParameterPosterior(tuple(blocks), q, ScorePrior.standard(0))
         return self.table.with_ceilings(posterior, self.observations)
 
     def residuals(self, empty: ParameterPosterior) -> list[Array]:
         """The table's, before any factor."""
         if self.steps.codings:
-            return self.source.residuals(empty)[0]
+            return self.source.residuals(empty)
         pairs = zip(self.table.values, empty.blocks, strict=True)
         return [np.nan_to_num(x) * np.sqrt(block.precision) for x, block in pairs]
 
@@ -115,9 +97,8 @@ class Inputs:
         jitter = np.sin(np.arange(len(residuals[0]) * sum(widths)) ** 2).reshape(-1, sum(widths))
         has = np.repeat(self.table.has, widths, axis=1)
         values = np.where(has, np.hstack(residuals) + 1e-3 * jitter, np.nan)  # none is constant
-        statistics = Statistics.of_subjects(
-            values - np.nanmean(values, axis=0), widths, [True] * len(widths)
-        )
+        centred = values - np.nanmean(values, axis=0)
+        statistics = Statistics.of_subjects(centred, widths, [True] * len(widths))
         found = likelihood.rough_fit(statistics, structure, np.random.default_rng(0))
         scores: Array = score(found.flat(), Rows.of_subjects(values)).mean[0]
         return scores / np.maximum(np.linalg.norm(scores, axis=0), 1e-12)

@@ -48,10 +48,8 @@ def _shift(posterior: ParameterPosterior, second: Array, moments: Array) -> Arra
     """
     q, precision = posterior.n_terms, posterior.prior.precision
     held = 1 / posterior.blocks[0].prior.variance[:q]
-    (a, left), (b, right) = (
-        linalg.eigh(moments[q:, q:], precision),
-        linalg.eigh(second[:q, :q], np.diag(held)),
-    )
+    a, left = linalg.eigh(moments[q:, q:], precision)
+    b, right = linalg.eigh(second[:q, :q], np.diag(held))
     wanted = left.T @ (precision @ second[q:, :q] - moments[q:, :q] * held) @ right
     shift: Array = left @ (wanted / np.maximum(a[:, None] + b, 1e-12)) @ right.T
     return shift
@@ -84,35 +82,29 @@ def _rotation(
         sizes = np.einsum("kcc->kc", c)
         weights = counted / np.where(mask, sizes, 1)
         gradient = prior @ z + np.diag(np.diag(shared) - n) - np.einsum("kac,kc->ac", c, weights)
-        gradient, own, tie = (
-            gradient * allowed,
-            sizes.T @ weights + np.outer(np.diag(prior), np.diag(z)),
-            (shared + n) * mutual,
-        )
-        # Each pair's Hessian is [[own, tie], [tie, own']]. Its least eigenvalue is raised to the
-        # size of its own sampling error, so that a pair that is free to turn takes a finite step.
+        gradient, tie = gradient * allowed, (shared + n) * mutual
+        own = sizes.T @ weights + np.outer(np.diag(prior), np.diag(z))
+        # Each pair's Hessian is [[own, tie], [tie, own']]. Its least eigenvalue is kept above zero,
+        # as in Levenberg's method, so that a pair that is free to rotate takes a finite step.
         least = (own + own.T) / 2 - np.hypot((own - own.T) / 2, tie)
         own = own + np.maximum(0.02 * n - least, 0)
         step = (own.T * gradient - tie * gradient.T) / (own * own.T - tie**2)
-        np.fill_diagonal(
-            step,
-            (np.sqrt(np.abs((prior * z).sum(axis=0)) / n) - 1)
-            / np.maximum(np.diag(prior) * np.diag(z) / n, 1),
-        )
+        excess = np.sqrt(np.abs((prior * z).sum(axis=0)) / n) - 1
+        np.fill_diagonal(step, excess / np.maximum(np.diag(prior) * np.diag(z) / n, 1))
         step /= max(1.0, 2 * np.abs(step).max())
         before = value(z, c)
         for _ in range(8):
-            turn = identity + step
-            inverse = np.linalg.inv(turn)
-            new_z, new_c = inverse @ z @ inverse.T, turn.T @ c @ turn
-            # `turn` is block triangular, with a block for each width of group.
-            volume = power @ [np.linalg.slogdet(turn[x])[1] for x in groups]
+            change = identity + step
+            inverse = np.linalg.inv(change)
+            new_z, new_c = inverse @ z @ inverse.T, change.T @ c @ change
+            # `change` is block triangular, with a block for each width of group.
+            volume = power @ [np.linalg.slogdet(change[x])[1] for x in groups]
             if (gain := value(new_z, new_c) + volume - before) > 0:
                 break
             step = step / 2
         else:
             break
-        z, c, total = new_z, new_c, total @ turn
+        z, c, total = new_z, new_c, total @ change
         if gain < 1e-3:
             break
     return total, z

@@ -6,6 +6,7 @@ Factors are added while the residuals hold more. Then whatever noise could have 
 
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -23,11 +24,14 @@ def signal(posterior: ParameterPosterior) -> Array:
     return posterior.by_factor([x.information @ np.square(x.mean) for x in posterior.blocks])
 
 
+def _second(posterior: ParameterPosterior) -> Array:
+    """The same with the loadings' second moments in place of their squared means."""
+    return posterior.by_factor([x.information @ (x.mean**2 + x.variance) for x in posterior.blocks])
+
+
 def relevance(posterior: ParameterPosterior) -> Array:
     """(block, factor): the share of the loadings' second moment that their means make."""
-    shares = [
-        np.square(x.mean).sum(axis=0) / (np.diag(x.second) + 1e-300) for x in posterior.blocks
-    ]
+    shares = [(x.mean**2).sum(axis=0) / (np.diag(x.second) + 1e-300) for x in posterior.blocks]
     return posterior.by_factor(shares)
 
 
@@ -41,10 +45,9 @@ class Search:
     tol: float
     met_cap: bool = False
 
-    def run(self, posterior: ParameterPosterior, goal: float = -np.inf) -> Step:
-        return self.ascent.run(
-            self.source, posterior, self.tol, constants.SEARCH_ITERATIONS, goal=goal
-        )
+    def run(self, start: ParameterPosterior, goal: float | None = None, prune: Any = None) -> Step:
+        limit = constants.SEARCH_ITERATIONS
+        return self.ascent.run(self.source, start, self.tol, limit, prune, goal)
 
     def grow(self, posterior: ParameterPosterior) -> ParameterPosterior:
         """Until a round of proposals adds nothing that lasts."""
@@ -55,12 +58,8 @@ class Search:
             scores = scores[:, : max(2 * self.max_rank + constants.SPARE_AXES - before, 0)]
             if scores.shape[1]:
                 wider = growth.widened(posterior, residuals, scores, self.source.n_subjects)
-                step = self.ascent.run(
-                    self.source, wider, self.tol, constants.SEARCH_ITERATIONS, self._alive
-                )
-                posterior = step.following.masked(
-                    step.posterior.mask & self._strong(step.posterior)
-                )
+                found, _, following = self.run(wider, prune=self._alive)
+                posterior = following.masked(found.mask & self._strong(found))
             if posterior.rank <= before + before // 20 and not spare:
                 break
             spare = 0
@@ -75,31 +74,21 @@ class Search:
                 return step
 
     def eliminate(self, step: Step, blocks: Array) -> Step:
-        """Backward elimination: try each block without its weakest own factor, and its weakest shared one.
+        """Backward elimination of each block's weakest own factor, and its weakest shared one.
 
-        The ELBO alone would be too hard on weak factors, so `coupling` is added to it.
+        The ELBO alone would be too hard on weak factors, so `_coupling` is added to it.
         """
         for k, own in product(np.flatnonzero(blocks), (True, False)):
-            while True:
-                mask, strength = step.posterior.mask.copy(), signal(step.posterior)[k]
-                if not (
-                    candidates := np.flatnonzero(mask[k] & ((mask.sum(axis=0) == 1) == own))
-                ).size:
-                    break
-                mask[k, c := candidates[strength[candidates].argmin()]] = False
-                goal = (
-                    step.elbo
-                    + self._coupling(step.posterior)[k, c]
-                    + (constants.ALLOWANCE if own else -constants.WORTH)
-                )
+            while (among := (on := step.posterior.mask)[k] & ((on.sum(axis=0) == 1) == own)).any():
+                mask, weakest = on.copy(), np.where(among, signal(step.posterior)[k], np.inf)
+                mask[k, c := weakest.argmin()] = False
+                margin = constants.ALLOWANCE if own else -constants.WORTH
+                goal = step.elbo + self._coupling(step.posterior)[k, c] + margin
                 if (trial := self.run(step.following.masked(mask), goal)).elbo < goal:
                     break
                 step = trial
-        return (
-            step
-            if (self._wanted(step.following) == step.following.mask).all()
-            else self.prune(step.following)
-        )
+        left = step.following
+        return step if (self._wanted(left) == left.mask).all() else self.prune(left)
 
     def _coupling(self, posterior: ParameterPosterior) -> Array:
         """(block, factor): what the ELBO loses by taking scores and loadings for independent.
@@ -107,27 +96,20 @@ class Search:
         To first order that is half the sum, over the cells, of the product of their variances in
         units of noise.
         """
-        blocks, sizes = posterior.blocks, self.source.block_sizes[:, None]
-        strength = (
-            posterior.by_factor([x.information @ (x.mean**2 + x.variance) for x in blocks]) / sizes
-        )
-        loss: Array = posterior.by_factor([x.information @ x.variance for x in blocks]) / (
-            2 + 2 * strength.sum(axis=0)
-        )
+        strength = (_second(posterior) / self.source.block_sizes[:, None]).sum(axis=0)
+        loss: Array = (_second(posterior) - signal(posterior)) / (2 + 2 * strength)
         return loss
 
     def _alive(self, step: Step) -> ParameterPosterior:
         """Without the factors that have all but vanished, which would only cost time."""
-        alive = (relevance(step.posterior) > constants.RELEVANCE**3).any(axis=0) & (
-            signal(step.posterior).sum(axis=0) > 1
-        )
+        alive = (relevance(step.posterior) > constants.RELEVANCE**3).any(axis=0)
+        alive &= signal(step.posterior).sum(axis=0) > 1
         return step.following if alive.all() else step.following.masked(step.posterior.mask & alive)
 
     def _strong(self, posterior: ParameterPosterior) -> Array:
         """Whether each factor stands above the noise of the blocks in which it is relevant."""
         mask, blocks = relevance(posterior) > constants.RELEVANCE, posterior.blocks
-        seconds = posterior.by_factor([x.information @ (x.mean**2 + x.variance) for x in blocks])
-        s = np.maximum((seconds / self.degrees[:, None].clip(1) * mask).sum(axis=0), 1e-12)
+        s = (_second(posterior) / self.degrees[:, None].clip(1) * mask).sum(axis=0)
         widths = np.array([len(block.mean) for block in blocks]) - (mask.sum(axis=1) - 1).clip(0)
         p, n = (widths.clip(1) @ mask).clip(1), (self.degrees[:, None] * mask).max(axis=0).clip(2)
         strong: Array = stands_out(s, p, n, constants.MARGIN)

@@ -13,9 +13,10 @@ from pmjive.model.score_priors import CorrelatedScores, ScorePrior
 from pmjive.posterior.parameters import ParameterPosterior
 from pmjive.posterior.pseudo import Subjects
 from pmjive.solvers.run import Report
-from pmjive.solvers.variational import growth, rotation, sharing, untying
+from pmjive.solvers.variational import growth, sharing, untying
 from pmjive.solvers.variational.ascent import Ascent, Step
 from pmjive.solvers.variational.inputs import Inputs
+from pmjive.solvers.variational.rotation import to_sparse
 from pmjive.solvers.variational.search import Search, signal
 from pmjive.solvers.variational.sharing import Sharing
 from pmjive.solvers.variational.sources import WithFamilies
@@ -57,44 +58,31 @@ def solve(
 
 class _Solver:
     def __init__(self, prepared: Prepared, options: Options, report: Report) -> None:
-        self.prepared, self.options, self.inputs, self.notes = (
-            prepared,
-            options,
-            Inputs(prepared),
-            list[str](),
-        )
+        self.prepared, self.options, self.inputs = prepared, options, Inputs(prepared)
+        self.notes: list[str] = []
         steps, statistics, unit = prepared.preprocessing, prepared.statistics, self.inputs.unit
         gaussian = ~np.isin(steps.block, list(steps.codings))
         offset = -float(statistics.counts[gaussian] @ np.log(unit[gaussian]))
-        self.ascent = Ascent(
-            prepared.noise, [unit[x] for x in steps.slices], options.max_iter, report, offset
-        )
+        units = [unit[x] for x in steps.slices]
+        self.ascent = Ascent(prepared.noise, units, options.max_iter, report, offset)
         tol = constants.TOLERANCE + constants.TOLERANCE_PER_CELL * statistics.counts.sum()
         self.tol, self.rough = options.tol or tol, constants.ROUGHNESS * tol
         source = self.inputs.source
         self.subjects = source.subjects if isinstance(source, WithFamilies) else None
-        widths, by_subjects = (
-            np.array(steps.n_features),
-            statistics.block_sizes - prepared.n_terms - 1,
-        )
-        self.limits = np.where(widths == 1, by_subjects, np.minimum(widths - 1, by_subjects)).clip(
-            0
-        )
+        widths, most = np.array(steps.n_features), statistics.block_sizes - prepared.n_terms - 1
+        self.limits = np.where(widths == 1, most, np.minimum(widths - 1, most)).clip(0)
 
     def solve(self, structure: Structure | None, start: ParameterPosterior | None) -> Solution:
         if self.subjects:
             self.subjects.n_nodes = 3
-        if start is None:
-            limit = constants.SEARCH_ITERATIONS if self.subjects else 1
-            empty = self.ascent.run(
-                self.inputs.quick, self.inputs.empty(), self.rough, limit
-            ).following
-            tests = self._test(empty) if structure is None else None
-            posterior = (
-                self._learn(empty, tests or []) if structure is None else self._at(structure, empty)
-            )
+        tests = None
+        if start is not None:
+            posterior = self._resumed(start)
+        elif structure is not None:
+            posterior = self._at(structure, self._without_factors())
         else:
-            posterior, tests = self._resumed(start), None
+            empty = self._without_factors()
+            posterior = self._learn(empty, tests := self._test(empty))
         if self.subjects:
             self.subjects.n_nodes = constants.NODES
         posterior = self.ascent.run(self.inputs.source, posterior, self.tol).posterior
@@ -103,14 +91,17 @@ class _Solver:
         if start is not None and structure is not None:
             mask = structure.mask
         if tests is not None and not posterior.prior.is_standard:
-            basis, mask = naming.name(
-                covariance, mask, self._passed(tests), self._sizes(posterior), self.limits
-            )
+            passed, sizes = self._passed(tests), self._sizes(posterior)
+            basis, mask = naming.name(covariance, mask, passed, sizes, self.limits)
         posterior = replace(posterior, basis=naming.decorrelated(basis, covariance, mask))
         posterior, found = self._oriented(posterior, mask)
         named = None if tests is None else _named(tests, posterior, found)
         trace = np.array(self.ascent.trace)
         return Solution(posterior, found, trace, converged, named, self.notes, self.subjects)
+
+    def _without_factors(self) -> ParameterPosterior:
+        limit = constants.SEARCH_ITERATIONS if self.subjects else 1
+        return self.ascent.run(self.inputs.quick, self.inputs.empty(), self.rough, limit).following
 
     def _restricted(self, posterior: ParameterPosterior) -> ParameterPosterior:
         """Give the loadings their size under restricted likelihood, and find the ELBO there.
@@ -136,9 +127,8 @@ class _Solver:
         if structure.rank:
             residuals = self.inputs.residuals(empty)
             scores = self.inputs.likeliest_scores(residuals, structure)
-            posterior = growth.widened(empty, residuals, scores, source.n_subjects).masked(
-                structure.mask
-            )
+            wider = growth.widened(empty, residuals, scores, source.n_subjects)
+            posterior = wider.masked(structure.mask)
         return self._with_priors(self.ascent.run(source, posterior, self.rough))
 
     def _test(self, empty: ParameterPosterior) -> list[Sharing]:
@@ -155,8 +145,7 @@ class _Solver:
         degrees = quick.block_sizes - self.prepared.n_terms
         search = Search(self.ascent, quick, degrees, self.limits, cap, self.rough)
         step = search.prune(search.grow(empty))
-        # Among very many factors one more changes little, unless it can take over a feature's
-        # noise.
+        # Among very many factors one more changes little, unless it can take a feature's noise.
         ranks = step.following.mask.sum(axis=1)
         step = search.eliminate(step, (ranks**2 < degrees) | (2 * ranks >= self.limits))
         if search.met_cap and cap == room:
@@ -187,20 +176,19 @@ class _Solver:
     def _with_priors(self, step: Step) -> ParameterPosterior:
         """Make the loadings sparse if asked; or else correlate the scores, if that is worth it."""
         if self.options.sparse:
-            return rotation.to_sparse(step.following)
+            return to_sparse(step.following)
         if len(orientation.groups(step.posterior.mask)) < 2:
             return step.following
         trial = self._correlated(step.following, goal := step.elbo + constants.WORTH)
         return trial.following if trial.objective > goal else step.following
 
-    def _correlated(self, posterior: ParameterPosterior, goal: float = -np.inf) -> Step:
+    def _correlated(self, posterior: ParameterPosterior, goal: float | None = None) -> Step:
         """Learn the scores' correlations, which then stay as they are."""
         prior = CorrelatedScores.start(posterior.prior, self._sizes(posterior), posterior.mask)
         start, limit = replace(posterior, prior=prior), constants.CORRELATION_ITERATIONS
         step = self.ascent.run(self.inputs.quick, start, constants.TOLERANCE, limit, goal=goal)
-        return step._replace(
-            following=replace(step.following, prior=ScorePrior(step.following.prior.precision))
-        )
+        fixed = ScorePrior(step.following.prior.precision)
+        return step._replace(following=replace(step.following, prior=fixed))
 
     def _sizes(self, posterior: ParameterPosterior) -> Array:
         """Each factor's share of a block's variance, summed over the blocks."""
@@ -226,15 +214,13 @@ class _Solver:
         ranks = Counter(tuple(np.flatnonzero(x).tolist()) for x in mask.T)
         structure = Structure.from_ranks(self.prepared.names, ranks)
         means = [x.mean[:, posterior.n_terms :] for x in posterior.of_components().blocks]
-        loadings, turn = (
-            self.inputs.unit[:, None] * np.concatenate(means),
-            np.zeros((posterior.rank,) * 2),
-        )
+        loadings = self.inputs.unit[:, None] * np.concatenate(means)
+        rotation = np.zeros((posterior.rank, posterior.rank))
         symmetry = orientation.Symmetry(rotate=not posterior.prior.is_standard)
         for group in structure.groups:
             members = np.flatnonzero((mask == structure.mask[:, [group.start]]).all(axis=0))
-            turn[members, group.columns] = orientation.canonical(loadings[:, members], symmetry)
-        return replace(posterior, basis=posterior.change @ turn), structure
+            rotation[members, group.columns] = orientation.canonical(loadings[:, members], symmetry)
+        return replace(posterior, basis=posterior.change @ rotation), structure
 
 
 def _named(
@@ -246,10 +232,7 @@ def _named(
     for test in tests:
         a, b = pair = test.first, test.second
         order = np.argsort(-strength[a] * strength[b], kind="stable")
-        shared = left.setdefault(
-            pair, [c for c in order.tolist() if structure.mask[[a, b], c].all()]
-        )
-        found.append(
-            test._replace(component=shared.pop(0) if shared and test.q <= constants.LEVEL else -1)
-        )
+        shared = left.setdefault(pair, order[structure.mask[[a, b]].all(axis=0)[order]].tolist())
+        kept = shared and test.q <= constants.LEVEL
+        found.append(test._replace(component=shared.pop(0) if kept else -1))
     return tuple(found)

@@ -13,8 +13,9 @@ from pmjive.data.statistics.streamed import add_each
 from pmjive.data.subjects.cohort import Chunk, Cohort
 from pmjive.model import constants
 from pmjive.model.loading_priors import Sums
-from pmjive.posterior.conditioning import PATTERNS, Batch, Cells, condition, feature_classes, summed
-from pmjive.posterior.parameters import ParameterPosterior
+from pmjive.posterior import conditioning
+from pmjive.posterior.conditioning import PATTERNS, Batch, Cells, Conditional, condition, summed
+from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior
 from pmjive.posterior.pseudo import Subjects
 from pmjive.solvers.variational import family_parameters
 from pmjive.support.types import Array
@@ -44,25 +45,21 @@ class Source(ABC):
         `rising` says whether the last iteration raised the ELBO.
         """
 
-    def residuals(self, posterior: ParameterPosterior) -> tuple[list[Array], Array]:
-        """What the factors leave of each block, in units of noise and 0 where missing; and the factors."""
-        parts = []
-        for found in (condition(posterior, batch) for batch in self.batches):
-            parts.append([found.scores.mean])
-            for k, (block, cells) in enumerate(
-                zip(posterior.blocks, found.batch.blocks, strict=True)
-            ):
-                weights = cells.weights[:, cells.classes][found.batch.pattern]
-                left = cells.values - weights * (found.regressors[:, block.columns] @ block.mean.T)
-                left *= block.precision / np.sqrt(
-                    np.maximum(block.information / self.block_sizes[k], 1e-12)
-                )
-                # A rare count's residual is large without being any factor's.
-                parts[-1].append(
-                    left.clip(-constants.REACH, constants.REACH) if k in self.curved else left
-                )
-        factors, *residuals = map(np.concatenate, zip(*parts, strict=True))
-        return residuals, factors
+    def residuals(self, posterior: ParameterPosterior) -> list[Array]:
+        """Each block's, in units of noise and 0 where missing."""
+        found = [condition(posterior, batch) for batch in self.batches]
+        blocks = enumerate(posterior.blocks)
+        return [
+            np.concatenate([self._residuals(k, block, x) for x in found]) for k, block in blocks
+        ]
+
+    def _residuals(self, k: int, block: BlockPosterior, found: Conditional) -> Array:
+        cells = found.batch.blocks[k]
+        weights = cells.weights[:, cells.classes][found.batch.pattern]
+        left: Array = cells.values - weights * (found.regressors[:, block.columns] @ block.mean.T)
+        left *= block.precision / np.sqrt((block.information / self.block_sizes[k]).clip(1e-12))
+        # A rare count's residual is large without being any factor's.
+        return left.clip(-constants.REACH, constants.REACH) if k in self.curved else left
 
     def _sweep(
         self, posterior: ParameterPosterior, sums: Sequence[Array], totals: Sequence[Any]
@@ -83,7 +80,7 @@ class Held(Source):
         self.block_sizes = rows.sizes @ self.has
         totals = rows.counts, np.einsum("ij,ij->j", rows.values, rows.values)
         self.totals = [[x[part] for x in totals] for part in slices]
-        self.classes = [feature_classes(rows.observed[:, part]) for part in slices]
+        self.classes = [conditioning.feature_classes(rows.observed[:, part]) for part in slices]
         self.batches = list(_batches(rows, slices, self.classes))
 
     def sweep(self, posterior: ParameterPosterior, rising: bool) -> Sweep:
@@ -114,9 +111,8 @@ class Filled(Held):
             Cells(rows.values[:, part].copy(), patterns[:, [k]].astype(float), self.classes[k])
             for k, part in enumerate(self.slices)
         ]
-        self.batches = [
-            Batch(rows.design, merged[rows.pattern], np.bincount(merged, rows.sizes), blocks)
-        ]
+        sizes = np.bincount(merged, rows.sizes)
+        self.batches = [Batch(rows.design, merged[rows.pattern], sizes, blocks)]
 
     def sweep(self, posterior: ParameterPosterior, rising: bool) -> Sweep:
         found, totals = condition(posterior, self.batches[0]), []
@@ -136,7 +132,7 @@ class InPasses(Source):
     def __init__(self, cohort: Cohort, rows_of: Callable[[Chunk], Rows], statistics: Any) -> None:
         self.cohort, self.rows_of, self.slices = cohort, rows_of, statistics.columns.slices
         self.n_subjects, self.block_sizes = statistics.n_subjects, statistics.block_sizes
-        self.classes = [np.arange(p) * statistics.holes for p in statistics.columns.widths]
+        self.classes = [np.arange(p) * statistics.scattered for p in statistics.columns.widths]
         self.totals = [[statistics.counts[x], statistics.sum_squares[x]] for x in self.slices]
 
     def sweep(self, posterior: ParameterPosterior, rising: bool) -> Sweep:
@@ -148,28 +144,17 @@ class WithFamilies(Source):
     """Subjects in memory, whose pseudo-observations and families' parameters move in each sweep."""
 
     def __init__(self, subjects: Subjects) -> None:
-        table, self.subjects, self.damping, self.sweeps = (
-            subjects.table,
-            subjects,
-            constants.DAMPING,
-            0,
-        )
-        self.batches, self.classes, self.curved = (
-            subjects.batches,
-            subjects.classes,
-            subjects.curved,
-        )
+        table, self.subjects = subjects.table, subjects
+        self.batches, self.classes = subjects.batches, subjects.classes
+        self.curved, self.damping, self.sweeps = subjects.curved, constants.DAMPING, 0
         self.n_subjects, self.block_sizes = len(table.design), table.has.sum(axis=0)
         self.totals = [[np.isfinite(x).sum(axis=0), np.nansum(x**2, axis=0)] for x in table.values]
         self.steps = {k: family_parameters.Steps(subjects.observations[k]) for k in self.curved}
 
     def sweep(self, posterior: ParameterPosterior, rising: bool) -> Sweep:
-        """The damping follows Rprop's rule. The families' parameters, which cost most, move less often."""
-        self.damping = float(
-            np.clip(
-                self.damping * (1.2 if rising else 0.5), constants.DAMPING / 4, constants.DAMPING
-            )
-        )
+        """The damping follows Rprop's rule. The families' costly parameters move less often."""
+        damping = self.damping * (1.2 if rising else 0.5)
+        self.damping = min(max(damping, constants.DAMPING / 4), constants.DAMPING)
         self.sweeps += 1
         learn = self.sweeps % constants.WINDOW == 2 or not posterior.rank
         sums: Sequence[Array] = ()

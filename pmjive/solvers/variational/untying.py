@@ -50,7 +50,7 @@ def separable(posterior: ParameterPosterior) -> Array:
 def split(posterior: ParameterPosterior, kept: Array) -> ParameterPosterior:
     """Break each factor into the sets of blocks that `kept` (factor, block, block) holds together.
 
-    Each group is then turned to its principal axes, whose sizes the prior on correlations uses.
+    Each group is then rotated to its principal axes, whose sizes the prior on correlations uses.
     """
     sources, columns = [], []
     for c, loads in enumerate(posterior.mask.T):
@@ -65,21 +65,15 @@ def split(posterior: ParameterPosterior, kept: Array) -> ParameterPosterior:
     moments = np.sum([(x.mean.T * x.information) @ x.mean for x in apart.of_components().blocks], 0)
     for group in orientation.groups(apart.mask):
         change[np.ix_(q + group, q + group)] = linalg.eigh(moments[np.ix_(q + group, q + group)])[1]
-    return apart.with_blocks(
-        [
-            replace(
-                x,
-                prior=LoadingPrior(
-                    np.r_[x.prior.variance[:q], np.diag(x.second)[q:] / len(x.mean)]
-                ),
-            )
-            for x in apart.transformed(change).blocks
-        ]
-    )
+    blocks = []
+    for x in apart.transformed(change).blocks:
+        variance = np.r_[x.prior.variance[:q], np.diag(x.second)[q:] / len(x.mean)]
+        blocks.append(replace(x, prior=LoadingPrior(variance)))
+    return apart.with_blocks(blocks)
 
 
 def differ(tied: ParameterPosterior, apart: ParameterPosterior, degrees: Array) -> Array:
-    """(factor, block, block): where a factor of `tied` is plainly two, once correlations are shrunk.
+    """(factor, block, block): where a factor of `tied` proves to be two in `apart`.
 
     Each block's version of it is read from `apart`, by regressing the one fit's loadings on the
     other's. A correlation of rho between them leaves ``1 - rho**2`` of the factor to either block
@@ -92,9 +86,7 @@ def differ(tied: ParameterPosterior, apart: ParameterPosterior, degrees: Array) 
     covariance = np.einsum("kcf,lcf->ckl", versions @ apart.prior.covariance, versions)
     variance = np.einsum("ckk->ck", covariance) + 1e-300
     left = 1 - covariance**2 / variance[:, :, None] / variance[:, None]
-    widths = np.array([len(x.mean) for x in tied.blocks])
-    clear = stands_out(
-        left * (signal(tied).T / degrees)[:, None], widths, degrees, constants.MARGIN
-    )
+    widths, strength = np.array([len(x.mean) for x in tied.blocks]), signal(tied).T / degrees
+    clear = stands_out(left * strength[:, None], widths, degrees, constants.MARGIN)
     both: Array = clear & clear.mT
     return both

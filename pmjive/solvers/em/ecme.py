@@ -19,7 +19,7 @@ from pmjive.data.statistics.held import Statistics
 from pmjive.support.types import Array
 
 
-def turned(parameters: Parameters, statistics: Statistics, structure: Structure) -> Parameters:
+def recombined(parameters: Parameters, statistics: Statistics, structure: Structure) -> Parameters:
     rows, slices, identity = statistics.rows, statistics.columns.slices, np.eye(structure.rank)
     loadings, weighted = parameters.loadings, parameters.loadings / parameters.noise[:, None]
     centred = rows.masked(rows.values - np.outer(rows.weight, parameters.mean))
@@ -29,35 +29,35 @@ def turned(parameters: Parameters, statistics: Statistics, structure: Structure)
     data = precision.reshape(len(slices), -1, *identity.shape), raw, rows.pattern, rows.sizes * 1.0
     free = structure.mask[:, :, None] * structure.mask[:, None, :] / np.sqrt(statistics.n_subjects)
 
-    def turns(moves: Array) -> Array:
+    def changes(moves: Array) -> Array:
         return identity + moves.reshape(free.shape) * free
 
-    origin = _likelihood()(turns(np.zeros(free.size)), *data)[0]
+    origin = _likelihood()(changes(np.zeros(free.size)), *data)[0]
 
     def cost(moves: Array) -> tuple[float, Array]:
-        value, slope = _likelihood()(turns(moves), *data)
-        return float(origin - value), -(slope * free).ravel()
+        value, gradient = _likelihood()(changes(moves), *data)
+        return float(origin - value), -(gradient * free).ravel()
 
     options = {"maxiter": 150, "ftol": 1e-11, "gtol": 1e-6}
     found = minimize(cost, np.zeros(free.size), jac=True, method="L-BFGS-B", options=options)
     if not found.fun < 0:
         return parameters
-    parts = [loadings[part] @ turn for part, turn in zip(slices, turns(found.x), strict=True)]
+    parts = [loadings[part] @ change for part, change in zip(slices, changes(found.x), strict=True)]
     return replace(parameters, loadings=np.concatenate(parts))
 
 
 @built_once
 def _likelihood() -> Callable[..., list[Array]]:
-    """The terms that the turns (block, component, component) change, and their gradient."""
-    turns, precision, raw = pt.dtensor3(), pt.dtensor4(), pt.dtensor3()
+    """The terms that depend on the changes (block, component, component), and their gradient."""
+    changes, precision, raw = pt.dtensor3(), pt.dtensor4(), pt.dtensor3()
     pattern, sizes = pt.lvector(), pt.dvector()
-    half = precision @ turns[:, None]
-    root = whitener((turns.mT[:, None] @ half).sum(axis=0) + pt.eye(turns.shape[1]))
-    covariance, projected = root.mT @ root, (raw @ turns).sum(axis=0)
+    half = precision @ changes[:, None]
+    root = whitener((changes.mT[:, None] @ half).sum(axis=0) + pt.eye(changes.shape[1]))
+    covariance, projected = root.mT @ root, (raw @ changes).sum(axis=0)
     scores = class_product(projected, covariance, pattern)
     log_root = pt.log(pt.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
     value = (scores * projected).sum() / 2 + sizes @ log_root
     second = class_moments(scores, scores, pattern, sizes.shape[0])
     second += sizes[:, None, None] * covariance
-    slope = raw.mT @ scores - (half @ second).sum(axis=1)
-    return interpret([turns, precision, raw, pattern, sizes], [value, slope])
+    gradient = raw.mT @ scores - (half @ second).sum(axis=1)
+    return interpret([changes, precision, raw, pattern, sizes], [value, gradient])
