@@ -122,8 +122,10 @@ class CorrelatedScores(ScorePrior):
         overlap = (mask[:, c] & mask[:, a]).any(axis=0)
         features = np.column_stack([np.ones(len(c)), products - products.mean(), overlap])
         residual = np.diag(np.linalg.cholesky(prior.covariance[np.ix_(order, order)])) ** 2
-        learnt = {"order": order, "features": features, "weights": np.zeros(3)}
-        return cls(prior.precision, **learnt, residual=residual)
+        weights = np.zeros(features.shape[1])
+        return cls(
+            prior.precision, order=order, features=features, weights=weights, residual=residual
+        )
 
     def updated(self, second: Array, n_rows: float) -> "CorrelatedScores":
         """With S the second moments, and for each c over the larger scores,

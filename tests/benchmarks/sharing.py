@@ -27,7 +27,7 @@ NULLS = [
 
 
 def ridge_estimates(seen):
-    """Each block regressed on the others, which get equal weight; leave-one-out picks the penalty."""
+    """Each block regressed on the others, at equal weights. Leave-one-out picks the penalty."""
     complete = ~np.isnan(np.hstack(list(seen.values()))).any(axis=1)
     for name, target in seen.items():
         given = np.hstack([x / x.shape[1] ** 0.5 for other, x in seen.items() if other != name])

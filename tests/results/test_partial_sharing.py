@@ -51,7 +51,8 @@ def test_sharing_that_is_too_weak_to_name_is_reported_and_predicts():
             errors = b[80:] - guess(fit, {"a": a[80:]}), b[80:] - b[:80].mean(axis=0)
             gains.append(1 - np.square(errors[0]).sum() / np.square(errors[1]).sum())
         told.append("Sharing that is not named" in str(fit))
-    assert gains and np.mean(gains) > 0.01 and sum(told) >= 3
+    assert sum(told) >= 3
+    assert np.mean(gains) > 0.01
 
 
 def test_a_dense_false_sign_rate_allows_for_zeros():
@@ -61,7 +62,8 @@ def test_a_dense_false_sign_rate_allows_for_zeros():
         fit = pj.ProJIVE({k: signal + rng.standard_normal(signal.shape) for k in "ab"}).fit()
         sure = fit.false_sign_rate["b"].sel(component="joint_1").values < 0.05
         called, wrong = called + sure.sum(), wrong + sure[12:].sum()
-    assert called - wrong == 4 * 12 and wrong <= 0.05 * called
+    assert called - wrong == 4 * 12
+    assert wrong <= 0.05 * called
 
 
 def test_the_learnt_priors_serve_the_other_solvers():

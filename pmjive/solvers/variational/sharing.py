@@ -58,8 +58,8 @@ def pairwise(
     """
     pairs = list(combinations(range(len(scores)), 2))
     units = np.arange(len(has)) if units is None else units
-    # One pair among many must still be able to pass, whatever the others do.
-    flips, found = max(constants.FLIPS, int((len(pairs) + 1) / constants.LEVEL)), []
+    # One pair among many must be able to pass, even if every pair adds a second p-value.
+    flips, found = max(constants.FLIPS, int(2 * len(pairs) / constants.LEVEL)), []
     for a, b in pairs:
         both = has[:, a] & has[:, b]
         figures = _pair(scores[a][both], scores[b][both], design[both], units[both], flips)
