@@ -18,11 +18,10 @@ from pmjive.posterior.parameters import ParameterPosterior
 from pmjive.posterior.pseudo import Subjects, Table
 from pmjive.support.messages import ConvergenceWarning, warn
 from pmjive.support.parallel import blas_threads
-from pmjive.support.types import Array
+from pmjive.support.types import Array, Moments
 
 # Draws are conditioned on a few at a time, in arrays of about this many numbers.
 _BATCH_CELLS = 2**21
-_Moments = tuple[Array, Array]
 
 
 def scores(state: State, cohort: Cohort) -> tuple[Any, Any, Any]:
@@ -106,7 +105,7 @@ class Predictor:
         subjects = self.subjects(chunk)
         density = np.full(len(subjects.table.design), -np.inf)
 
-        def moments(rows: slice, some: ParameterPosterior, found: Conditional) -> _Moments:
+        def moments(rows: slice, some: ParameterPosterior, found: Conditional) -> Moments:
             point = some.means()
             at_point = found if point is some else condition(point, found.batch)
             logs = subjects.log_density(point, rows, at_point)
@@ -152,9 +151,9 @@ class Predictor:
     def _linear_predictor(self, k: int, subjects: Subjects) -> tuple[Array, Array]:
         """Its mean and standard deviation in the solver's units, with a Gaussian block's noise."""
 
-        def moments(rows: slice, some: ParameterPosterior, found: Conditional) -> _Moments:
+        def moments(rows: slice, some: ParameterPosterior, found: Conditional) -> Moments:
             block = some.blocks[k]
-            mean, variance = linear_predictor(block, found)
+            mean, variance = linear_predictor(block, found, block.inflation)
             if self.observations[k].gaussian:
                 noise = block.widening * block.noise_variance[..., None, :]
                 variance = block.leverage * variance + noise
@@ -162,9 +161,7 @@ class Predictor:
 
         return self._mixture(subjects, self.steps.n_features[k], moments)
 
-    def _mixture(
-        self, subjects: Subjects, width: int, moments: Callable[..., _Moments]
-    ) -> _Moments:
+    def _mixture(self, subjects: Subjects, width: int, moments: Callable[..., Moments]) -> Moments:
         """The mean and standard deviation over the draws, from each one's mean and variance.
 
         Sums are taken about the first draw, so that they lose no digits.

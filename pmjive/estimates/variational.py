@@ -51,7 +51,10 @@ def _with_leverage(
     """Add to Gaussian predictions what a posterior of independent scores and loadings leaves out.
 
     In a block of n subjects with r components and q covariate terms, a new subject's scores lie
-    further out than the fitted ones', by ``1 + (r + q) / (n - q)`` in variance, as in a regression.
+    further out than the fitted ones', by ``1 + r / (n - q)`` in variance, as in a regression. The
+    slopes also took up the fitted scores' chance regression on the covariates, which inflates the
+    variance that comes from a new subject's scores by ``n / (n - q)``.
+
     A feature's scale was estimated from its own values, so its predictions follow Student's t; the
     normal distribution is widened to have the same 90% interval.
     """
@@ -60,9 +63,9 @@ def _with_leverage(
     for k, (block, n) in enumerate(zip(posterior.blocks, statistics.block_sizes, strict=True)):
         degrees = np.maximum(statistics.counts[steps.slices[k]] - q - 1, 1)
         student = (special.stdtrit(degrees, 0.95) / special.ndtri(0.95)) ** 2
-        leverage = student * (1 + (ranks[k] + q) / max(n - q, 1))
+        leverage, inflation = student * (1 + ranks[k] / max(n - q, 1)), n / max(n - q, 1)
         widening = student / (block.precision * block.noise_variance)
-        widened = replace(block, leverage=leverage, widening=widening)
+        widened = replace(block, leverage=leverage, inflation=inflation, widening=widening)
         blocks.append(block if k in steps.codings else widened)
     return posterior.with_blocks(blocks)
 

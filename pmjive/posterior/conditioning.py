@@ -16,7 +16,7 @@ from pmjive.backend.ops import moments_by_class, multiply_by_class, outer_produc
 from pmjive.data.reading.rows import distinct_rows
 from pmjive.model.score_priors import Scores
 from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior
-from pmjive.support.types import Array
+from pmjive.support.types import Array, Moments
 
 #: The most patterns in a batch, each of which holds a few small matrices at once.
 PATTERNS = 1024
@@ -129,10 +129,10 @@ def summed(posterior: ParameterPosterior, found: Conditional) -> list[Array]:
     return sums
 
 
-def linear_predictor(block: BlockPosterior, found: Conditional) -> tuple[Array, Array]:
-    """Each cell's mean ``E[t]' E[c]`` and variance ``E[t' Cov(c) t] + E[c]' Cov(t) E[c]``."""
+def linear_predictor(block: BlockPosterior, found: Conditional, f: float = 1) -> Moments:
+    """Each cell's mean ``E[t]' E[c]`` and variance ``E[t' Cov(c) t] + f E[c]' Cov(t) E[c]``."""
     (t, covariance), q = found.of(block), found.batch.design.shape[1]
-    variance = _quadratic(block.mean[..., q:], covariance)[..., found.batch.pattern, :]
+    variance = _quadratic(block.mean[..., q:], f * covariance)[..., found.batch.pattern, :]
     if block.axes.size:
         along = _quadratic(block.axes[q:].T, covariance)[found.batch.pattern]
         variance += (along + np.square(t @ block.axes)) @ block.spread.T

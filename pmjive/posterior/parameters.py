@@ -38,9 +38,10 @@ class BlockPosterior:
     false_sign: Array | None = None  # (feature, regressor), in a sparse fit
     #: (feature, parameter): those of a family that is not Gaussian, unconstrained.
     own: Array = None  # type: ignore[assignment]
-    #: (feature), for predictions: factors on a Gaussian cell's variance from its linear predictor
-    #: and from its noise, and the logarithm of the highest rate that a count is expected to have.
+    #: For predictions: factors on a Gaussian cell's variance from its linear predictor, from its
+    #: scores besides, and from its noise; and the log of the highest rate that a count can expect.
     leverage: Any = 1.0
+    inflation: float = 1.0
     widening: Any = 1.0
     ceiling: Array | None = None
 

@@ -32,6 +32,7 @@ _BLOCK = {
     "noise_shape": ("feature", "noise_shape"),
     "family_parameters": ("feature parameter", "own"),
     "predictive_leverage": ("feature", "leverage"),
+    "predictive_inflation": ("", "inflation"),
     "predictive_widening": ("feature", "widening"),
     "predictive_ceiling": ("feature", "ceiling"),
 }

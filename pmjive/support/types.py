@@ -10,3 +10,4 @@ BlockName: TypeAlias = str | int
 Seed: TypeAlias = int | np.random.Generator | None
 #: A PyTensor variable, or an array that PyTensor turns into a constant.
 Tensor: TypeAlias = Any
+Moments: TypeAlias = tuple[Array, Array]

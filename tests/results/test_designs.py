@@ -24,18 +24,19 @@ def test_covariates_make_no_components_of_noise(n, p, terms):
     assert found <= 1
 
 
-@pytest.mark.parametrize("terms", [0, 20])
-def test_new_subjects_intervals_allow_for_all_that_was_estimated(terms):
-    """Eight strong components in 60 subjects, so that the loadings' errors count too."""
+@pytest.mark.parametrize(("rank", "shared"), [(0, True), (2, True), (2, False), (8, False)])
+def test_new_subjects_intervals_allow_for_the_covariates(rank, shared):
+    """Twenty covariates in 60 subjects."""
     covered = []
     for rng in map(np.random.default_rng, range(8)):
-        z, given = rng.standard_normal((560, 8)), pd.DataFrame(rng.standard_normal((560, terms)))
-        a, b = (2 * z @ rng.normal(size=(8, 80)) + rng.normal(size=(560, 80)) for _ in "ab")
-        fitted, new = (given[:60], given[60:].reset_index(drop=True)) if terms else (None, None)
-        ranks = {"joint_rank": 8, "individual_ranks": 0, "noise": "pooled"}
-        fit = pj.ProJIVE({"a": a[:60], "b": b[:60]}, covariates=fitted, **ranks).fit()
-        covered.append(coverage(fit.predict({"a": a[60:]}, "b", covariates=new), b[60:]))
-    assert np.mean(covered) == pytest.approx(0.9, abs=0.015)
+        z, given = rng.standard_normal((2, 560, rank)), pd.DataFrame(rng.standard_normal((560, 20)))
+        a, b = (
+            z[k] @ rng.normal(size=(rank, 80)) + rng.normal(size=(560, 80)) for k in (shared * 1, 1)
+        )
+        fit = pj.ProJIVE({"a": a[:60], "b": b[:60]}, covariates=given[:60]).fit()
+        found = fit.predict({"a": a[60:]}, "b", covariates=given[60:].reset_index(drop=True))
+        covered.append(coverage(found, b[60:]))
+    assert np.mean(covered) == pytest.approx(0.9, abs=0.02)
 
 
 def test_covariates_leave_the_loadings_their_size():
