@@ -44,6 +44,9 @@ ALLOWANCE = 3.0
 #: Equally strong factors raise the estimate of the noise and so hide each other. The first
 #: proposal, and the test of sharing, therefore take this many principal axes beyond those found.
 SPARE_AXES = 2
+#: Blocks' proposals whose scores correlate above one less this are taken for one. Their difference
+#: is then mostly noise, and as a factor it would split the true one.
+NOVELTY = 0.08
 
 #: With this many subjects for each of their directions, two blocks keep a factor in common without
 #: question. As in a regression, their squared correlation is then overstated by a tenth of the

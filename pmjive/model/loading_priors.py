@@ -152,7 +152,7 @@ class GroupLoadings(ByValue):
 
     block: str
     weights: Array  # (pattern, component)
-    mixed: bool
+    mixed: bool = True
     slab: Array | None = None  # (component)
 
     def __call__(self, name: str, dims: tuple[str, ...], scale: Array) -> Tensor:

@@ -35,39 +35,36 @@ def proposals(
     if not any(x.shape[1] for x in found):
         found = [leading(np.hstack(residuals), degrees.max(), posterior.rank)]
     sizes, scores = spectrum(np.hstack(found))
-    return residuals, scores[:, sizes > 0.08]
+    return residuals, scores[:, sizes > constants.NOVELTY]
 
 
 def widened(
-    posterior: ParameterPosterior, residuals: list[Array], scores: Array, n_subjects: int
+    posterior: ParameterPosterior, residuals: list[Array], scores: Array
 ) -> ParameterPosterior:
     """Add a factor for each column of `scores`, loading on every block."""
     new = posterior.size + np.arange(scores.shape[1])
     blocks = [
-        _widened(block, left.T @ scores, new, n_subjects)
+        _widened(block, left.T @ scores, new)
         for block, left in zip(posterior.blocks, residuals, strict=True)
     ]
     prior = ScorePrior.standard(posterior.rank + len(new))
     return ParameterPosterior(tuple(blocks), posterior.n_terms, prior)
 
 
-def _widened(
-    block: BlockPosterior, deviates: Array, columns: Array, n_subjects: int
-) -> BlockPosterior:
+def _widened(block: BlockPosterior, deviates: Array, columns: Array) -> BlockPosterior:
     """`deviates` are the least-squares loadings over their standard errors.
 
     Their prior variance over their squared error is estimated by moments. It starts no lower than
-    what a factor needs to count as loading; less in a wide block, where the variance of loadings
-    that are not needed would drown the factor.
+    what a factor needs to count as loading.
     """
-    error, p = 1 / np.maximum(block.information, 1e-12)[:, None], len(deviates)
-    ratio = np.maximum(np.square(deviates).mean(axis=0) - 1, min(0.3, 0.05 * n_subjects / p))
+    error = 1 / np.maximum(block.information, 1e-12)[:, None]
+    ratio = np.maximum(np.square(deviates).mean(axis=0) - 1, constants.RELEVANCE)
     shrunk = ratio / (1 + ratio)
     return replace(
         block,
         columns=np.concatenate([block.columns, columns]),
         mean=np.hstack([block.mean, deviates * shrunk * np.sqrt(error)]),
         axes=linalg.block_diag(block.axes, np.eye(len(columns))),
-        spread=np.hstack([block.spread, np.minimum(error, 10 * np.median(error)) * shrunk]),
+        spread=np.hstack([block.spread, error * shrunk]),
         prior=LoadingPrior(np.concatenate([block.prior.variance, ratio * np.median(error)])),
     )

@@ -57,10 +57,10 @@ class Search:
             residuals, scores = growth.proposals(self.source, posterior, self.degrees, spare)
             scores = scores[:, : max(2 * self.max_rank + constants.SPARE_AXES - before, 0)]
             if scores.shape[1]:
-                wider = growth.widened(posterior, residuals, scores, self.source.n_subjects)
+                wider = growth.widened(posterior, residuals, scores)
                 found, _, following = self.run(wider, prune=self._alive)
                 posterior = following.masked(found.mask & self._strong(found))
-            if posterior.rank <= before + before // 20 and not spare:
+            if posterior.rank <= before and not spare:
                 break
             spare = 0
         return posterior

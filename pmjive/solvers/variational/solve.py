@@ -127,8 +127,7 @@ class _Solver:
         if structure.rank:
             residuals = self.inputs.residuals(empty)
             scores = self.inputs.likeliest_scores(residuals, structure)
-            wider = growth.widened(empty, residuals, scores, source.n_subjects)
-            posterior = wider.masked(structure.mask)
+            posterior = growth.widened(empty, residuals, scores).masked(structure.mask)
         return self._with_priors(self.ascent.run(source, posterior, self.rough))
 
     def _test(self, empty: ParameterPosterior) -> list[Sharing]:
