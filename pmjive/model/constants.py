@@ -48,8 +48,8 @@ SPARE_AXES = 2
 #: is then mostly noise, and as a factor it would split the true one.
 NOVELTY = 0.08
 
-#: With this many subjects for each of their directions, two blocks keep a factor in common without
-#: question. As in a regression, their squared correlation is then overstated by a tenth of the
+#: With this many subjects for each of their directions, two blocks keep the common factors that the
+#: test supports. As in a regression, their squared correlation is then overstated by a tenth of the
 #: rest.
 SUBJECTS_PER_DIRECTION = 10
 #: The most iterations in which the scores' correlations are learnt. Their sizes settle in about

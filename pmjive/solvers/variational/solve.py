@@ -137,7 +137,7 @@ class _Solver:
         return sharing.pairwise(scores, table.has, table.design)
 
     def _learn(self, empty: ParameterPosterior, tests: list[Sharing]) -> ParameterPosterior:
-        quick, has = self.inputs.quick, self.inputs.table.has
+        quick = self.inputs.quick
         # A batch holds several matrices for each feature and for each pattern.
         room = int(np.sqrt(memory.available() / (64 * (max(self.inputs.steps.n_features) + 2048))))
         cap = min(room, room if self.options.max_rank is None else self.options.max_rank)
@@ -157,20 +157,28 @@ class _Solver:
                 "The data are read in passes, so the ranks were learnt from "
                 f"{quick.n_subjects:,} of the subjects. Weaker components may be missed."
             )
-        passed, common, tied = self._passed(tests), (has.T * 1) @ has, step.following
-        if not self.options.sparse and untying.many_directions(tied, common):
-            supported = untying.supported(tied, passed, common)
-            apart = untying.split(tied, supported & ~untying.separable(tied))
-            if apart.rank <= cap and supported.any():
-                apart = self._correlated(apart).following
-                if (untying.differ(tied, apart, degrees) & supported).any():
-                    return apart
+        return self._untied(search, step, self._passed(tests))
+
+    def _untied(self, search: Search, step: Step, passed: Array) -> ParameterPosterior:
+        """Split the factors that the test does not support.
+
+        If there are any, among many directions, then the search has tied factors that only look
+        equal in these subjects. Correlations then replace all of its ties.
+        """
+        common = (self.inputs.table.has.T * 1) @ self.inputs.table.has
         while True:
-            apart = untying.split(step.following, untying.supported(step.following, passed, common))
-            if apart is step.following:
-                break
+            supported = untying.supported(tied := step.following, passed, common)
+            if (apart := untying.split(tied, supported)) is tied:
+                return self._with_priors(step)
+            if (
+                not self.options.sparse
+                and supported.any()
+                and untying.many_directions(tied, common)
+            ):
+                every = untying.split(tied, supported & ~untying.separable(tied))
+                if every.rank <= search.max_rank:
+                    return self._correlated(every).following
             step = search.prune(apart)
-        return self._with_priors(step)
 
     def _with_priors(self, step: Step) -> ParameterPosterior:
         """Make the loadings sparse if asked; or else correlate the scores, if that is worth it."""

@@ -12,7 +12,6 @@ from scipy import linalg
 from scipy.sparse.csgraph import connected_components
 
 from pmjive.components import orientation
-from pmjive.components.random_matrix import stands_out
 from pmjive.model import constants
 from pmjive.model.loading_priors import LoadingPrior
 from pmjive.posterior.parameters import ParameterPosterior
@@ -70,23 +69,3 @@ def split(posterior: ParameterPosterior, kept: Array) -> ParameterPosterior:
         variance = np.r_[x.prior.variance[:q], np.diag(x.second)[q:] / len(x.mean)]
         blocks.append(replace(x, prior=LoadingPrior(variance)))
     return apart.with_blocks(blocks)
-
-
-def differ(tied: ParameterPosterior, apart: ParameterPosterior, degrees: Array) -> Array:
-    """(factor, block, block): where a factor of `tied` proves to be two in `apart`.
-
-    Each block's version of it is read from `apart`, by regressing the one fit's loadings on the
-    other's. A correlation of rho between them leaves ``1 - rho**2`` of the factor to either block
-    alone, and this asks whether that would stand out of the noise in both.
-    """
-    q, versions = tied.n_terms, np.zeros((len(degrees), tied.rank, apart.rank))
-    for k, (old, new) in enumerate(zip(tied.blocks, apart.blocks, strict=True)):
-        own = np.ix_(old.columns[q:] - q, new.columns[q:] - q)
-        versions[k][own] = np.linalg.lstsq(old.mean[:, q:], new.mean[:, q:])[0]
-    covariance = np.einsum("kcf,lcf->ckl", versions @ apart.prior.covariance, versions)
-    variance = np.einsum("ckk->ck", covariance) + 1e-300
-    left = 1 - covariance**2 / variance[:, :, None] / variance[:, None]
-    widths, strength = np.array([len(x.mean) for x in tied.blocks]), signal(tied).T / degrees
-    clear = stands_out(left * strength[:, None], widths, degrees, constants.MARGIN)
-    both: Array = clear & clear.mT
-    return both
