@@ -86,3 +86,12 @@ def test_one_pair_among_many_blocks_can_still_pass(seed):
     z = rng.standard_normal((100, 1))
     blocks = {name: z * (name in "ab") + rng.standard_normal((100, 4)) for name in "abcdefghijkl"}
     assert pj.ProJIVE(blocks).fit().partial_ranks == {("a", "b"): 1}
+
+
+def test_sharing_is_found_in_a_pattern_that_hardly_stands_out_of_its_block():
+    """The test takes spare axes beyond those above the noise."""
+    found = 0
+    for rng in map(np.random.default_rng, range(20)):
+        z, noise = rng.standard_normal((200, 1)), rng.standard_normal((2, 200, 40))
+        found += any(x.q <= 0.01 for x in directions(0.13 * z + noise[0], z + noise[1]))
+    assert found >= 15
