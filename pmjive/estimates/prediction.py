@@ -144,9 +144,8 @@ class Predictor:
             return self.steps.backward(k, eta * each.unit, sd * each.unit, design)
         ceiling = np.inf if block.ceiling is None else block.ceiling
         ceilings = ceiling + subjects.table.offsets[:, k, None]
-        return self.steps.backward(
-            k, *averaging.moments(each, eta, sd, block.own, ceilings), design
-        )
+        mean, sd = averaging.moments(each, eta, sd, block.own, ceilings)
+        return self.steps.backward(k, mean, sd, design)
 
     def _linear_predictor(self, k: int, subjects: Subjects) -> tuple[Array, Array]:
         """Its mean and standard deviation in the solver's units, with a Gaussian block's noise."""

@@ -49,12 +49,10 @@ SPARE_AXES = 2
 NOVELTY = 0.08
 
 #: With this many subjects for each of their directions, two blocks keep the common factors that the
-#: test supports. As in a regression, their squared correlation is then overstated by a tenth of the
-#: rest.
+#: test supports. As in a regression, a tenth of what they do not share then looks shared.
 SUBJECTS_PER_DIRECTION = 10
 #: The most iterations in which the scores' correlations are learnt. Their sizes settle in about
-#: ten. After that the axes only creep towards the sample's chance correlations, and predictions
-#: worsen.
+#: ten; later the axes only creep towards the sample's chance correlations, and predictions worsen.
 CORRELATION_ITERATIONS = 15
 
 # What is named as shared.

@@ -158,8 +158,7 @@ class GroupLoadings(ByValue):
     def __call__(self, name: str, dims: tuple[str, ...], scale: Array) -> Tensor:
         if scale.shape[1] != self.weights.shape[1]:
             raise ValueError(
-                f"The prior for {name!r} was learnt at other ranks; make the model with "
-                "**fit.ranks."
+                f"The prior for {name!r} was learnt at other ranks; give the model **fit.ranks."
             )
         sd = scale * np.linalg.norm(self.weights, axis=0)
         if self.slab is not None:  # NUTS cannot sample a point mass, so the spike has a width

@@ -6,7 +6,7 @@ module knows which prior it has.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -110,8 +110,8 @@ class CorrelatedScores(ScorePrior):
 
     order: Array  # the scores by decreasing size; the other fields are in that order
     features: Array  # (pair, feature), for the pairs below the diagonal
-    weights: Array
     residual: Array  # psi
+    weights: Array = field(default_factory=lambda: np.zeros(3))
 
     @classmethod
     def start(cls, prior: ScorePrior, sizes: Array, mask: Array) -> "CorrelatedScores":
@@ -122,10 +122,7 @@ class CorrelatedScores(ScorePrior):
         overlap = (mask[:, c] & mask[:, a]).any(axis=0)
         features = np.column_stack([np.ones(len(c)), products - products.mean(), overlap])
         residual = np.diag(np.linalg.cholesky(prior.covariance[np.ix_(order, order)])) ** 2
-        weights = np.zeros(features.shape[1])
-        return cls(
-            prior.precision, order=order, features=features, weights=weights, residual=residual
-        )
+        return cls(prior.precision, order=order, features=features, residual=residual)
 
     def updated(self, second: Array, n_rows: float) -> "CorrelatedScores":
         """With S the second moments, and for each c over the larger scores,

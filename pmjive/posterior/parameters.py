@@ -69,10 +69,8 @@ class BlockPosterior:
 
     def taken(self, positions: Array, columns: Array) -> "BlockPosterior":
         """Keep the coefficients at `positions`, as those of the regressors `columns`."""
-        mean, axes = self.mean[:, positions], self.axes[positions]
-        return replace(
-            self, columns=columns, mean=mean, axes=axes, prior=self.prior.taken(positions)
-        )
+        mean, axes, prior = self.mean[:, positions], self.axes[positions], self.prior
+        return replace(self, columns=columns, mean=mean, axes=axes, prior=prior.taken(positions))
 
     def point(self) -> "BlockPosterior":
         """The point estimate at its means."""

@@ -43,10 +43,8 @@ def widened(
 ) -> ParameterPosterior:
     """Add a factor for each column of `scores`, loading on every block."""
     new = posterior.size + np.arange(scores.shape[1])
-    blocks = [
-        _widened(block, left.T @ scores, new)
-        for block, left in zip(posterior.blocks, residuals, strict=True)
-    ]
+    pairs = zip(posterior.blocks, residuals, strict=True)
+    blocks = [_widened(block, left.T @ scores, new) for block, left in pairs]
     prior = ScorePrior.standard(posterior.rank + len(new))
     return ParameterPosterior(tuple(blocks), posterior.n_terms, prior)
 

@@ -8,6 +8,7 @@ import numpy as np
 from pmjive.components import naming, orientation
 from pmjive.components.structure import Structure
 from pmjive.data.prepare import Prepared
+from pmjive.data.subjects import overlap
 from pmjive.model import constants
 from pmjive.model.score_priors import CorrelatedScores, ScorePrior
 from pmjive.posterior.parameters import ParameterPosterior
@@ -165,16 +166,12 @@ class _Solver:
         If there are any, among many directions, then the search has tied factors that only look
         equal in these subjects. Correlations then replace all of its ties.
         """
-        common = (self.inputs.table.has.T * 1) @ self.inputs.table.has
+        common, dense = overlap.in_common(self.inputs.table.has), not self.options.sparse
         while True:
             supported = untying.supported(tied := step.following, passed, common)
             if (apart := untying.split(tied, supported)) is tied:
                 return self._with_priors(step)
-            if (
-                not self.options.sparse
-                and supported.any()
-                and untying.many_directions(tied, common)
-            ):
+            if dense and supported.any() and untying.many_directions(tied, common):
                 every = untying.split(tied, supported & ~untying.separable(tied))
                 if every.rank <= search.max_rank:
                     return self._correlated(every).following

@@ -49,9 +49,7 @@ class Source(ABC):
         """Each block's, in units of noise and 0 where missing."""
         found = [condition(posterior, batch) for batch in self.batches]
         blocks = enumerate(posterior.blocks)
-        return [
-            np.concatenate([self._residuals(k, block, x) for x in found]) for k, block in blocks
-        ]
+        return [np.vstack([self._residuals(k, block, x) for x in found]) for k, block in blocks]
 
     def _residuals(self, k: int, block: BlockPosterior, found: Conditional) -> Array:
         cells = found.batch.blocks[k]
@@ -64,10 +62,8 @@ class Source(ABC):
     def _sweep(
         self, posterior: ParameterPosterior, sums: Sequence[Array], totals: Sequence[Any]
     ) -> Sweep:
-        blocks = [
-            Sums(sums[2 + 2 * k], sums[3 + 2 * k], self.classes[k], *x)
-            for k, x in enumerate(totals)
-        ]
+        parts = zip(sums[2::2], sums[3::2], self.classes, totals, strict=True)
+        blocks = [Sums(cross, second, classes, *x) for cross, second, classes, x in parts]
         return Sweep(posterior, float(sums[0]), sums[1], blocks)
 
 
