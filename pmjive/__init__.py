@@ -3,6 +3,7 @@
 import importlib
 from typing import Any
 
+import pmjive.backend.compat  # noqa: F401  (first, since it imports PyMC without its warnings)
 from pmjive._version import __version__
 from pmjive.analysis.associations import associate
 from pmjive.analysis.enrichment import enrich

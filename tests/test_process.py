@@ -4,6 +4,8 @@ import _thread
 import gc
 import os
 import signal
+import subprocess
+import sys
 import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -120,3 +122,11 @@ def test_the_memory_guard_reads_nested_control_groups(tmp_path, membership, limi
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
     assert min(memory.control_group_limits(tmp_path)) == 4000
+
+
+def test_the_first_import_of_a_day_warns_of_nothing(tmp_path):
+    """ArviZ 0.23 warns whenever its cache has no note of today."""
+    command = [sys.executable, "-W", "error::FutureWarning", "-c", "import pmjive"]
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    found = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    assert found.returncode == 0, found.stderr
