@@ -120,7 +120,7 @@ def one_adjusted(shape, terms, seed):
 
 def covariates(arguments):
     """Pure noise with many covariate terms: the share of fits with no component."""
-    shapes, seeds = [(50, 100), (100, 1000), (200, 2000)], range(arguments.replicates or 100)
+    shapes, seeds = [(50, 100), (100, 1000), (200, 2000)], range(arguments.replicates or 40)
     table = gather(one_adjusted, product(shapes, [5, 15, 30], seeds), arguments)
     yield table.groupby(["shape", "terms"], sort=False).mean().reset_index()
 

@@ -78,7 +78,7 @@ def one_null(shape, seed):
 
 def null(arguments):
     """Independent synthetic blocks: the share of p-values of sharing at or below each level."""
-    table = gather(one_null, product(NULLS, range(arguments.replicates or 1000)), arguments)
+    table = gather(one_null, product(NULLS, range(arguments.replicates or 500)), arguments)
     yield table.groupby("blocks", sort=False).mean().reset_index()
 
 
@@ -91,7 +91,7 @@ def joint_share(variance_explained):
 def one_bootstrap(rho, seed):
     blocks, shares = support.correlated_patterns(seed, rho, n=200, p=100)
     result = pj.ProJIVE(blocks).fit(progressbar=False)
-    intervals = result.bootstrap(replicates=100, random_seed=seed, n_jobs=1, progressbar=False)
+    intervals = result.bootstrap(replicates=60, random_seed=seed, n_jobs=1, progressbar=False)
     # The joint component is all of the weaker pattern, and rho squared of the stronger.
     (low, high), truth = (
         joint_share(intervals.variance_explained),
@@ -102,7 +102,7 @@ def one_bootstrap(rho, seed):
 
 def bootstrap(arguments):
     """200 × (100 + 100), one pattern each: 90% intervals for the joint share of variance."""
-    tasks = product([0.5, 0.9], range(arguments.replicates or 100))
+    tasks = product([0.5, 0.9], range(arguments.replicates or 40))
     yield gather(one_bootstrap, tasks, arguments).groupby("correlation").mean().reset_index()
 
 

@@ -231,12 +231,12 @@ def _named(
     tests: list[Sharing], posterior: ParameterPosterior, structure: Structure
 ) -> tuple[Sharing, ...]:
     """Give each pair's directions that passed to its shared components, the strongest first."""
-    strength, found = signal(posterior.of_components()), []
+    strength, mask, found = signal(posterior.of_components()), structure.mask, []
     left: dict[tuple[int, int], list[int]] = {}
     for test in tests:
         a, b = pair = test.first, test.second
         order = np.argsort(-strength[a] * strength[b], kind="stable")
-        shared = left.setdefault(pair, order[structure.mask[[a, b]].all(axis=0)[order]].tolist())
+        shared = left.setdefault(pair, order[(mask[a] & mask[b])[order]].tolist())
         kept = shared and test.q <= constants.LEVEL
         found.append(test._replace(component=shared.pop(0) if kept else -1))
     return tuple(found)
