@@ -5,6 +5,7 @@ import pytest
 
 import pmjive as pj
 from pmjive.model import constants
+from pmjive.solvers.variational.search import Search
 from tests.data.test_cautions import counted
 from tests.results.test_designs import coverage
 
@@ -20,14 +21,34 @@ def test_small_blocks_of_noise_have_no_component():
     assert sum(pj.ProJIVE(list(x), scale=True).fit().scores.size > 0 for x in blocks) <= 2
 
 
-def test_a_narrow_blocks_weak_components_stay_and_its_surplus_ones_go():
-    """Backward elimination with its allowances, and the merging of like proposals."""
-    exact = 0
-    for seed in range(200, 212):
-        ranks = {"joint_rank": 2, "individual_ranks": 2, "noise": "diagonal"}
-        data = pj.simulate(200, [10, 2000], **ranks, random_seed=seed)
-        exact += pj.ProJIVE(data.blocks, scale=True).fit().ranks == data.ranks
-    assert exact >= 11
+def test_a_narrow_blocks_weak_components_stay_and_its_surplus_ones_go(monkeypatch):
+    """Backward elimination, and each of its two allowances, makes more structures exact."""
+    ranks = {"joint_rank": 2, "individual_ranks": 2, "noise": "diagonal"}
+    sets = [pj.simulate(200, [10, 2000], **ranks, random_seed=seed) for seed in range(200, 212)]
+
+    def exact():
+        return sum(pj.ProJIVE(x.blocks, scale=True).fit().ranks == x.ranks for x in sets)
+
+    with_all = exact()
+    assert with_all >= 0.78 * len(sets)  # the last release's rate with such unequal widths
+    for change in (
+        (constants, "ALLOWANCE", 0.0),
+        (Search, "_coupling", lambda _, posterior: np.zeros(posterior.mask.shape)),
+        (Search, "eliminate", lambda _, step, blocks: step),
+    ):
+        with monkeypatch.context() as patch:
+            patch.setattr(*change)
+            assert exact() < with_all, change[1]
+
+
+def test_rounding_does_not_choose_the_start():
+    """One block proposes more directions than the other, and those are tied in size."""
+    data = pj.simulate(100, [10, 300], joint_rank=1, individual_ranks=[1, 8], random_seed=0)
+    elbos = [
+        pj.ProJIVE([unit * x for x in data.blocks.values()], scale=True).fit().elbo
+        for unit in (1.0, 3.7, 11.3)
+    ]
+    assert np.ptp(elbos) < 1e-4
 
 
 def test_independent_blocks_keep_independent_scores():

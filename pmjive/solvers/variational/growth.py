@@ -34,7 +34,8 @@ def proposals(
         found[k] = found[k][:, : constants.AT_ONCE + used[k]]
     if not any(x.shape[1] for x in found):
         found = [leading(np.hstack(residuals), degrees.max(), posterior.rank)]
-    sizes, scores = spectrum(np.hstack(found))
+    # What one block alone proposes is tied in size. Its order decides the axes, lest rounding do.
+    sizes, scores = spectrum(np.hstack([x * (1 - 1e-6 * np.arange(x.shape[1])) for x in found]))
     return residuals, scores[:, sizes > constants.NOVELTY]
 
 
