@@ -98,5 +98,6 @@ def test_the_method_page_names_every_constant_and_only_functions_that_exist():
     named = re.findall(r"`(\w+)\.(\w+)`", page)
     assert len(named) > 20
     for owner, name in named:
+        owner = "VariationalFit" if owner == "fit" else owner
         texts = [x for path, x in sources.items() if path.stem == owner or f"class {owner}" in x]
         assert any(re.search(rf"(def|class) {name}\b", text) for text in texts), (owner, name)

@@ -11,6 +11,7 @@ import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
+import numpy as np
 import pytensor
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -80,8 +81,8 @@ def test_repeated_find_map_fits_hold_on_to_nothing(pair, priors):
     held_after(2)
     tracemalloc.start()
     try:
-        first = held_after(1)
-        assert (held_after(4) - first) / 4 < 10_000
+        # A leak shows in every fit. Python's own tables are reallocated now and then, in one.
+        assert np.median(np.diff([held_after(1) for _ in range(6)])) < 10_000
     finally:
         tracemalloc.stop()
 

@@ -1,4 +1,4 @@
-"""Time and memory of the variational solver, and of the EM with holes, against mofapy2."""
+"""Time and memory of the variational solver, and of the EM with missing cells, beside mofapy2."""
 
 import time
 import warnings
@@ -58,15 +58,15 @@ def em(arguments):
 def growth(arguments):
     """What ten times the subjects, or the features, costs the default call."""
     rows = []
-    for holes in (0.0, 0.1):
+    for missing in (0.0, 0.1):
         for shapes in (
             ((2000, [50, 50]), (20_000, [50, 50])),
             ((200, [300, 300]), (200, [3000, 3000])),
         ):
-            fits = [fitter(synthetic(*shape, missing_cells=holes)) for shape in shapes]
+            fits = [fitter(synthetic(*shape, missing_cells=missing)) for shape in shapes]
             (small, large), room = [seconds(x, 2) for x in fits], [traced(x) for x in fits]
             names = [f"{n:,} × {sum(sizes):,}" for n, sizes in shapes]
-            rows.append((*names, holes, large, large / small, room[1] / room[0]))
+            rows.append((*names, missing, large, large / small, room[1] / room[0]))
     yield pd.DataFrame(rows, columns=["from", "to", "missing", "seconds", "time", "memory"])
 
 

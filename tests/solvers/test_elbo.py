@@ -142,7 +142,7 @@ def test_the_default_call_with_correlated_scores(adjusted, missing):
     model = pj.ProJIVE(blocks, covariates=covariates if adjusted else None)
     fit = model.fit(tol=1e-4)
     assert fit.partial_ranks == {("block1", "block2"): 1}
-    assert "not named as a component" in repr(fit)
+    assert "Sharing that is not named" in repr(fit)
     check(model, fit)
 
 
