@@ -76,6 +76,8 @@ def test_what_is_repaired_is_said(read):
         ("<html>Not found, sorry</html>", "not a GMT file"),
         ("", "not a GMT file"),
     ],
+    # Archives hold the time of day, and parallel workers must find the same names for the tests.
+    ids=["cut gzip", "cut zip", "cut utf-16", "two files", "web page", "empty"],
 )
 def test_what_cannot_be_read_is_refused(read, content, message):
     with pytest.raises(ValueError, match=message):
