@@ -56,6 +56,7 @@ def associate(
     clusters : Series or name, optional
         Subjects who are not independent; or the name of a column of `variables`, or of a level of
         the subjects' MultiIndex. Errors are then by a jackknife over clusters, and tests are t.
+        By default they are the model's people, if it has any.
 
     Returns
     -------
@@ -80,7 +81,11 @@ def associate(
         clusters, table = table[clusters], table.drop(columns=clusters)
     table, covariates = _adjusting(result, table, adjust, as_labels(categorical))
     subjects = result._state.need_subjects("associate")
-    codes = clustering.read(clusters, subjects.roster, subjects.labels.isin(table.index))
+    study, needed = result._state.preprocessing.study, subjects.labels.isin(table.index)
+    if repeated := study is not None and study.repeated:
+        codes = clustering.of(clusters, result._state.need_cohort("associate"), needed)
+    else:
+        codes = clustering.read(clusters, subjects.roster, needed)
     reference = dict(reference or {})
     categorical = as_labels(categorical)
     if unknown := [
@@ -107,7 +112,7 @@ def associate(
             x, y = x[known], column[known]
             labels = {"component": component, "group": group, "variable": name, "note": ""}
             labels |= {"n": len(x), "n_unscored": int((~known).sum())}
-            given = Given(x, design[known], None if clusters is None else codes[at][known])
+            given = Given(x, design[known], codes[at][known] if repeated or clusters is not None else None)
             found = linear(given, y) if levels is None else logistic(given, y, levels)
             rows += [labels | row for row in found]
     tidy = pd.DataFrame(rows, columns=_COLUMNS)

@@ -1,6 +1,7 @@
 """Data like the observed, replicated from any result, and the discrepancies of both."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +13,18 @@ from pmjive.data.statistics.held import Statistics
 from pmjive.estimates.prediction import Predictor
 from pmjive.estimates.state import State
 from pmjive.model import averaging
-from pmjive.posterior.parameters import ParameterPosterior
+from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior
 from pmjive.posterior.pseudo import Subjects
 from pmjive.solvers.search import Options, maximise
 from pmjive.support.types import Array
 
 #: The last digits of a likelihood change neither a check nor an interval.
 REFIT = Options(tol=1e-3, max_iter=1000)
+
+
+class Latent(NamedTuple):
+    scores: Array
+    etas: list[Array]  # each block's linear predictors
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,33 +55,33 @@ class Replicator:
         """
         state, table, steps = self.state, self.subjects.table, self.state.preprocessing
         drawn, new = self.posterior.drawn(position, rng), dict[Key, float]()
-        values, scores, noise = self.replicate(drawn, rng)
+        values, latent, noise = self.replicate(drawn, rng)
         observed, etas, residuals = self._measure(self.subjects, drawn, rng)
         for k in self.subjects.curved:
             each, own, part = state.observations[k], drawn.blocks[k].own, steps.slices[k]
             other = self.replicate(drawn, rng)[0][:, part] if each.levels else values[:, part]
             seen = table.values[k], etas[k], residuals[k]
-            made = values[:, part], self._eta(drawn, k, scores), noise[:, part]
+            made = values[:, part], latent.etas[k], noise[:, part]
             observed.values.update(statistics.of_family(k, each, *seen, other, own))
             new |= statistics.of_family(k, each, *made, other, own)
         if self.refit:
             return observed, *self._refitted(values, rng)
-        replicated = self._discrepancies(noise, scores)
+        replicated = self._discrepancies(noise, latent.scores)
         replicated.values.update(new)
         return observed, replicated, values, True
 
     def replicate(
         self, drawn: ParameterPosterior, rng: np.random.Generator
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Array, Latent, Array]:
         """New preprocessed features, missing where the data are, with their scores and errors."""
         missing = np.hstack(self.subjects.table.values) * 0
-        scores, observations = drawn.prior.draw(len(missing), rng), self.subjects.observations
+        latent, observations = self._from_prior(drawn, rng), self.subjects.observations
         noise, blocks = missing + rng.standard_normal(missing.shape), []
         for k, (each, block) in enumerate(zip(observations, drawn.blocks, strict=True)):
-            eta, errors = self._eta(drawn, k, scores), noise[:, self.state.preprocessing.slices[k]]
-            gaussian = (eta + errors * np.sqrt(block.noise_variance)) * each.unit
+            eta, errors = latent.etas[k], noise[:, self.state.preprocessing.slices[k]]
+            gaussian = (eta + errors * self._noise_sd(block)) * each.unit
             blocks.append(gaussian if each.gaussian else averaging.draw(each, eta, block.own, rng))
-        return missing + np.hstack(blocks), scores, noise
+        return missing + np.hstack(blocks), latent, noise
 
     def _refitted(
         self, values: Array, rng: np.random.Generator
@@ -93,13 +99,10 @@ class Replicator:
         self, subjects: Subjects, drawn: ParameterPosterior, rng: np.random.Generator
     ) -> tuple[Discrepancies, list[Array], list[Array]]:
         """At one draw of the scores given the data; also the linear predictors and residuals."""
-        scores = np.concatenate([found.draw(rng) for _, found in subjects.conditioned(drawn)])
-        etas, residuals = [self._eta(drawn, k, scores) for k in range(len(drawn.blocks))], []
+        (scores, etas), residuals = self._given_data(subjects, drawn, rng), []
         for k, (each, block) in enumerate(zip(subjects.observations, drawn.blocks, strict=True)):
             if each.gaussian:
-                residuals.append(
-                    (subjects.table.values[k] - etas[k]) / np.sqrt(block.noise_variance)
-                )
+                residuals.append((subjects.table.values[k] - etas[k]) / self._noise_sd(block))
             else:
                 given = subjects.table.values[k], etas[k], block.own
                 residuals.append(quantile_residuals(each, *given, rng))
@@ -109,7 +112,16 @@ class Replicator:
         state, slices = self.state, self.state.preprocessing.slices
         return statistics.of_residuals(residuals, scores, state.structure, slices, state.isotropic)
 
-    def _eta(self, drawn: ParameterPosterior, k: int, scores: Array) -> Array:
-        table, coefficients = self.subjects.table, drawn.blocks[k].mean
-        eta: Array = np.hstack([table.design, scores]) @ coefficients.T + table.offsets[:, k, None]
-        return eta
+    def _from_prior(self, drawn: ParameterPosterior, rng: np.random.Generator) -> Latent:
+        return self._at(drawn, drawn.prior.draw(len(self.design), rng))
+
+    def _given_data(self, subjects: Subjects, drawn: ParameterPosterior, rng: np.random.Generator) -> Latent:
+        return self._at(drawn, np.concatenate([x.draw(rng) for _, x in subjects.conditioned(drawn)]))
+
+    def _noise_sd(self, block: BlockPosterior) -> Array:
+        return np.sqrt(block.noise_variance)
+
+    def _at(self, drawn: ParameterPosterior, scores: Array) -> Latent:
+        table = self.subjects.table
+        regressors, blocks = np.hstack([table.design, scores]), enumerate(drawn.blocks)
+        return Latent(scores, [regressors @ x.mean.T + table.offsets[:, k, None] for k, x in blocks])

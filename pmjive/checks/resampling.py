@@ -14,7 +14,8 @@ from pmjive.estimates import variational
 from pmjive.estimates.state import State
 from pmjive.solvers.run import silent
 from pmjive.solvers.search import maximise
-from pmjive.solvers.variational.solve import Options, solve
+from pmjive.solvers.variational.entry import solve
+from pmjive.solvers.variational.solve import Options
 from pmjive.support.types import Array
 
 _ATTEMPTS = 100

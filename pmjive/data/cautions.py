@@ -21,6 +21,11 @@ _FEW_VALUES = 10
 _HUGE = 100
 
 
+def related_rows(tables: Sequence[Table], cohort: Cohort, steps: Preprocessing) -> Iterator[str]:
+    """Rows that are copies; or failing that, that look like repeated measurements."""
+    yield from copied_rows(tables)
+
+
 def copied_rows(tables: Sequence[Table]) -> Iterator[str]:
     for table in (x for x in tables if not is_lazy(x.matrix)):
         if found := copies.groups(table.matrix):

@@ -1,5 +1,6 @@
 """New subjects' blocks, matched to the features and covariates of a fit."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import xarray as xr
 
 from pmjive.components.structure import block_position
 from pmjive.data.preprocessing import exposure as exposures
+from pmjive.data.preprocessing import study as studies
 from pmjive.data.preprocessing.covariates import design_matrix
 from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.data.reading import codes, levels
@@ -35,6 +37,7 @@ def new_cohort(
     preprocessing: Preprocessing,
     ignore: int | None = None,
     exposure: Any = None,
+    visits: Mapping[str, Any] | None = None,
 ) -> Cohort:
     """Read any subset of the fitted blocks, other than the one at position `ignore`."""
     names = preprocessing.names
@@ -69,6 +72,7 @@ def new_cohort(
         raise ValueError("The fit has no covariates; leave covariates= out.")
     every = [given.get(k, Table(name, None, None, None)) for k, name in enumerate(names)]
     cohort = Cohort.of(every, subjects, preprocessing.all_features, design)
+    cohort = studies.for_new(cohort, preprocessing.study, visits or {})
     return exposures.for_new(cohort, preprocessing.codings, exposure, ignore)
 
 

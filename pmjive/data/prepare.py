@@ -13,6 +13,7 @@ from pmjive.components.structure import Structure, noise_models
 from pmjive.data import cautions
 from pmjive.data.preprocessing import exposure as exposures
 from pmjive.data.preprocessing import learning
+from pmjive.data.preprocessing import study as studies
 from pmjive.data.preprocessing.covariates import Covariate, design_matrix, learn_encoding
 from pmjive.data.preprocessing.steps import Preprocessing, Regression
 from pmjive.data.reading import codes, hints, levels
@@ -57,13 +58,22 @@ class Prepared:
 
     def values(self) -> Array:
         """Every subject's preprocessed features, NaN where missing."""
-        return self.preprocessing.forward(*self.cohort.whole()[:2])
+        steps = self.preprocessing
+        values = steps.forward(*self.cohort.whole()[:2])
+        return values if steps.study is None else steps.study.once(values, self.cohort, steps.kept)
 
     @property
     def n_terms(self) -> int:
         """How many subjects' worth of variation the means and the covariates use up."""
         design = self.cohort.design
         return 1 if design.shape[1] == 1 else int(np.linalg.matrix_rank(design))
+
+    @property
+    def site_sizes(self) -> tuple[int, ...]:
+        if (visits := self.cohort.visits) is None or visits.sites.empty:
+            return ()
+        measured = visits.site[self.availability.any(axis=1)]
+        return tuple(np.bincount(measured, minlength=len(visits.sites)).tolist())
 
     def check_fits(self, structure: Structure) -> None:
         sizes = self.statistics.block_sizes.tolist()
@@ -89,10 +99,12 @@ def prepare(
     covariates: Any,
     families: Mapping[int, Any] | None = None,
     exposure: Any = None,
+    design: Mapping[str, Any] | None = None,
 ) -> Prepared:
     """Validate, join and summarise the blocks for a model with about `rank` components.
 
-    `families` has, by position, those of the blocks that are not Gaussian.
+    `families` has, by position, those of the blocks that are not Gaussian, and `design` the
+    arguments person, time and site.
     """
     families = families or {}
     models, scale = noise_models(noise, list(named), families), check_flag("scale", scale)
@@ -103,9 +115,11 @@ def prepare(
         tables.append(table if k in families else read_table(name, block))
     _check_memory(tables, rank, bool(families))
     codings = {k: levels.checked(tables[k], coding) for k, coding in codings.items()}
-    cohort, encoding = _join(tables, covariates, codings)
+    cohort, encoding = _join(tables, covariates, codings, (design or {}).get("person") is not None)
     cohort, codings = exposures.learn(cohort, codings, exposure)
+    cohort, study = studies.learn(cohort, design or {})
     recipe = learning.Recipe(
+        study=study,
         named=tuple(table.features is not None for table in tables),
         encoding=encoding,
         scaled=scale,
@@ -120,12 +134,13 @@ def prepare(
         learning.set_aside(steps, found),
         cautions.without_variation(steps, found),
         cautions.rare_features(steps, statistics.counts, statistics.block_sizes, prepared.n_terms),
-        cautions.copied_rows(tables),
+        studies.cautions(cohort, study, encoding) if study else (),
+        () if study and study.repeated else cautions.related_rows(tables, cohort, steps),
         cautions.huge_counts(cohort, codings),
         cautions.unequal_scales(steps, found.sd[steps.kept], prepared.isotropic),
     ):
         warn(message, DataWarning)
-    _report_subjects(cohort, tables, prepared.availability)
+    _report_subjects(cohort, tables, prepared.availability, bool(study and study.repeated))
     return prepared
 
 
@@ -152,13 +167,14 @@ def _summarised(
 
 
 def _join(
-    tables: list[Table], covariates: Any, codings: Mapping[int, levels.Coding]
+    tables: list[Table], covariates: Any, codings: Mapping[int, levels.Coding], repeated: bool
 ) -> tuple[Cohort, tuple[Covariate, ...]]:
     features = [
         pd.RangeIndex(table.matrix.shape[1]) if table.features is None else table.features
         for table in tables
     ]
-    check_connected(tables)
+    if not repeated:
+        check_connected(tables)
     subjects = union_of_subjects(tables)
     for k, (table, labels) in enumerate(zip(tables, features, strict=True)):
         if k in codings and codings[k].support in ("binary", "count"):
@@ -207,9 +223,9 @@ def _check_memory(tables: list[Table], rank: int, families: bool) -> None:
     )
 
 
-def _report_subjects(cohort: Cohort, tables: list[Table], availability: Array) -> None:
+def _report_subjects(cohort: Cohort, tables: list[Table], availability: Array, repeated: bool) -> None:
     nothing = ~availability.any(axis=1)
-    if nothing.any():
+    if nothing.any() and not repeated:  # a visit without data is there to be predicted
         warn(
             f"Set aside {count(int(nothing.sum()), 'subject')} with no data in any block: "
             f"{listing(cohort.subjects[nothing])}. Their scores and predictions are the prior's.",
@@ -220,7 +236,7 @@ def _report_subjects(cohort: Cohort, tables: list[Table], availability: Array) -
     with_data = []
     for table, position, shares in zip(tables, cohort.positions, availability.T, strict=True):
         blank = (shares == 0) & ~nothing & (True if position is None else position >= 0)
-        if blank.any() and table.subjects is not None:  # an array has no other way to lack one
+        if blank.any() and table.subjects is not None and not repeated:  # an array has no other way to lack one
             warn(
                 f"{table.title} has {count(int(blank.sum()), 'empty row')}, set aside: "
                 f"{listing(cohort.subjects[blank])}. The fit uses their other blocks.",
@@ -233,5 +249,8 @@ def _report_subjects(cohort: Cohort, tables: list[Table], availability: Array) -
                 count(len(absent), "subject"),
                 listing(absent),
             )
-        with_data.append(Table(table.name, None, cohort.subjects[shares > 0], None))
+        units = cohort.subjects[shares > 0]
+        if repeated:  # blocks from different visits are connected through their people
+            units = pd.Index(np.unique(cohort.need_visits().person[shares > 0]))
+        with_data.append(Table(table.name, None, units, None))
     check_connected(with_data)

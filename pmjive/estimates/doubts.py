@@ -4,6 +4,7 @@ from collections.abc import Collection
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 
 from pmjive.data.preprocessing import unseen
 from pmjive.data.reading.tables import is_lazy
@@ -23,7 +24,10 @@ def of_components(state: State, *, tails: bool = True) -> list[str]:
     """Without `tails`, a subject is not named for being the far end of skewed features."""
     if state.subjects is None:
         return []
-    common = overlap.in_common(state.subjects.availability)
+    available = state.subjects.availability
+    if state.cohort is not None and state.cohort.visits is not None:
+        available = pd.DataFrame(available).groupby(state.cohort.visits.person).max().to_numpy()
+    common = overlap.in_common(available)
     alone = _one_subject(state, tails) if tails or not state.preprocessing.codings else []
     return overlap.findings(state.structure, common) + _untested(state, common) + alone
 

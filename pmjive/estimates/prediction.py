@@ -6,10 +6,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.data.subjects.cohort import Chunk, Cohort
+from pmjive.estimates.cohort_prediction import CohortPrediction
 from pmjive.estimates.state import State
 from pmjive.model import averaging
 from pmjive.model.observation import Observation
@@ -26,6 +28,8 @@ _BATCH_CELLS = 2**21
 
 def scores(state: State, cohort: Cohort) -> tuple[Any, Any, Any]:
     """Their means and standard deviations, and each subject's log density."""
+    if cohort.visits is not None:
+        return *CohortPrediction.of(state, cohort).scores(), np.full(cohort.shape[0], np.nan)
     rank = state.structure.rank
     table = cohort.map(Predictor.of(state, cohort).scores, 2 * rank + 1)
     return table[:, :rank], table[:, rank:-1], table[:, -1]
@@ -65,8 +69,10 @@ class Predictor:
 
     @classmethod
     def of(cls, state: State, cohort: Cohort) -> "Predictor":
-        offsets = cohort.offsets_of(slice(None))
-        return cls(state.posterior, state.preprocessing, state.observations, offsets)
+        given = state.posterior, state.preprocessing, state.observations, cohort.offsets_of(slice(None))
+        if cohort.visits is None:
+            return Predictor(*given)
+        return _StudyPredictor(*given, CohortPrediction.of(state, cohort))
 
     def subjects(self, chunk: Chunk | Subjects) -> Subjects:
         """With their pseudo-observations at the fixed point."""
@@ -176,3 +182,33 @@ class Predictor:
             second[rows] += variance.sum(axis=0)
         n = self.posterior.n_draws or 1
         return origin + first / n, np.sqrt(second / n - (first / n) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class _StudyPredictor(Predictor):
+    """For a cohort with visits, whose one chunk is all of it."""
+
+    whole: CohortPrediction
+
+    def subjects(self, chunk: Chunk | Subjects) -> Any:
+        return self.whole.panel
+
+    def cells(self, k: int, chunk: Chunk) -> Array:
+        known, (mean, sd) = self._constant(chunk)[:, self.steps.all_slices[k]], np.hsplit(super().cells(k, chunk), 2)
+        return np.hstack([np.where(np.isnan(known), mean, known), np.where(np.isnan(known), sd, 0)])
+
+    def filled(self, chunk: Chunk) -> Array:
+        known = self._constant(chunk)
+        return np.where(np.isnan(known), super().filled(chunk), known)
+
+    def _constant(self, chunk: Chunk) -> Array:
+        """A person's value of each feature that never changes, in all of their rows; else NaN."""
+        known, flags = np.full(chunk.values.shape, np.nan), self.steps.need_study().constant
+        if flags.any():
+            people = pd.DataFrame(chunk.values[:, flags]).groupby(self.whole.panel.visits.person)
+            given = chunk.values[:, flags]
+            known[:, flags] = np.where(np.isnan(given), people.transform("first"), given)
+        return known
+
+    def _linear_predictor(self, k: int, subjects: Subjects) -> tuple[Array, Array]:
+        return self.whole.linear_predictor(k)

@@ -55,6 +55,7 @@ class State:
     unit: Array | None = None  # (feature): the unit of `fitted`, on the preprocessed scale
     score_prior: ScorePrior | None = None  # that of `parameters`, unless it is the paper's
     sharing: tuple[Sharing, ...] | None = None  # the tests behind ranks that were learnt
+    site_sizes: tuple[int, ...] = ()  # the rows with data at each of the study's sites
 
     @classmethod
     def of(
@@ -78,6 +79,7 @@ class State:
             cohort=prepared.cohort,
             custom=custom,
             pooled=tuple(k for k, model in enumerate(prepared.noise) if model == "pooled"),
+            site_sizes=prepared.site_sizes,
         )
 
     @property
@@ -115,6 +117,16 @@ class State:
             every, axes = np.arange(q + rank), np.zeros((q + rank, 0))
             blocks.append(BlockPosterior(every, mean, axes, none, precision, own=none))
         return ParameterPosterior(tuple(blocks), q, self.score_prior or ScorePrior.standard(rank))
+
+    @property
+    def model_noise(self) -> Array:
+        """The noise variances of the PyMC model; `parameters` has the personal residuals in them."""
+        steps = self.preprocessing
+        if steps.study is None:
+            return self.parameters.noise
+        blocks = self.need_fitted().blocks
+        noise: Array = self.parameters.noise / np.concatenate([x.residuals.total(self.site_sizes) for x in blocks])
+        return noise
 
     def need_fitted(self) -> ParameterPosterior:
         assert self.fitted is not None

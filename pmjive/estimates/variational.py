@@ -14,6 +14,7 @@ from pmjive.model.loading_priors import GroupLoadings, learn_point_normal, point
 from pmjive.model.names import Names
 from pmjive.model.observation import observations_of
 from pmjive.model.priors import LearntPriors
+from pmjive.model.study_terms import StudyTerms
 from pmjive.posterior.parameters import ParameterPosterior
 from pmjive.solvers.variational.solve import Solution
 from pmjive.support.types import Array
@@ -32,11 +33,15 @@ def means(posterior: ParameterPosterior, prepared: Prepared) -> Parameters:
     steps, statistics, parts = prepared.preprocessing, prepared.statistics, []
     posterior = posterior.of_components()
     average = prepared.cohort.design.mean(axis=0) / steps.term_units
+    if steps.study is not None:
+        average = np.r_[average, steps.study.design(prepared.cohort.need_visits()).mean(axis=0)]
     for k, each in enumerate(observations_of(steps, statistics.columns.unit)):
         block, q = posterior.blocks[k], posterior.n_terms
         if each.gaussian:
-            level = block.mean[:, :q] @ average * (not statistics.complete)
+            level = block.mean[:, :q] @ average * (not statistics.complete or bool(steps.study))
             noise = block.noise_variance * each.unit**2
+            if steps.study is not None:
+                noise = noise * block.residuals.total(prepared.site_sizes)
         else:
             level, counts = block.mean[:, 0], statistics.counts[steps.slices[k]]
             curvature = np.maximum(block.information / counts, 1e-6)
@@ -120,16 +125,25 @@ def priors(state: State) -> LearntPriors:
             weights = np.sqrt(block.prior.variance[q:, None]) * weights
             loadings[group.label, name] = GroupLoadings(safe[k], weights, bool(mixed), slab)
     noise = {name: x.noise_prior for name, x in zip(structure.names, fitted.blocks, strict=True)}
-    return LearntPriors(loadings=loadings, noise=noise, scores=state.posterior.prior)
+    first, study = len(state.preprocessing.term_units), []
+    for x in fitted.blocks if state.preprocessing.study else ():
+        centre = np.zeros((q - first, len(x.mean)))
+        if x.site_centre is not None:
+            centre[-x.site_centre.shape[1] :] = x.site_centre.T
+        study.append(StudyTerms(centre, x.prior.variance[first:q], x.residuals))
+    return LearntPriors(loadings=loadings, noise=noise, scores=state.posterior.prior, study=tuple(study))
 
 
 def design_variables(state: State) -> dict[str, Array]:
-    """The values of the PyMC model's variables for slopes and for the families' own parameters."""
+    """The values of the PyMC model's variables for the design's terms and for the families' own parameters."""
     posterior, steps = state.posterior, state.preprocessing
     names, found = Names(state.structure), {}
     for k, (block, each) in enumerate(zip(posterior.blocks, state.observations, strict=True)):
-        slopes = block.mean[:, 1 : posterior.n_terms].T * each.unit
+        slopes = block.mean[:, 1 : len(steps.term_units)].T * each.unit
         found[names.slopes(k)] = slopes / steps.term_units[1:, None]
+        found[names.own("effects", k)] = block.mean[:, len(steps.term_units) : posterior.n_terms].T * each.unit
+        if steps.study is not None:
+            found[names.mean(k)] = block.mean[:, 0] * each.unit
         found[names.own("unconstrained", k)] = block.own[:, ~each.shared]
         found[names.own("unconstrained_shared", k)] = block.own[0, each.shared]
     return found

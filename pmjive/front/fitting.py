@@ -76,7 +76,7 @@ class Request:
             return problem.variational(options, self.init, report)
 
     def _point(self, problem: Problem, method: str) -> Fit:
-        problem.need_gaussian(f"fit({method!r})", "Call fit('variational'), or sample().")
+        problem.need_marginal(f"fit({method!r})", "Call fit('variational'), or sample().")
         priors, n_starts = self.priors, self.n_starts
         options = search.Options(
             method=method,

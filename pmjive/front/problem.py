@@ -6,13 +6,14 @@ from typing import TypeVar
 from pmjive.components.structure import Structure
 from pmjive.data.prepare import Prepared
 from pmjive.estimates import doubts
-from pmjive.model.priors import Priors
+from pmjive.model.priors import LearntPriors, Priors
 from pmjive.posterior.parameters import ParameterPosterior
 from pmjive.results.base import Result
 from pmjive.results.fit import Fit, at_floor, not_converged
 from pmjive.results.variational import VariationalFit, make_variational
 from pmjive.solvers.run import Report, silent
-from pmjive.solvers.variational.solve import Options, solve
+from pmjive.solvers.variational.entry import solve
+from pmjive.solvers.variational.solve import Options
 from pmjive.support.messages import (
     ConvergenceWarning,
     NoiseFloorWarning,
@@ -34,8 +35,9 @@ class Problem:
 
     @property
     def classic(self) -> bool:
-        """Whether it is the paper's problem: given ranks, and Gaussian noise that is not pooled."""
-        return self.given is not None and not {"pooled", "family"} & set(self.prepared.noise)
+        """Whether it is the paper's: given ranks, strangers, and Gaussian noise that is not pooled."""
+        plain = self.given is not None and self.prepared.preprocessing.study is None
+        return plain and not {"pooled", "family"} & set(self.prepared.noise)
 
     def variational(
         self, options: Options, init: VariationalFit | None = None, report: Report = silent
@@ -65,7 +67,14 @@ class Problem:
         return self.given or self.pilot(progressbar)._state.structure
 
     def priors(self, given: Priors | None) -> Priors:
-        """Weak ones by default, except that what is pooled has its learnt prior."""
+        """Weak ones by default, except that what is pooled has its learnt prior.
+
+        A study with people or sites has its learnt priors by default, and keeps those on the scores
+        and the design's terms in any case.
+        """
+        if self.prepared.preprocessing.study is not None and not isinstance(given, LearntPriors):
+            chosen, whole = given or Priors(), self.pilot().priors
+            return replace(whole, **{name: x for name, x in vars(chosen).items() if x != "weak"})
         if given is not None and given.noise != "weak":
             return given
         noise, names = self.prepared.noise, self.prepared.names
@@ -79,7 +88,10 @@ class Problem:
             return result
         return replace(result, _state=replace(result._state, sharing=self.pilot()._state.sharing))
 
-    def need_gaussian(self, what: str, fix: str) -> None:
+    def need_marginal(self, what: str, fix: str) -> None:
+        if (study := self.prepared.preprocessing.study) is not None:
+            given = " and ".join(f"{name}=" for name in study.arguments)
+            raise ValueError(f"{what} needs independent rows, and this model has {given}. {fix}")
         if others := [self.prepared.names[k] for k in self.prepared.preprocessing.codings]:
             raise ValueError(
                 f"{what} needs Gaussian blocks, whose scores can be integrated out, and "
@@ -92,6 +104,7 @@ class Problem:
             {k: (x.family.name, x.levels) for k, x in each.preprocessing.codings.items()}
             for each in (old, new)
         ]
+        studies = [(x := each.preprocessing.study) and (x.levels, x.terms) for each in (old, new)]
         features = zip(old.preprocessing.features, new.preprocessing.features, strict=False)
         if not (
             (old.structure.names, old.noise, old.complete)
@@ -99,6 +112,7 @@ class Problem:
             and all(a.equals(b) for a, b in features)
             and old.preprocessing.terms == new.preprocessing.terms
             and families[0] == families[1]
+            and studies[0] == studies[1]
             and self.given in (None, old.structure)
             and old.sparse == options.sparse
         ):

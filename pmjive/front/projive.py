@@ -51,7 +51,8 @@ class ProJIVE(Displayed):
         At most this many components in all, where the ranks are learnt.
     noise : {"isotropic", "diagonal", "pooled"} or dict, optional
         One noise variance for a block, one for each feature, or one for each feature that is
-        drawn towards its block's. By default isotropic if ranks are given, and otherwise pooled.
+        drawn towards its block's. By default pooled, but isotropic if ranks are given for
+        independent rows.
     family : str, Family or dict
         "gaussian", "t", "bernoulli", "poisson", "negativebinomial", "ordinal" or your own, for
         every block; or a dict for those that are not Gaussian.
@@ -63,6 +64,15 @@ class ProJIVE(Displayed):
     covariates : DataFrame, optional
         Numeric and categorical columns to regress out of every feature, before scaling. In a
         block that is not Gaussian they enter the linear predictor instead.
+    person : Series, array or level name, optional
+        Whose each row is, where rows are visits, replicates or the members of a family. Scores and
+        residuals then have a part that is stable in a person.
+    time : Series, array or level name, optional
+        Each visit's time: numbers in any unit, dates or durations. It needs `person`, and adds
+        everyone's trend and each person's own change.
+    site : Series, array or level name, optional
+        Each row's site, batch or study. Every feature gets an effect for each, drawn towards zero,
+        and every Gaussian block a noise scale.
 
     Examples
     --------
@@ -88,17 +98,23 @@ class ProJIVE(Displayed):
         exposure: Any = None,
         scale: bool = False,
         covariates: pd.DataFrame | None = None,
+        person: Any = None,
+        time: Any = None,
+        site: Any = None,
     ) -> None:
+        design = {"person": person, "time": time, "site": site}
+        paper = joint_rank is not None and all(x is None for x in design.values())
         named = model_blocks(blocks)
         given = _given(list(named), joint_rank, individual_ranks, partial_ranks, max_rank)
         prepared = prepare(
             named,
             rank=given.rank if given else 10,
-            noise=("isotropic" if given else "pooled") if noise is None else noise,
+            noise=("isotropic" if paper else "pooled") if noise is None else noise,
             scale=scale,
             covariates=covariates,
             families=standard.read(family, list(named)),
             exposure=exposure,
+            design=design,
         )
         prepared.check_fits(given or Structure.from_ranks(prepared.names, {}))
         self._problem = Problem(prepared, given, max_rank)
@@ -130,7 +146,7 @@ class ProJIVE(Displayed):
             "variational" learns the priors, and the ranks if none are given. "map" is
             `pm.find_MAP` on the marginal model and "em" is the EM: both reach the same maximum of
             the likelihood, at ranks that are first learnt if need be. The default is "map" for
-            given ranks and Gaussian noise that is not pooled, and otherwise "variational".
+            given ranks, independent rows and Gaussian noise that is not pooled, and otherwise "variational".
         init : {"ajive", "cholesky", "random"} or Fit, optional
             One of the paper's starts, or an earlier fit with the same features and ranks. By
             default the EM screens starts of several kinds and `method` finishes the best. A
@@ -194,8 +210,10 @@ class ProJIVE(Displayed):
     ) -> Posterior:
         """Sample the posterior by NUTS on the marginal model, then draw the scores.
 
-        With a family that is not Gaussian it samples the latent model, scores and all, which is
-        slower. The draws are aligned group by group: by rotation where the prior is
+        With a family that is not Gaussian, or with `person` or `site`, it samples the latent model,
+        scores and all, which is slower.
+
+        The draws are aligned group by group: by rotation where the prior is
         rotation-invariant, and otherwise by sign and permutation.
 
         Parameters
@@ -269,7 +287,7 @@ class ProJIVE(Displayed):
         if custom and not latent:
             raise ValueError("custom_blocks needs the scores as variables; use latent=True.")
         if not check_flag("latent", latent):
-            self._problem.need_gaussian("The marginal model", "Use latent=True.")
+            self._problem.need_marginal("The marginal model", "Use latent=True.")
         chosen = self._problem.priors(checked(priors, Priors()))
         return Submodel(self._problem, chosen, latent, tuple(sorted(custom)))
 
@@ -283,15 +301,15 @@ class ProJIVE(Displayed):
             the generative form, with the scores as variables; it has no maximum under flat priors,
             so sample it and do not optimise it.
         priors : Priors, optional
-            Flat by default.
+            Flat by default. A model with `person` or `site` has only the generative form, and by
+            default the priors that `fit` learns.
         """
         problem = self._problem
         if not check_flag("latent", latent):
-            problem.need_gaussian("The marginal model", "Use latent=True.")
-        structure, chosen = (
-            problem.structure(),
-            FLAT if priors is None else problem.priors(checked(priors, FLAT)),
-        )
+            problem.need_marginal("The marginal model", "Use latent=True.")
+        flat = priors is None and problem.prepared.preprocessing.study is None
+        structure = problem.structure()
+        chosen = FLAT if flat else problem.priors(checked(priors, Priors()))
         with pm.Model(model=None) as model:
             declared = declaring.declare(problem.prepared, structure, chosen)
             (generate if latent else marginal.observe_marginal)(declared)

@@ -33,14 +33,14 @@ def sample(
     progressbar: bool | None,
 ) -> Posterior:
     prepared = problem.prepared
-    if isinstance(prepared.statistics, Streamed) and not prepared.preprocessing.codings:
+    if isinstance(prepared.statistics, Streamed) and prepared.preprocessing.marginal:
         raise ValueError(
             "These data are read in passes, and NUTS would need some 100,000 of them. Use fit(), "
             "or sample a subset of the subjects or features."
         )
     structure = problem.structure(progressbar)
     priors, steps = problem.priors(priors), prepared.preprocessing
-    target = Target(prepared, structure, priors, observe=not steps.codings)
+    target = Target(prepared, structure, priors, observe=steps.marginal)
     settings = nuts.settings(target, **options)
     nuts.check_proper(target)
     n, p = prepared.cohort.shape
@@ -52,7 +52,7 @@ def sample(
     if init is None and not problem.classic:
         init = problem.pilot()
     start = None if init is None else parameters_for(init._state, structure, steps)
-    if not steps.codings:
+    if steps.marginal:
         return problem.marked(_marginal(target, start, settings, rng, progressbar))
     with interpreted(), pm.Model(model=None) as model:
         part = Submodel(problem, priors, True, ())

@@ -17,7 +17,8 @@ from pmjive.front.problem import Problem
 from pmjive.model import marginal
 from pmjive.model import variables as declaring
 from pmjive.model.generative import generate
-from pmjive.model.names import CHAIN, DRAW
+from pmjive.model.level_priors import RepeatedScores
+from pmjive.model.names import CHAIN, DRAW, STANDARD_RESIDUALS, STANDARD_SCORES
 from pmjive.model.priors import Priors
 from pmjive.results.posterior import Posterior, judged
 from pmjive.solvers.map import penalised
@@ -82,9 +83,10 @@ class Submodel:
         """
         target, declared = self._priors_alone, self._declared
         prepared, structure = declared.prepared, declared.structure
-        if prepared.preprocessing.codings:
+        if not prepared.preprocessing.marginal:
             state = self._problem.pilot()._state
-            start, scores = state.parameters, state.need_subjects("initvals").scores
+            start = replace(state.parameters, noise=state.model_noise)
+            scores = state.need_subjects("initvals").scores
         else:
             fitted = rough_fit(prepared.statistics, structure, generator(None))
             *_, start = penalised.starts_from(target, fitted).values()
@@ -92,8 +94,10 @@ class Submodel:
         variables = target.model.free_RVs
         values = target.function(variables)(target.locate(start)[0])
         found = {x.name: v for x, v in zip(variables, values, strict=True)}
-        if prepared.preprocessing.codings:
+        if not prepared.preprocessing.marginal:
             found |= variational.design_variables(state)
+        if isinstance(prior := declared.score_prior, RepeatedScores) and structure.rank:
+            found[STANDARD_SCORES] = prior.white(np.asarray(scores))
         found = {self._model.name_for(name): value for name, value in found.items()}
         for group in structure.groups if self.scores else ():
             found[self.scores[group.label].name] = np.asarray(scores[:, group.columns])
@@ -135,6 +139,8 @@ class Submodel:
         if unknown := [name for name in rotate if name not in draws]:
             raise ValueError(f"rotate names {listing(unknown)}, which the trace does not hold.")
         own = {x.name for x in self.scores.values()} | declared.variable_names
+        white = [STANDARD_SCORES, *(declared.names.own(STANDARD_RESIDUALS, k) for k in range(len(declared.study)))]
+        own |= set(map(model.name_for, white))
         free = {variable.name: variable for variable in model.free_RVs}
         dims = set(self.component_dim.values())
         kept = [
@@ -155,9 +161,11 @@ class Submodel:
                 np.concatenate([_values(draws, x) for x in self.scores.values()], axis=-1)
                 @ rotation
             )
-        if prepared.preprocessing.codings:
+        if isinstance(prior := declared.learnt, RepeatedScores):
+            state = replace(state, score_prior=prior.rotated(rotation))
+        if not prepared.preprocessing.marginal:
             state = alignment.with_moments(
-                state, prepared, lambda name: draws[model.name_for(name)].values
+                state, prepared, lambda name: draws[model.name_for(name)].values, declared.study
             )
         state = alignment.with_subjects(state, prepared.availability, rng, scores)
         stats = group_of(trace, "sample_stats")

@@ -13,6 +13,9 @@ SLOPE_SD = 2.0
 PARAMETER_SD = 1.5
 #: The rate of a noise precision's exponential prior, where none is learnt. It is nearly flat.
 NOISE_RATE = 0.01
+#: A site's noise scale is drawn towards 1 as if by this many cells. That allows it a factor of
+#: two either way, the range between scanners.
+SITE_CELLS = 10.0
 
 # When to stop.
 

@@ -11,6 +11,9 @@ The joint group loads on every block, an individual group on one, and a partial 
 With standard normal scores and a Gaussian family, ``x_ik = eta_ik + e_ik``, this is the paper's
 model. The scores can then be integrated out: `marginal.py` does that. `score_priors.py` has the
 scores' priors, and `variables.py` the names, the other priors and the bookkeeping of missing cells.
+
+Where rows are visits or come from several sites, the scores' prior ties a person's rows together
+(`level_priors.py`), and mu has a trend, site effects and personal residuals (`study_terms.py`).
 """
 
 from typing import NamedTuple

@@ -10,6 +10,8 @@ from pmjive.components.structure import Group, Structure
 SUBJECT, FEATURE, COMPONENT, BLOCK, GROUP = "subject", "feature", "component", "block", "group"
 CHAIN, DRAW = "chain", "draw"
 OBSERVATIONS = "observations"
+#: With people or sites: the standard normal variables behind the scores and personal residuals.
+STANDARD_SCORES, STANDARD_RESIDUALS = "standard_scores", "standard_residuals"
 
 
 class Names:

@@ -16,6 +16,7 @@ from pmjive.backend.ops import whitener
 from pmjive.components.structure import Group, Structure, block_position
 from pmjive.model import density, flat
 from pmjive.model.score_priors import ScorePrior
+from pmjive.model.study_terms import StudyTerms
 from pmjive.support.messages import check_choice, check_fraction, check_positive, listing, quote
 from pmjive.support.types import Array, Tensor
 
@@ -126,6 +127,7 @@ class LearntPriors(Priors):
     """A variational fit's, which add the scores' prior, and intercepts and slopes throughout."""
 
     scores: ScorePrior = field(repr=False)
+    study: tuple[StudyTerms, ...] = field(default=(), repr=False)  # by block
 
 
 def loading_makers(priors: Priors, structure: Structure) -> dict[tuple[Group, int], _Maker]:

@@ -55,6 +55,10 @@ class ScorePrior:
         """The prior of ``s``, where ``basis @ s`` has this one."""
         return ScorePrior(basis.T @ self.precision @ basis)
 
+    def restructured(self, sources: Array) -> "ScorePrior":
+        """For independent scores, each like one of the `sources` and of variance 1."""
+        return ScorePrior.standard(len(sources))
+
     def declare(self, groups: Mapping[str, tuple[slice, tuple[str, str]]]) -> list[Tensor]:
         """Add a variable for each group of scores, given by name with its columns and dims.
 

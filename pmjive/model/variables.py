@@ -17,11 +17,13 @@ from pmjive.model import constants
 from pmjive.model.families.base import Family
 from pmjive.model.families.gaussian import GAUSSIAN
 from pmjive.model.flat import Flat
+from pmjive.model.level_priors import Basis, RepeatedScores
 from pmjive.model.names import SUBJECT, Names, portable
 from pmjive.model.noise_priors import NormalParameters
 from pmjive.model.observation import observations_of
 from pmjive.model.priors import LearntPriors, Priors, loading_makers, noise_makers
 from pmjive.model.score_priors import ScorePrior
+from pmjive.model.study_terms import STUDY_TERM, StudyTerms
 from pmjive.support.types import Array, Tensor
 
 
@@ -38,6 +40,7 @@ class Declared:
     mean: dict[int, Tensor]  # absent where nothing is missing, since the features are centred
     #: Of the blocks that are not Gaussian: each family's parameters.
     own: dict[int, dict[str, Tensor]] = field(default_factory=dict)
+    study: tuple[StudyTerms, ...] = ()  # by block, with person= or site=
 
     @property
     def variable_names(self) -> set[str]:
@@ -46,7 +49,14 @@ class Declared:
 
     @property
     def score_prior(self) -> ScorePrior:
+        if isinstance(self.learnt, RepeatedScores):
+            return self.learnt.over(self._basis)
         return self.learnt or ScorePrior.standard(self.structure.rank)
+
+    @cached_property
+    def _basis(self) -> Basis:
+        visits, measured = self.prepared.cohort.need_visits(), self.prepared.availability.any(axis=1)
+        return Basis.of(self.prepared.preprocessing.need_study(), visits, visits.elapsed(measured))
 
     @property
     def families(self) -> list[Family]:
@@ -99,6 +109,12 @@ class Declared:
             baseline = baseline + cohort.design[:, 1:] @ slopes
         if k in self.own and cohort.offsets is not None:
             baseline = baseline + cohort.offsets[:, k, None]
+        if modelled and self.study:
+            study, terms = steps.need_study(), self.study[k]
+            pm.modelcontext(None).add_coord(STUDY_TERM, study.terms)
+            baseline = baseline + terms.effects(self.names, k, study.design(cohort.need_visits()), unit)
+            scale = unit if k in self.own else pt.sqrt(self.noise[k])
+            baseline = baseline + terms.personal(self.names, k, self._basis, scale)
         return baseline
 
     def observe(self, k: int, family: Family, eta: Tensor) -> None:
@@ -108,11 +124,17 @@ class Declared:
         model, values = pm.modelcontext(None), self.values[k]
         parameters = self.own[k] if k in self.own else {"variance": self.noise[k]}
         dims: tuple[str, ...] = (self.subject_dim(), self.names.feature(k))
+        sites: Any = 1.0
+        if self.study and k in self.noise:
+            sites = self.study[k].residuals.site_noise[self.prepared.cohort.need_visits().site, None]
         if np.isnan(values).any():
             present, dims = np.nonzero(~np.isnan(values)), (f"cell_{self.names.blocks[k]}",)
             model.add_coord(dims[0], np.arange(len(present[0])))
             eta, values = eta[present], values[present]
             parameters = {name: x[present[1]] if x.ndim else x for name, x in parameters.items()}
+            sites = sites[present[0], 0] if np.ndim(sites) else sites
+        if np.ndim(sites):
+            parameters = {"variance": parameters["variance"] * sites}
         cells = family.distribution(eta, **parameters)
         model.register_rv(cells, self.names.observed(k), observed=values, dims=dims)
 
@@ -170,7 +192,9 @@ def declare(
         dims = (names.feature(k), names.component(group))
         loadings[group, k] = _made(make, names.loadings[group, k], dims, scale)
     learnt = priors.scores if isinstance(priors, LearntPriors) else None
-    declared = Declared(prepared, structure, names, learnt, loadings, {}, {})
+    study = priors.study if isinstance(priors, LearntPriors) else ()
+    _check_study(prepared, study)
+    declared = Declared(prepared, structure, names, learnt, loadings, {}, {}, study=study)
     noise, mean = declared.noise, declared.mean
     for k, make in enumerate(noise_makers(priors, structure)):
         if k in custom:
@@ -192,6 +216,19 @@ def declare(
                 names.mean(k), 0, spread * (constants.INTERCEPT_SD if learnt else 1), dims=along
             )
     return declared
+
+
+def _check_study(prepared: Prepared, learnt: tuple[StudyTerms, ...]) -> None:
+    steps = prepared.preprocessing
+    found = [(x.centre.shape, x.residuals.personal.shape[1] + 1) for x in learnt]
+    wanted = []
+    if (study := steps.study) is not None:
+        wanted = [((len(study.terms), p), len(study.levels)) for p in steps.n_features]
+    if found != wanted:
+        raise ValueError(
+            "These priors were learnt with another person=, time= or site=. Use those of a fit of "
+            "this model."
+        )
 
 
 def _declare_family(declared: Declared, k: int, priors: Priors) -> None:

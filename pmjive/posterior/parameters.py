@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from pmjive.model.level_priors import Residuals
 from pmjive.model.loading_priors import LoadingPrior, SparseLoadingPrior
 from pmjive.model.noise_priors import InverseGammaNoise, NormalParameters
 from pmjive.model.score_priors import ScorePrior
@@ -44,6 +45,10 @@ class BlockPosterior:
     inflation: float = 1.0
     widening: Any = 1.0
     ceiling: Array | None = None
+    #: In a study with people or sites: the residuals' covariance, and the mean (feature, site) of
+    #: the prior on the sites' effects, which are the last terms of the design.
+    residuals: Residuals = None  # type: ignore[assignment]
+    site_centre: Array | None = None
 
     @cached_property
     def variance(self) -> Array:
@@ -140,7 +145,7 @@ class ParameterPosterior:
         for block, loads in zip(self.blocks, mask, strict=True):
             wanted, columns = (np.r_[:q, q + x] for x in (sources[loads], np.flatnonzero(loads)))
             blocks.append(block.taken(block.columns.searchsorted(wanted), columns))
-        return ParameterPosterior(tuple(blocks), q, ScorePrior.standard(len(sources)))
+        return ParameterPosterior(tuple(blocks), q, self.prior.restructured(sources))
 
     def masked(self, mask: Array) -> "ParameterPosterior":
         """Take factors off blocks, and drop those that are left with none."""

@@ -13,12 +13,12 @@ import numpy as np
 
 from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.data.reading.rows import distinct_rows
-from pmjive.data.subjects.cohort import Chunk
+from pmjive.data.subjects.cohort import Chunk, Cohort
 from pmjive.model import constants
 from pmjive.model.observation import Observation
 from pmjive.posterior import conditioning
 from pmjive.posterior.conditioning import PATTERNS, Batch, Cells, Conditional, condition
-from pmjive.posterior.parameters import ParameterPosterior
+from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior
 from pmjive.support.types import Array
 
 
@@ -41,6 +41,17 @@ class Table(NamedTuple):
                 block /= each.unit
         rows = slice(chunk.start, chunk.start + len(values))
         return cls(blocks, chunk.design / steps.term_units, offsets[rows])
+
+    @classmethod
+    def of_study(
+        cls, steps: Preprocessing, observations: Sequence[Observation], cohort: Cohort
+    ) -> "Table":
+        """With terms for the trend and the sites, and one value a person of what never changes."""
+        study = steps.need_study()
+        table = cls.of(steps, observations, cohort.whole(), cohort.offsets_of(slice(None)))
+        values = study.once(np.hstack(table.values), cohort, steps.kept)
+        design = np.hstack([table.design, study.design(cohort.need_visits())])
+        return cls([values[:, part] for part in steps.slices], design, table.offsets)
 
     def with_ceilings(
         self, posterior: ParameterPosterior, observations: Sequence[Observation]
@@ -70,6 +81,38 @@ class Refreshed(NamedTuple):
     remainder: Array
 
 
+def pseudo_observations(
+    each: Observation,
+    block: BlockPosterior,
+    values: Array,
+    offsets: Array,
+    mean: Array,
+    variance: Array,
+    terms: tuple[Array, Array],
+    damping: float,
+    n_nodes: int,
+) -> Refreshed:
+    """Move the `terms` w and h, in place, towards ``w = curvature, h = gradient + w E[eta]``.
+
+    Before the first move the factors have their prior, under which a count's expected curvature
+    can be astronomical; so that move is made for a narrow distribution. For the same reason a rate
+    that has overshot all counts by far takes the term of a lower one.
+    """
+    (w, h), first = terms, not terms[0].any()
+    sd = np.clip(np.sqrt(variance), 1e-3, 1 / constants.REACH if first else constants.REACH)
+    if block.ceiling is not None:
+        highest = np.fmax(np.log1p(values) - offsets, block.ceiling)
+        np.minimum(mean, highest + constants.REACH, out=mean)
+    eta = mean + offsets
+    value, gradient, curvature = each.expected(values, eta, sd, block.own, n_nodes)
+    curvature = np.maximum(curvature, np.abs(gradient) / constants.REACH)
+    damping = 1.0 if first else damping
+    w += damping * (curvature - w)
+    h += damping * (gradient + curvature * mean - h)
+    value -= h * mean - w * (mean**2 + variance) / 2
+    return Refreshed(eta, sd, value.sum(axis=1))
+
+
 class Subjects:
     """A table in batches, with its pseudo-observations."""
 
@@ -94,28 +137,12 @@ class Subjects:
     def refresh(
         self, posterior: ParameterPosterior, k: int, span: slice, found: Conditional, damping: float
     ) -> Refreshed:
-        """Move a block's pseudo-observations towards ``w = curvature, h = gradient + w E[eta]``.
-
-        Before the first move the factors have their prior, under which a count's expected
-        curvature can be astronomical; so that move is made for a narrow distribution. For the same
-        reason a rate that has overshot all counts by far takes the term of a lower one.
-        """
+        """Move a block's pseudo-observations in one batch."""
         cells, block = found.batch.blocks[k], posterior.blocks[k]
-        mean, variance = conditioning.linear_predictor(block, found)
-        first = not cells.weights.any()
-        sd = np.clip(np.sqrt(variance), 1e-3, 1 / constants.REACH if first else constants.REACH)
-        values, offsets = self.table.values[k][span], self.table.offsets[span, k, None]
-        if block.ceiling is not None:
-            highest = np.fmax(np.log1p(values) - offsets, block.ceiling)
-            np.minimum(mean, highest + constants.REACH, out=mean)
-        eta, each = mean + offsets, self.observations[k]
-        value, gradient, curvature = each.expected(values, eta, sd, block.own, self.n_nodes)
-        curvature = np.maximum(curvature, np.abs(gradient) / constants.REACH)
-        damping = 1.0 if first else damping
-        cells.weights[:] += damping * (curvature - cells.weights)
-        cells.values[:] += damping * (gradient + curvature * mean - cells.values)
-        value -= cells.values * mean - cells.weights * (mean**2 + variance) / 2
-        return Refreshed(eta, sd, value.sum(axis=1))
+        given = self.table.values[k][span], self.table.offsets[span, k, None]
+        moments, terms = conditioning.linear_predictor(block, found), (cells.weights, cells.values)
+        each = self.observations[k]
+        return pseudo_observations(each, block, *given, *moments, terms, damping, self.n_nodes)
 
     def settle(self, posterior: ParameterPosterior, tol: float = 1e-5, limit: int = 300) -> bool:
         """Bring the pseudo-observations to their fixed point under a posterior that stays as it is.

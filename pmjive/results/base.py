@@ -17,15 +17,20 @@ from pmjive.data.new_subjects import new_cohort, warn_of_codes
 from pmjive.data.reading.levels import as_given
 from pmjive.data.reading.tables import named_blocks
 from pmjive.data.subjects.cohort import Cohort
+from pmjive.data.subjects.history import with_history
 from pmjive.estimates import doubts, prediction
 from pmjive.estimates.labels import by_block, labelled, loadings_by_block, with_components
 from pmjive.estimates.records import FitRecord
 from pmjive.estimates.state import State
-from pmjive.results import tables
+from pmjive.results import cohorts, tables
 from pmjive.storage import files
 from pmjive.support.display import Displayed, Summary
 from pmjive.support.messages import check_flag, check_fraction, check_integer, generator, listing
 from pmjive.support.types import BlockName, Seed
+
+
+class NoMeaning(ValueError, AttributeError):
+    """Says why, and still lets `hasattr` and tab completion pass over the attribute."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +78,10 @@ class Result(Displayed):
 
     @property
     def noise_variance(self) -> dict[BlockName, xr.DataArray]:
-        """By block, (feature), under either noise model; preprocessed scale."""
+        """By block, (feature), under any noise model; preprocessed scale.
+
+        With `person` it is all that the components leave, whether or not that lasts in a person.
+        """
         return self._by_feature(self._state.parameters.noise, "noise_variance")
 
     @property
@@ -97,6 +105,16 @@ class Result(Displayed):
         state = self._state
         shares = state.parameters.variance_shares(state.preprocessing.slices)
         return with_components(shares, state.structure, "variance_explained", block=self.blocks)
+
+    @property
+    def variance_by_level(self) -> xr.DataArray:
+        """Each component's shares of variance, (component, level), in a model with `person`.
+
+        The levels are what is stable in a "person", what is a person's own "change" over time, and
+        what belongs to one "visit".
+        """
+        self._need_argument("variance_by_level", "person")
+        return cohorts.variance_by_level(self._state)
 
     @property
     def availability(self) -> xr.DataArray:
@@ -145,7 +163,10 @@ class Result(Displayed):
         return found.arguments
 
     def transform(
-        self, blocks: Any, *, covariates: pd.DataFrame | None = None, exposure: Any = None
+        self, blocks: Any, *, covariates: pd.DataFrame | None = None, exposure: Any = None,
+        person: Any = None,
+        time: Any = None,
+        site: Any = None,
     ) -> xr.Dataset:
         """Score new subjects from any subset of the blocks.
 
@@ -157,6 +178,10 @@ class Result(Displayed):
             These subjects' covariates, if the model had any.
         exposure : dict, optional
             These subjects' exposures, for count blocks that were given some.
+        person, time, site : optional
+            These rows', if the model had them. A person's rows inform each other, and so do that
+            person's other visits in the fit. The effects of a new site are learnt from its rows
+            here, so give those together.
 
         Returns
         -------
@@ -164,8 +189,10 @@ class Result(Displayed):
             `estimate` and `sd`, (subject, component). A posterior's average over its draws, so its
             `sd` includes the uncertainty of the parameters.
         """
-        state, cohort = self._state, self._new(blocks, covariates, "transform", None, exposure)
-        mean, sd, _ = prediction.scores(state, cohort)
+        state, visits = self._state, {"person": person, "time": time, "site": site}
+        cohort = self._new(blocks, covariates, "transform", None, exposure, visits)
+        found = prediction.scores(state, with_history(cohort, state.cohort))
+        mean, sd = (x[: len(cohort.subjects)] for x in found[:2])
         return xr.Dataset(
             {
                 name: with_components(values, state.structure, subject=cohort.subjects)
@@ -180,12 +207,15 @@ class Result(Displayed):
         *,
         covariates: pd.DataFrame | None = None,
         exposure: Any = None,
+        person: Any = None,
+        time: Any = None,
+        site: Any = None,
     ) -> xr.Dataset:
         """Predict one block from the others, in the user's units.
 
         Parameters
         ----------
-        blocks, covariates, exposure
+        blocks, covariates, exposure, person, time, site
             As for `transform`. If `blocks` holds the target, that entry is not read. Counts are
             predicted at the target's exposure if one is given, and else at the typical one.
         target : str or int
@@ -198,7 +228,32 @@ class Result(Displayed):
             measurement. A constant feature has `sd` 0, and one never observed is NaN.
         """
         k = block_position(target, self.blocks, "target")
-        return tables.cells(self._state, self._new(blocks, covariates, "predict", k, exposure), k)
+        visits = {"person": person, "time": time, "site": site}
+        cohort = self._new(blocks, covariates, "predict", k, exposure, visits)
+        return tables.cells(self._state, cohort, k, with_history(cohort, self._state.cohort))
+
+    def forecast(self, times: Any, target: BlockName | None = None) -> xr.Dataset:
+        """Predict each fitted person's visit at these times, from all of that person's data.
+
+        The visit is taken to have the site and the covariates of the person's last one, and counts
+        the typical exposure. For other values, `predict` rows that have them.
+
+        Parameters
+        ----------
+        times : one time, or a list
+            Of the same kind and in the same unit as the model's `time`.
+        target : str or int, optional
+            A block, in the user's units. By default the scores, which leave out everyone's trend.
+
+        Returns
+        -------
+        Dataset
+            `estimate` and `sd`, (person, time, feature) or (person, time, component). `sd` includes
+            what belongs to that visit alone.
+        """
+        self._need_argument("forecast", "time")
+        k = None if target is None else block_position(target, self.blocks, "target")
+        return cohorts.forecast(self._state, self._own("forecast", [] if k is None else [k]), times, k)
 
     def reconstruct(self, block: BlockName) -> xr.Dataset:
         """A new measurement of each of the fitted subjects' cells, given all of their data.
@@ -236,7 +291,7 @@ class Result(Displayed):
         is the logarithm of the density averaged over the draws.
         """
         state, what = self._state, "subject_log_likelihood"
-        if state.preprocessing.codings:
+        if not state.preprocessing.marginal:
             self._need_closed_form(what)
         if blocks is not None:
             cohort = self._new(blocks, covariates, what)
@@ -360,8 +415,9 @@ class Result(Displayed):
         what: str,
         target: int | None = None,
         exposure: Any = None,
+        visits: Mapping[str, Any] | None = None,
     ) -> Cohort:
-        cohort = new_cohort(blocks, covariates, self._state.preprocessing, target, exposure)
+        cohort = new_cohort(blocks, covariates, self._state.preprocessing, target, exposure, visits)
         used = [k for k, matrix in enumerate(cohort.matrices) if matrix is not None or k == target]
         self._need_gaussian(what, used)
         state, draws = self._state, self._state.parameters.flat()
@@ -370,8 +426,18 @@ class Result(Displayed):
         doubts.warn_of_unseen(state, cohort.design, [] if target is None else [target], used)
         return cohort
 
+    def _need_argument(self, what: str, name: str) -> None:
+        if (study := self._state.preprocessing.study) is None or name not in study.arguments:
+            needed = "person= and time=" if name == "time" else f"{name}="
+            raise NoMeaning(f"{what} needs a model with {needed}; give ProJIVE that, and fit again.")
+
     def _need_closed_form(self, what: str) -> None:
         self._need_gaussian(what)
+        if self._state.preprocessing.study is not None:
+            raise ValueError(
+                f"{what} needs independent rows, and this model has people or sites. Use "
+                "log_density on hidden cells."
+            )
         if others := [self.blocks[k] for k in self._state.preprocessing.codings]:
             raise ValueError(
                 f"{what} needs Gaussian blocks, whose scores can be integrated out, and "

@@ -7,6 +7,7 @@ from pmjive.components.structure import Structure
 from pmjive.data.prepare import Prepared
 from pmjive.data.preprocessing import unseen
 from pmjive.data.preprocessing.steps import Preprocessing
+from pmjive.data.subjects.cohort import Cohort
 from pmjive.estimates.state import State
 from pmjive.model import constants
 from pmjive.solvers.variational.sharing import Sharing
@@ -28,7 +29,7 @@ def model(prepared: Prepared, structure: Structure | None) -> Summary:
     listed = "to be learnt"
     if structure is not None:
         listed = ", ".join(f"{group.label} {group.rank}" for group in structure.groups) or "none"
-    facts = [f"{count(prepared.statistics.n_subjects, 'subject')}; ranks: {listed}"]
+    facts = [f"{_rows(prepared.statistics.n_subjects, steps, prepared.cohort)}; ranks: {listed}"]
     notes = [
         f"{name}: {text}." for k, name in enumerate(steps.names) for text in _suggestion(steps, k)
     ]
@@ -42,7 +43,7 @@ def data(state: State) -> str:
         done = [f"adjusted for {listing(each.name for each in steps.encoding)}"]
     if steps.scaled:
         done.append("scaled")
-    facts = [f"{count(state.n_subjects, 'subject')}, {len(steps.names)} blocks"]
+    facts = [f"{_rows(state.n_subjects, steps, state.cohort)}, {len(steps.names)} blocks"]
     if len(steps.codings) < len(steps.names):
         facts.append(f"{'Gaussian ' * bool(steps.codings)}features {' and '.join(done)}")
     if steps.codings and steps.encoding:
@@ -50,6 +51,15 @@ def data(state: State) -> str:
     if exposed := [steps.names[k] for k, coding in steps.codings.items() if coding.exposure]:
         facts.append(f"exposure for {listing(exposed)}")
     return "; ".join(facts)
+
+
+def _rows(number: int, steps: Preprocessing, cohort: Cohort | None) -> str:
+    if (study := steps.study) is None:
+        return count(number, "subject")
+    text = count(number, "visit" if study.time_format else "row" if study.repeated else "subject")
+    if study.repeated and cohort is not None:
+        text += f" of {len(cohort.need_visits().people):,} people"
+    return text + f" at {count(len(study.sites), 'site')}" * (len(study.sites) > 0)
 
 
 def ranks(state: State) -> str:
@@ -71,7 +81,8 @@ def learnt(state: State) -> list[str]:
 def sharing(state: State) -> pd.DataFrame:
     table = pd.DataFrame(list(state.sharing or ()), columns=Sharing._fields)
     table["kept"] = (table["component"] >= 0).astype(bool)
-    table = table.sort_values(["first", "second", "p"], kind="stable", ignore_index=True)
+    table = table[[*Sharing._fields[:-2], "kept", "level"]]
+    table = table.sort_values(["first", "second", "level", "p"], kind="stable", ignore_index=True)
     for name in ("first", "second"):
         table[name] = pd.Series([state.structure.names[k] for k in table[name]], dtype=object)
     labels = [*state.structure.components, None]
@@ -80,11 +91,14 @@ def sharing(state: State) -> pd.DataFrame:
 
 def evidence(state: State) -> list[str]:
     """What each pair of blocks shares, the pairs with most first; and what is left unnamed."""
-    lines = []
+    lines, study = [], state.preprocessing.study
     for (a, b), kept in sharing(state).query("kept").groupby(["first", "second"], sort=False):
-        r = " to ".join(dict.fromkeys(f"{x:.2f}" for x in kept["correlation"].agg(["min", "max"])))
-        figures = f"correlation {r}, q at most {max(kept['q'].max(), 1e-99):.1g}"
-        lines.append((len(kept), f"{a} and {b} share {count(len(kept), 'component')} ({figures})."))
+        text = f"{a} and {b} share {count(kept['component'].nunique(), 'component')}"
+        if study is not None and study.repeated:
+            text += f". {_by_level(kept, timed=study.changes)}"
+        else:
+            text += f" ({_figures(kept)})"
+        lines.append((len(kept), f"{text}."))
     shown = [text for _, text in sorted(lines, key=lambda line: -line[0])]
     if len(shown) > _PAIRS:
         more = count(len(shown) - _PAIRS, "more pair")
@@ -102,6 +116,22 @@ def evidence(state: State) -> list[str]:
         parts = ", ".join(f"{share:.1%} of {name}" for name, share in pairs)
         shown.append(f"Sharing that is not named, but helps predictions, explains {parts}.")
     return shown
+
+
+def _figures(kept: pd.DataFrame) -> str:
+    r = " to ".join(dict.fromkeys(f"{x:.2f}" for x in kept["correlation"].agg(["min", "max"])))
+    return f"correlation {r}, q at most {max(kept['q'].max(), 1e-99):.1g}"
+
+
+def _by_level(kept: pd.DataFrame, timed: bool) -> str:
+    """Whether two blocks change together, or only differ together."""
+    verbs = {"between": "differ", "within": "change" if timed else "vary"}
+    found = [
+        f"{verbs[str(level)]} together {level} people, in {count(len(rows), 'direction')} ({_figures(rows)})"
+        for level, rows in kept.groupby("level")
+    ]
+    absent = [f"to {verb} together {x} them" for x, verb in verbs.items() if x not in set(kept["level"])]
+    return f"They {', and '.join(found)}" + "".join(f", and were not shown {x}" for x in absent)
 
 
 def unnamed(state: State) -> Array:
@@ -143,16 +173,19 @@ def block_table(state: State) -> list[list[str]]:
 def gaps(state: State) -> list[str]:
     """Who lacks what, and which features were set aside."""
     notes, steps = [], state.preprocessing
+    noun = "row" if steps.study and steps.study.repeated else "subject"
     for k, name in enumerate(steps.names):
         found = []
         if state.subjects is not None:
             share = state.subjects.availability[:, k]
             if (absent := state.subjects.labels[share == 0]).size:
-                found.append(f"absent for {count(len(absent), 'subject')} ({listing(absent, 3)})")
+                found.append(f"absent for {count(len(absent), noun)} ({listing(absent, 3)})")
             if partial := int(((share > 0) & (share < 1)).sum()):
-                found.append(f"incomplete for {count(partial, 'subject')}")
+                found.append(f"incomplete for {count(partial, noun)}")
         if (aside := steps.all_features[k][~steps.kept[steps.all_slices[k]]]).size:
             found.append(f"{count(len(aside), 'feature')} set aside ({listing(aside, 3)})")
+        if steps.study and (constant := int(steps.study.constant[steps.all_slices[k]].sum())):
+            found.append(f"{count(constant, 'feature')} constant within people, and counted once for each")
         found += _suggestion(steps, k)
         if found:
             notes.append(f"{name}: {'; '.join(found)}.")

@@ -21,7 +21,7 @@ def arviz_groups(state: State) -> dict[str, xr.Dataset]:
     if state.parameters.noise.ndim == 1:
         state = _as_one_draw(state)
     groups = {"posterior": _variables(state)}
-    if state.subjects is not None and not state.custom and not state.preprocessing.codings:
+    if state.subjects is not None and not state.custom and state.preprocessing.marginal:
         density = np.asarray(state.subjects.log_likelihood)
         groups["log_likelihood"] = labelled(
             density, OBSERVATIONS, subject=portable(state.subjects.labels)
@@ -85,7 +85,7 @@ def _variables(state: State) -> xr.Dataset:
         if k in state.preprocessing.codings:
             found[names.mean(k)] = parameters.mean[..., part], names.feature(k)
         elif k not in state.custom:
-            noise = parameters.noise[..., part]
+            noise = state.model_noise[..., part]
             tied = state.isotropic[k]
             found[names.noise(k)] = (noise[..., 0],) if tied else (noise, names.feature(k))
             if not state.complete:

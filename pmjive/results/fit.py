@@ -19,6 +19,7 @@ from pmjive.estimates.labels import labelled
 from pmjive.estimates.records import FitRecord
 from pmjive.estimates.state import State, Subjects
 from pmjive.model.score_priors import ScorePrior
+from pmjive.posterior.pseudo import Table
 from pmjive.results import describe, export
 from pmjive.results.base import Result
 from pmjive.results.intervals import Intervals, intervals
@@ -133,7 +134,8 @@ class Fit(Result):
         -------
         Dataset
             (subject, feature): ``data = joint + partial + individual + residual``, where `data`
-            has its fitted mean removed. `data` and `residual` are NaN where a cell is missing.
+            has its fitted mean removed, with any trend and site effects.
+            `data` and `residual` are NaN where a cell is missing.
         """
         state, k = self._state, block_position(block, self.blocks, "block")
         if k in state.preprocessing.codings:
@@ -143,6 +145,10 @@ class Fit(Result):
             )
         part, subjects = state.preprocessing.slices[k], state.need_subjects("decompose")
         data = state.values("decompose")[:, part] - state.parameters.mean[part]
+        if state.preprocessing.study is not None:
+            table = Table.of_study(state.preprocessing, state.observations, state.need_cohort("decompose"))
+            terms = state.need_fitted().blocks[k].mean[:, : table.design.shape[1]]
+            data -= table.design @ terms.T * state.observations[k].unit - state.parameters.mean[part]
         scores, loadings = np.asarray(subjects.scores), state.parameters.loadings[part]
         parts = {kind: np.zeros(data.shape) for kind in ("joint", "partial", "individual")}
         for group in state.structure.groups_of(k):
@@ -204,7 +210,7 @@ class Fit(Result):
 
         Each resample is preprocessed and refitted from this fit, then rotated to match it group by
         group. Learnt ranks stay as they are, but not how much the blocks share. `clusters` are
-        resampled whole, and are given as for `cross_validate`. The other arguments are as for
+        resampled whole, as people are, and are given as for `cross_validate`. The other arguments are as for
         `predictive_check`.
         """
         probability = check_fraction("probability", probability)
@@ -212,7 +218,7 @@ class Fit(Result):
             raise ValueError("For intervals under priors, use sample(priors=...).intervals().")
         seeds = generator(random_seed).spawn(check_integer("replicates", replicates, 20))
         state = self._state
-        codes = clustering.read(clusters, state.need_cohort("bootstrap").roster)
+        codes = clustering.of(clusters, state.need_cohort("bootstrap"))
         variances = (
             np.nanvar(state.values("bootstrap"), axis=0) if state.unit is None else state.unit**2
         )

@@ -18,7 +18,12 @@ from pmjive.support.types import Array, BlockName
 def preprocessing(state: State, k: int) -> xr.Dataset:
     steps = state.preprocessing
     part, labels = steps.all_slices[k], steps.all_features[k]
-    return _regression(state, steps.coefficients[:, part], labels).assign(
+    coefficients, kept = steps.coefficients[:, part].copy(), steps.kept[part]
+    if steps.study is not None and k not in steps.codings:
+        # Least squares knew nothing of people, times and sites; the model has corrected it.
+        found = state.need_fitted().blocks[k].mean[:, 1 : len(coefficients)].T / steps.term_units[1:, None]
+        coefficients[1:, kept] += found * state.observations[k].unit * steps.scale[part][kept]
+    return _regression(state, coefficients, labels).assign(
         scale=labelled(steps.scale[part], feature=labels),
         kept=labelled(steps.kept[part], feature=labels),
     )
@@ -27,7 +32,7 @@ def preprocessing(state: State, k: int) -> xr.Dataset:
 def family(state: State, k: int) -> xr.Dataset:
     steps, fitted, each = state.preprocessing, state.need_fitted(), state.observations[k]
     block, labels = fitted.blocks[k], steps.features[k]
-    terms = block.mean[:, : fitted.n_terms].T * each.unit / steps.term_units[:, None]
+    terms = block.mean[:, : len(steps.term_units)].T * each.unit / steps.term_units[:, None]
     terms[0] -= np.log(steps.codings[k].typical)
     found = _regression(state, terms, labels)
     for name, values in each.natural(block.own).items():
@@ -40,8 +45,9 @@ def family(state: State, k: int) -> xr.Dataset:
     return found
 
 
-def cells(state: State, cohort: Cohort, k: int) -> xr.Dataset:
-    mean, sd = prediction.cells(state, cohort, k)
+def cells(state: State, cohort: Cohort, k: int, longer: Cohort | None = None) -> xr.Dataset:
+    """`longer` has further rows after the cohort's, which inform those."""
+    mean, sd = (x[: len(cohort.subjects)] for x in prediction.cells(state, longer or cohort, k))
     axes = {"subject": cohort.subjects, "feature": state.preprocessing.all_features[k]}
     return xr.Dataset({"estimate": labelled(mean, None, **axes), "sd": labelled(sd, None, **axes)})
 

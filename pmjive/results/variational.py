@@ -9,20 +9,19 @@ import xarray as xr
 
 from pmjive.data.prepare import Prepared
 from pmjive.estimates import doubts, variational
+from pmjive.estimates.cohort_prediction import CohortPrediction
 from pmjive.estimates.labels import loadings_by_block
 from pmjive.estimates.prediction import Predictor
 from pmjive.estimates.records import FitRecord
 from pmjive.model.priors import Priors
+from pmjive.posterior.panel import Panel
 from pmjive.results import describe
+from pmjive.results.base import NoMeaning
 from pmjive.results.fit import Fit, at_floor, not_converged, scored
 from pmjive.solvers.variational.solve import Solution
 from pmjive.support.display import Summary
 from pmjive.support.messages import count
 from pmjive.support.types import Array, BlockName
-
-
-class NoMeaning(ValueError, AttributeError):
-    """Says why, and still lets `hasattr` and tab completion pass over the attribute."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,8 +57,10 @@ class VariationalFit(Fit):
 
         A row has two blocks, their subjects in common, and for a pair of directions in them the
         `correlation`, its `p` and `q`, whether it was `kept` as a shared component, and as which
-        `component`. Each pair's last row is the first direction that did not pass. A p-value comes
-        from random signs, and so is at least about 0.001. The test decides what is named as shared;
+        `component`. The `level` is "between" people or, with `person`, "within" them; subjects are
+        then people. At each level, a pair's last row is the first direction that did not pass. A
+        p-value comes from random signs, and so is at least about 0.001.
+ The test decides what is named as shared;
         `cross_validate` says what holds in new subjects.
         """
         return describe.sharing(self._state)
@@ -69,6 +70,8 @@ class VariationalFit(Fit):
         """Of the posterior means, with the scores integrated out; needs Gaussian blocks."""
         if self._state.preprocessing.codings:
             raise NoMeaning("These families' likelihood has no closed form; use elbo.")
+        if self._state.preprocessing.study is not None:
+            raise NoMeaning("With people or sites the rows have no densities of their own; use elbo.")
         return self._record.log_likelihood
 
     @property
@@ -117,10 +120,13 @@ class VariationalFit(Fit):
 
 def make_variational(prepared: Prepared, found: Solution) -> VariationalFit:
     state, steps, scores = variational.state_of(prepared, found), prepared.preprocessing, None
-    if found.subjects is not None and prepared.availability.any(axis=1).all():
+    if isinstance(found.subjects, Panel):
+        mean, sd = CohortPrediction.of(state, prepared.cohort, found.subjects).scores()
+        scores = mean, sd, np.full(len(mean), np.nan)
+    elif found.subjects is not None and prepared.availability.any(axis=1).all():
         # The fit's pseudo-observations are nearly settled already.
         table = Predictor.of(state, prepared.cohort).scores(found.subjects)
-        scores = *np.split(table[:, :-1], 2, axis=1), table[:, -1]
+        scores = table[:, : found.structure.rank], table[:, found.structure.rank : -1], table[:, -1]
     state = scored(state, prepared.availability, "fit", scores)
     gaussian, unit = ~np.isin(steps.block, list(steps.codings)), prepared.statistics.columns.unit
     record = FitRecord(

@@ -22,7 +22,7 @@ from pmjive.estimates.records import FitRecord, SamplingRecord
 from pmjive.estimates.state import State, Subjects
 from pmjive.model.names import BLOCK, CHAIN, COMPONENT, DRAW, FEATURE, GROUP, SUBJECT
 from pmjive.storage import label_codec as codec
-from pmjive.storage import posteriors
+from pmjive.storage import posteriors, studies
 
 _INPUT = "input_feature"
 
@@ -36,13 +36,13 @@ def pack(state: State, record: Record, include_subjects: bool) -> tuple[xr.Datas
         _add_subjects(variables, metadata, state, state.subjects)
     _add_record(variables, metadata, record, include_subjects)
     posteriors.pack(variables, metadata, state)
+    studies.pack(variables, metadata, state)
     return xr.Dataset(variables).set_coords([GROUP, "feature_block", "input_block"]), metadata
 
 
 def unpack(dataset: xr.Dataset, metadata: Parts) -> tuple[State, Record]:
-    return posteriors.unpack(_state(dataset, metadata), dataset, metadata), _record(
-        dataset, metadata
-    )
+    state = posteriors.unpack(_state(dataset, metadata), dataset, metadata)
+    return studies.unpack(state, dataset, metadata), _record(dataset, metadata)
 
 
 def _leading(state: State) -> tuple[str, ...]:

@@ -10,6 +10,7 @@ from pmjive.data.reading.levels import Coding
 from pmjive.estimates.state import State
 from pmjive.model.families.base import CLASSES, Family
 from pmjive.model.families.standard import NAMED
+from pmjive.model.level_priors import Residuals
 from pmjive.model.loading_priors import LoadingPrior, SparseLoadingPrior
 from pmjive.model.noise_priors import InverseGammaNoise, NormalParameters
 from pmjive.model.score_priors import ScorePrior
@@ -35,6 +36,7 @@ _BLOCK = {
     "predictive_inflation": ("", "inflation"),
     "predictive_widening": ("feature", "widening"),
     "predictive_ceiling": ("feature", "ceiling"),
+    "site_prior_mean": ("feature site", "site_centre"),
 }
 #: The same for its priors, by their class.
 _PRIORS: dict[type, dict[str, tuple[str, str]]] = {
@@ -51,7 +53,14 @@ _PRIORS: dict[type, dict[str, tuple[str, str]]] = {
         "family_prior_mean": ("parameter", "mean"),
         "family_prior_variance": ("parameter", "variance"),
     },
+    Residuals: {
+        "personal_variance": ("feature level", "personal"),
+        "personal_prior_mean": ("level", "centre"),
+        "personal_prior_variance": ("level", "variance"),
+        "site_noise": ("site", "site_noise"),
+    },
 }
+_FIELDS = {InverseGammaNoise: "noise_prior", NormalParameters: "noise_prior", Residuals: "residuals"}
 
 
 class UnknownFamily(ValueError):
@@ -72,7 +81,7 @@ def pack(variables: Parts, metadata: Parts, state: State) -> None:
         prior = state.score_prior if fitted is None else fitted.prior
         variables["factor_precision"] = ("factor", "other_factor"), prior.precision  # type: ignore[union-attr]
     for k, block in enumerate(fitted.blocks if fitted else ()):
-        for part in (block, block.prior, block.noise_prior):
+        for part in (block, block.prior, block.noise_prior, block.residuals):
             names = _BLOCK if part is block else _PRIORS.get(type(part), {})
             for name, (dims, field) in names.items():
                 array = getattr(part, field)
@@ -103,12 +112,12 @@ def unpack(state: State, dataset: xr.Dataset, metadata: Parts) -> State:
             keys = {f"block{k}_{name}": field for name, (_, field) in names.items()}
             return {field: arrays[key] for key, field in keys.items() if key in arrays}
 
-        priors = [kind(**found) for kind, names in _PRIORS.items() if (found := fields(names))]
-        named = dict(zip(("prior", "noise_prior"), priors, strict=False))
+        given = {kind: fields(names) for kind, names in _PRIORS.items()}
+        named = {_FIELDS.get(kind, "prior"): kind(**found) for kind, found in given.items() if found}
         return BlockPosterior(**fields(_BLOCK), **named)
 
     blocks = tuple(map(block, range(len(state.structure.names))))
-    q = len(state.preprocessing.term_units)
+    q = len(state.preprocessing.term_units) + metadata.get("study", {}).get("n_terms", 0)
     fitted = ParameterPosterior(blocks, q, prior, arrays["factor_basis"])
     return replace(state, fitted=fitted, unit=arrays["unit"])
 

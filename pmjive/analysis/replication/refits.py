@@ -89,6 +89,8 @@ def _held_out(state: State, cohort: Cohort, counted: Array) -> list[Array]:
         others = [j for j in blocks if j != k]
         if k in state.preprocessing.codings:
             losses.append(_deviances(state, cohort, k, others, counted))
+        elif cohort.visits is not None:
+            losses.append(_errors_in_a_study(state, cohort, k, others, counted))
         else:
             given = alone[others[0]] if len(others) == 1 else scores(others)
             losses.append(_squared_errors(state, cohort, k, given, counted))
@@ -113,6 +115,15 @@ def _squared_errors(state: State, cohort: Cohort, k: int, scores: Array, counted
         return np.column_stack([np.nan_to_num(x**2) @ counted[part] for x in (left - guess, left)])
 
     return np.asarray(cohort.only([k]).map(errors, 2)).T
+
+
+def _errors_in_a_study(state: State, cohort: Cohort, k: int, others: list[int], counted: Array) -> Array:
+    """Both predictions have the trend, and the effects of the sites that the fit knew."""
+    steps, part = state.preprocessing, state.preprocessing.all_slices[k]
+    values = cohort.whole().values[:, part]
+    errors = [(values - prediction.cells(state, cohort.only(x), k)[0]) / steps.scale[part] for x in (others, [])]
+    found: Array = np.nan_to_num(np.square(errors))[..., steps.kept[part]] @ counted[steps.slices[k]]
+    return found
 
 
 def _deviances(state: State, cohort: Cohort, k: int, others: list[int], counted: Array) -> Array:

@@ -1,5 +1,6 @@
 """`cross_validate`: deal the subjects, refit, and compare."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from scipy.stats import false_discovery_control
 from pmjive.analysis.replication import agreement
 from pmjive.analysis.replication.refits import Refit, Refitting, in_user_units
 from pmjive.analysis.replication.report import CrossValidation
+from pmjive.data.prepare import Prepared
+from pmjive.data.preprocessing.covariates import term_columns
 from pmjive.data.subjects import clusters as clustering
 from pmjive.estimates.labels import labelled, with_components
 from pmjive.estimates.state import State
@@ -16,7 +19,7 @@ from pmjive.front.fitting import Request
 from pmjive.front.problem import warn_of
 from pmjive.front.projive import ProJIVE
 from pmjive.results.tables import restored
-from pmjive.support.messages import ConvergenceWarning, check_integer, count, generator, warn
+from pmjive.support.messages import ConvergenceWarning, DataWarning, check_integer, count, generator, quote, warn
 from pmjive.support.parallel import each
 from pmjive.support.types import Array, Seed
 
@@ -43,8 +46,9 @@ def cross_validate(
     model : ProJIVE
     folds : int
     clusters : Series or level name, optional
-        Subjects who are not independent, such as one person's visits. They stay in one fold, and
-        count as one in the tests. With a MultiIndex, the name of a level will do.
+        Subjects who are not independent, such as those of one site. They stay in one fold, and
+        count as one in the tests. The model's people do so in any case.
+        With a MultiIndex, the name of a level will do.
     splits : int
         How many times to halve the subjects, for the stability.
     method, sparse
@@ -70,10 +74,11 @@ def cross_validate(
         )
     problem, rng = model._problem, generator(random_seed)
     prepared, cohort = problem.prepared, problem.prepared.cohort
-    codes = clustering.read(clusters, cohort.roster)
+    codes = clustering.of(clusters, cohort)
+    grouped = clusters is not None or codes.max() + 1 < len(codes)
     check_integer("splits", splits, 1)
     if check_integer("folds", folds, 2) > codes.max() + 1:
-        units = count(codes.max() + 1, "subject" if clusters is None else "cluster")
+        units = count(codes.max() + 1, "cluster" if grouped else "subject")
         raise ValueError(f"There are {units}, too few for {folds} folds; lower folds.")
     if method is None and Request(sparse=sparse).method_for(problem) == "map":
         method = "em"
@@ -102,12 +107,12 @@ def cross_validate(
         table.loc[table.index[c], ["correlation", "p"]] = figures
     tested = table["p"].notna()
     table.loc[tested, "q"] = false_discovery_control(table["p"][tested].to_numpy())
-    warnings = []
+    warnings = list(_unseen_levels(prepared, fold)) if clusters is not None else []
     if failed := sum(not x.converged for x in refits):
         warnings.append(
             f"{failed} of {len(refits)} refits did not converge, and count as they stood."
         )
-        warn(warnings[0], ConvergenceWarning)
+        warn(warnings[-1], ConvergenceWarning)
     return CrossValidation(
         labelled(shares[:, 0], "r2", block=model.blocks),
         labelled(shares[:, 1], "r2_se", block=model.blocks),
@@ -115,9 +120,26 @@ def cross_validate(
         with_components(scores, state.structure, "scores", subject=cohort.subjects),
         pd.Series(fold, restored(cohort.subjects), name="fold"),
         fit,
-        None if clusters is None else int(codes.max()) + 1,
+        int(codes.max()) + 1 if grouped else None,
         warnings,
     )
+
+
+def _unseen_levels(prepared: Prepared, fold: Array) -> Iterator[str]:
+    """Warn of each covariate most of whose rows have a level that only their own fold has."""
+    encoding = prepared.preprocessing.encoding
+    for covariate, terms in zip(encoding, term_columns(encoding), strict=True):
+        if covariate.levels:
+            flags = prepared.cohort.design[:, terms]
+            level = np.c_[1 - flags.sum(axis=1), flags].argmax(axis=1)
+            if (pd.Series(fold).groupby(level).transform("nunique") == 1).mean() > 0.5:
+                message = (
+                    f"The folds hold out whole levels of the covariate {quote(covariate.name)}, "
+                    "so its effects stay in the held-out rows and distort every figure here. Give "
+                    "it to ProJIVE as site=, which learns the effects of a new one."
+                )
+                warn(message, DataWarning)
+                yield message
 
 
 def _weights(state: State) -> Array:

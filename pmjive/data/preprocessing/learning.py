@@ -8,6 +8,7 @@ import numpy as np
 from pmjive.data.preprocessing import unseen
 from pmjive.data.preprocessing.covariates import Covariate
 from pmjive.data.preprocessing.steps import Preprocessing, Regression
+from pmjive.data.preprocessing.study import Study
 from pmjive.data.reading.levels import Coding
 from pmjive.data.statistics.held import Columns
 from pmjive.data.statistics.streamed import Streamed
@@ -24,6 +25,7 @@ class Recipe(NamedTuple):
     scaled: bool
     codings: Mapping[int, Coding]
     suggested: tuple[str, ...]
+    study: Study | None
 
 
 def learn(cohort: Cohort, recipe: Recipe, found: Regression) -> tuple[Preprocessing, Regression]:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pmjive.data.preprocessing.covariates import Covariate
+from pmjive.data.preprocessing.study import Study
 from pmjive.data.preprocessing.unseen import Unseen
 from pmjive.data.reading.levels import Coding, ranks_of
 from pmjive.data.reading.rows import Rows
@@ -103,9 +104,19 @@ class Preprocessing:
     #: By position, the blocks that are not Gaussian. Their covariates are left to the model.
     codings: Mapping[int, Coding] = field(default_factory=dict)
     suggested: tuple[str, ...] = ()  # the family that each block looks like, or ""
+    study: Study | None = None  # with person=, time= or site=
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({"codings": {}} | state)  # pickles of 0.1.0 lack it
+
+    @property
+    def marginal(self) -> bool:
+        """Whether each row has a Gaussian density of its own, with the scores integrated out."""
+        return not self.codings and self.study is None
+
+    def need_study(self) -> Study:
+        assert self.study is not None
+        return self.study
 
     def kept_in(self, block: int, items: Sequence[T]) -> list[T]:
         """Of an item for each of a block's features, those of the features in the model."""

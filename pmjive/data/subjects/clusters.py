@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmjive.data.subjects.cohort import Cohort
 from pmjive.data.subjects.matching import Roster
 from pmjive.data.subjects.outside import as_pandas, rows_for_all, rows_for_some
-from pmjive.support.messages import count, listing, quote
+from pmjive.data.subjects.visits import level
+from pmjive.support.messages import DataWarning, count, listing, warn
 from pmjive.support.types import Array
 
 
@@ -26,7 +28,7 @@ def read(clusters: Any, subjects: Roster, needed: Array | None = None) -> Array:
             raise ValueError(f"clusters must be one column; got {listing(frame.columns)}.")
         values = frame.iloc[:, 0].astype(object).reindex(labels)
     elif isinstance(clusters, Hashable) and not isinstance(clusters, tuple):
-        values = pd.Series(_level(clusters, labels), dtype=object)
+        values = pd.Series(level(clusters, labels, "clusters"), dtype=object)
     elif len(clusters) == len(labels):
         values = pd.Series(list(clusters), dtype=object)
     else:
@@ -43,6 +45,24 @@ def read(clusters: Any, subjects: Roster, needed: Array | None = None) -> Array:
     if codes.max() < 1:
         raise ValueError("clusters puts every subject in one cluster; it needs several.")
     return codes
+
+
+def of(clusters: Any, cohort: Cohort, needed: Array | None = None) -> Array:
+    """As `read`, except that a person's rows stay together, and are a cluster by default."""
+    if (visits := cohort.visits) is None or len(visits.people) == len(visits.person):
+        return read(clusters, cohort.roster, needed)
+    if clusters is None:
+        return visits.person
+    codes, order = read(clusters, cohort.roster, needed), np.argsort(visits.time, kind="stable")
+    known = pd.Series(np.where(codes < 0, np.nan, codes)[order]).groupby(visits.person[order])
+    first = known.first().fillna(-1).to_numpy(int)[visits.person]
+    if (moved := (codes >= 0) & (first != codes)).any():
+        warn(
+            f"clusters splits the rows of {listing(visits.people[np.unique(visits.person[moved])])}"
+            ". Each person is kept whole, in the cluster of their first row.",
+            DataWarning,
+        )
+    return np.where(first < 0, -1, np.unique(first[first >= 0]).searchsorted(first))
 
 
 def resampled(codes: Array, rng: np.random.Generator) -> Array:
@@ -63,18 +83,3 @@ def dealt(codes: Array, parts: int, rng: np.random.Generator) -> Array:
         part[cluster] = filled.argmin()
         filled[part[cluster]] += sizes[cluster]
     return part[codes]
-
-
-def _level(name: Any, labels: pd.Index) -> list[Any]:
-    if not isinstance(labels[0], tuple):
-        raise ValueError(
-            f"clusters={quote(name)} would name a level of a MultiIndex, and the subjects have a "
-            "plain index. Give a Series by subject, such as table['family']."
-        )
-    names = list(labels.name) if isinstance(labels.name, tuple) else []
-    if name not in names and name not in range(len(labels[0])):
-        raise ValueError(
-            f"The subjects' index has no level {quote(name)}; it has "
-            f"{listing(names or range(len(labels[0])))}."
-        )
-    return [label[names.index(name) if name in names else name] for label in labels]

@@ -13,6 +13,7 @@ from pmjive.data.reading import lazy
 from pmjive.data.reading.tables import COPIED_CELLS, Table, dense, is_lazy
 from pmjive.data.statistics.held import consecutive
 from pmjive.data.subjects.matching import Roster, locate
+from pmjive.data.subjects.visits import Visits
 from pmjive.support import memory
 from pmjive.support.messages import quote
 from pmjive.support.types import Array, BlockName
@@ -45,6 +46,7 @@ class Cohort:
     design: Array
     labelled: bool = True  # False if the subjects are only numbered by position
     offsets: Array | None = None  # (subject, block): the logarithms of relative exposures
+    visits: Visits | None = None  # with person=, time= or site=
 
     def __post_init__(self) -> None:
         _ = self._original_sample
@@ -92,7 +94,12 @@ class Cohort:
 
     @property
     def chunk_rows(self) -> int:
-        return max(_CHUNK_CELLS // self.shape[1], 1)
+        """A person's rows, and a site's, are not read apart."""
+        return self.shape[0] if self.visits else max(_CHUNK_CELLS // self.shape[1], 1)
+
+    def need_visits(self) -> Visits:
+        assert self.visits is not None
+        return self.visits
 
     def offsets_of(self, rows: Any) -> Array:
         shape = len(self.subjects), len(self.names)
@@ -113,6 +120,7 @@ class Cohort:
             positions=positions,
             design=self.design[rows],
             offsets=self.offsets_of(rows),
+            visits=self.visits and self.visits.taken(rows),
         )
 
     def only(self, blocks: Collection[int]) -> "Cohort":

@@ -88,7 +88,7 @@ class Ascent:
         following, second = rotation.expand(posterior, second)
         if not posterior.sparse:
             pairs = zip(posterior.blocks, following.blocks, strict=True)
-            following = following.with_blocks([_with_relevance(*x, q) for x in pairs])
+            following = following.with_blocks([with_relevance(*x, q) for x in pairs])
         return Step(posterior, elbo, replace(following, prior=prior.updated(second, n)))
 
     def _block(
@@ -105,7 +105,7 @@ class Ascent:
         return block, likelihood + sums.constant - new.divergence
 
 
-def _with_relevance(old: BlockPosterior, block: BlockPosterior, q: int) -> BlockPosterior:
+def with_relevance(old: BlockPosterior, block: BlockPosterior, q: int) -> BlockPosterior:
     """New prior variances for the loadings, after `old` has been rotated into `block`.
 
     The EM's update is the loadings' mean second moment, but it nears zero only as one over the

@@ -58,7 +58,7 @@ class Search:
             scores = scores[:, : max(2 * self.max_rank + constants.SPARE_AXES - before, 0)]
             if scores.shape[1]:
                 wider = growth.widened(posterior, residuals, scores)
-                found, _, following = self.run(wider, prune=self._alive)
+                found, _, following = self.run(wider, prune=self.alive)
                 posterior = following.masked(found.mask & self._strong(found))
             if posterior.rank <= before and not spare:
                 break
@@ -100,7 +100,7 @@ class Search:
         loss: Array = (_second(posterior) - signal(posterior)) / (2 + 2 * strength)
         return loss
 
-    def _alive(self, step: Step) -> ParameterPosterior:
+    def alive(self, step: Step) -> ParameterPosterior:
         """Without the factors that have all but vanished, which would only cost time."""
         alive = (relevance(step.posterior) > constants.RELEVANCE**3).any(axis=0)
         alive &= signal(step.posterior).sum(axis=0) > 1

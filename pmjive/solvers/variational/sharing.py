@@ -33,6 +33,14 @@ class Sharing(NamedTuple):
     correlation: float
     p: float
     q: float
+    level: str = "between"  # people, or "within" them
+    twin: int = -1  # the position of a test between people that found the same direction
+
+
+class Direction(NamedTuple):
+    correlation: float
+    p: float
+    variates: tuple[Array, Array]  # each side's, by row
 
 
 def principal_scores(values: Array, degrees: int) -> Array:
@@ -58,17 +66,25 @@ def pairwise(
     """
     pairs = list(combinations(range(len(scores)), 2))
     units = np.arange(len(has)) if units is None else units
-    # One pair among many must be able to pass, even if every pair adds a second p-value.
-    flips, found = max(constants.FLIPS, int(2 * len(pairs) / constants.LEVEL)), []
+    flips, found = flips_for(len(pairs)), []
     for a, b in pairs:
         both = has[:, a] & has[:, b]
-        figures = _pair(scores[a][both], scores[b][both], design[both], units[both], flips)
-        found += [Sharing(-1, a, b, int(both.sum()), r, p, np.nan) for r, p in figures]
+        figures = directions(scores[a][both], scores[b][both], design[both], units[both], flips)
+        found += [Sharing(-1, a, b, int(both.sum()), r, p, np.nan) for r, p, _ in figures]
+    return with_rates(found)
+
+
+def flips_for(n_tests: int) -> int:
+    """One test among many must be able to pass, even if each adds a second p-value."""
+    return max(constants.FLIPS, int(2 * n_tests / constants.LEVEL))
+
+
+def with_rates(found: Sequence[Sharing]) -> list[Sharing]:
     rates = false_discovery_control([x.p for x in found]) if found else []
     return [x._replace(q=float(q)) for x, q in zip(found, rates, strict=True)]
 
 
-def _pair(x: Array, y: Array, design: Array, units: Array, flips: int) -> list[tuple[float, float]]:
+def directions(x: Array, y: Array, design: Array, units: Array, flips: int) -> list[Direction]:
     """Each direction's correlation and p-value, which never falls below an earlier one's.
 
     With directions regressed out, fewer are left to correlate by chance. So the first null
@@ -76,7 +92,7 @@ def _pair(x: Array, y: Array, design: Array, units: Array, flips: int) -> list[t
     """
     if not x.size or not y.size:
         return []
-    fixed, found, null = spectrum(design)[1], list[tuple[float, float]](), None
+    fixed, found, null = spectrum(design)[1], list[Direction](), None
     x, y = (_without(_winsorised(z), fixed) for z in (x, y))
     # Residuals on a design correlate more by chance than their signs alone would say.
     kept = 1 - np.square(fixed).sum(axis=1)
@@ -89,11 +105,12 @@ def _pair(x: Array, y: Array, design: Array, units: Array, flips: int) -> list[t
             null = _Null(a, b, units, scale, flips)
         p, (d, e) = null.p_value(null.fisher((a.T @ b)[None]) * scale)
         u, correlations, v = np.linalg.svd(a[:, :d].T @ b[:, :e])
-        found.append((float(correlations[0]), max(p, found[-1][1] if found else 0)))
+        s, t = a[:, :d] @ u[:, :1], b[:, :e] @ v[:1].T
+        p_so_far = max(p, found[-1].p if found else 0)
+        found.append(Direction(float(correlations[0]), p_so_far, (s[:, 0], t[:, 0])))
         if p > constants.LEVEL:
             break
         # Each side loses all that it has of the other's direction, also beyond its first few axes.
-        s, t = a[:, :d] @ u[:, :1], b[:, :e] @ v[:1].T
         x, y = _without(x, spectrum(a @ (a.T @ t))[1]), _without(y, spectrum(b @ (b.T @ s))[1])
     return found
 

@@ -10,7 +10,9 @@ from pmjive.components.structure import Structure
 from pmjive.data.prepare import Prepared
 from pmjive.data.subjects import overlap
 from pmjive.model import constants
+from pmjive.model.level_priors import RepeatedScores
 from pmjive.model.score_priors import CorrelatedScores, ScorePrior
+from pmjive.posterior.panel import Panel
 from pmjive.posterior.parameters import ParameterPosterior
 from pmjive.posterior.pseudo import Subjects
 from pmjive.solvers.run import Report
@@ -22,7 +24,6 @@ from pmjive.solvers.variational.search import Search, signal
 from pmjive.solvers.variational.sharing import Sharing
 from pmjive.solvers.variational.sources import WithFamilies
 from pmjive.support import memory
-from pmjive.support.parallel import blas_threads
 from pmjive.support.types import Array
 
 
@@ -42,24 +43,12 @@ class Solution:
     converged: bool
     sharing: tuple[Sharing, ...] | None = None  # None where the structure was given
     notes: list[str] = field(default_factory=list)  # limits that were met
-    subjects: Subjects | None = None  # with the fit's pseudo-observations, if it needed any
+    subjects: Subjects | Panel | None = None  # with the fit's pseudo-observations, if it needed any
 
 
-def solve(
-    prepared: Prepared,
-    structure: Structure | None,
-    start: ParameterPosterior | None,
-    options: Options,
-    report: Report,
-) -> Solution:
-    """Fit at a given `structure`, from a `start` if there is one; or learn the structure."""
-    with blas_threads(prepared.statistics.cells):
-        return _Solver(prepared, options, report).solve(structure, start)
-
-
-class _Solver:
-    def __init__(self, prepared: Prepared, options: Options, report: Report) -> None:
-        self.prepared, self.options, self.inputs = prepared, options, Inputs(prepared)
+class Solver:
+    def __init__(self, prepared: Prepared, options: Options, report: Report, inputs: Inputs | None = None) -> None:
+        self.prepared, self.options, self.inputs = prepared, options, inputs or Inputs(prepared)
         self.notes: list[str] = []
         steps, statistics, unit = prepared.preprocessing, prepared.statistics, self.inputs.unit
         gaussian = ~np.isin(steps.block, list(steps.codings))
@@ -80,17 +69,26 @@ class _Solver:
         if start is not None:
             posterior = self._resumed(start)
         elif structure is not None:
-            posterior = self._at(structure, self._without_factors())
+            posterior = self.at(structure, self._without_factors())
         else:
             empty = self._without_factors()
-            posterior = self._learn(empty, tests := self._test(empty))
+            posterior = self.learn(empty, tests := self._test(empty))
         if self.subjects:
             self.subjects.n_nodes = constants.NODES
         posterior = self.ascent.run(self.inputs.source, posterior, self.tol).posterior
-        converged, posterior = self.ascent.converged, self._restricted(posterior)
+        converged = self.ascent.converged
+        if (larger := self._restricted(posterior)) is not posterior:
+            posterior = self.ascent.run(self.inputs.source, larger, self.tol, 1).posterior
+        found = self._finished(posterior, None if start is None else structure, tests)
+        return replace(found, converged=converged)
+
+    def _finished(
+        self, posterior: ParameterPosterior, kept: Structure | None, tests: list[Sharing] | None
+    ) -> Solution:
+        """Name the components, unless an earlier fit's are `kept`, and orient them."""
         mask, basis, covariance = posterior.mask, posterior.change, posterior.prior.covariance
-        if start is not None and structure is not None:
-            mask = structure.mask
+        if kept is not None:
+            mask = kept.mask
         if tests is not None and not posterior.prior.is_standard:
             passed, sizes = self._passed(tests), self._sizes(posterior)
             basis, mask = naming.name(covariance, mask, passed, sizes, self.limits)
@@ -98,14 +96,14 @@ class _Solver:
         posterior, found = self._oriented(posterior, mask)
         named = None if tests is None else _named(tests, posterior, found)
         trace = np.array(self.ascent.trace)
-        return Solution(posterior, found, trace, converged, named, self.notes, self.subjects)
+        return Solution(posterior, found, trace, False, named, self.notes, self.subjects)
 
     def _without_factors(self) -> ParameterPosterior:
         limit = constants.SEARCH_ITERATIONS if self.subjects else 1
         return self.ascent.run(self.inputs.quick, self.inputs.empty(), self.rough, limit).following
 
     def _restricted(self, posterior: ParameterPosterior) -> ParameterPosterior:
-        """Give the loadings their size under restricted likelihood, and find the ELBO there.
+        """Give the loadings their size under restricted likelihood.
 
         The scores lose q of their n degrees of freedom to the covariates, which leaves the
         loadings' squares too small by ``(n - q) / n``. The noise needs no such step: its update has
@@ -114,8 +112,7 @@ class _Solver:
         if not (q := self.prepared.n_terms - 1) or not posterior.rank:
             return posterior
         n = (self.inputs.source.block_sizes[:, None] * posterior.mask).max(axis=0)
-        larger = posterior.rescaled(np.sqrt(n / np.maximum(n - q, 1)))
-        return self.ascent.run(self.inputs.source, larger, self.tol, 1).posterior
+        return posterior.rescaled(np.sqrt(n / np.maximum(n - q, 1)))
 
     def _resumed(self, start: ParameterPosterior) -> ParameterPosterior:
         if self.subjects:
@@ -123,7 +120,7 @@ class _Solver:
             self.subjects.settle(start, 1e-2, constants.SEARCH_ITERATIONS)
         return start if start.prior.is_standard else self._correlated(start).following
 
-    def _at(self, structure: Structure, empty: ParameterPosterior) -> ParameterPosterior:
+    def at(self, structure: Structure, empty: ParameterPosterior) -> ParameterPosterior:
         source, posterior = self.inputs.quick, empty
         if structure.rank:
             residuals = self.inputs.residuals(empty)
@@ -137,7 +134,7 @@ class _Solver:
         scores = list(map(sharing.principal_scores, self.inputs.residuals(empty), degrees))
         return sharing.pairwise(scores, table.has, table.design)
 
-    def _learn(self, empty: ParameterPosterior, tests: list[Sharing]) -> ParameterPosterior:
+    def learn(self, empty: ParameterPosterior, tests: list[Sharing]) -> ParameterPosterior:
         quick = self.inputs.quick
         # A batch holds several matrices for each feature and for each pattern.
         room = int(np.sqrt(memory.available() / (64 * (max(self.inputs.steps.n_features) + 2048))))
@@ -205,10 +202,11 @@ class _Solver:
         return sizes
 
     def _passed(self, tests: list[Sharing]) -> Array:
-        """(block, block): how many directions passed the test."""
+        """(block, block): how many directions passed the test, at either level."""
         wanted = np.zeros((len(self.limits),) * 2, dtype=int)
         for test in tests:
-            wanted[test.first, test.second] += test.q <= constants.LEVEL
+            again = test.twin >= 0 and tests[test.twin].q <= constants.LEVEL
+            wanted[test.first, test.second] += test.q <= constants.LEVEL and not again
         return wanted + wanted.T
 
     def _oriented(
@@ -230,13 +228,22 @@ class _Solver:
 def _named(
     tests: list[Sharing], posterior: ParameterPosterior, structure: Structure
 ) -> tuple[Sharing, ...]:
-    """Give each pair's directions that passed to its shared components, the strongest first."""
-    strength, mask, found = signal(posterior.of_components()), structure.mask, []
-    left: dict[tuple[int, int], list[int]] = {}
+    """Give each pair's directions that passed to its shared components, the strongest first.
+
+    With repeated visits, a component's strength counts as far as it varies at the test's level.
+    """
+    components, mask, found = posterior.of_components(), structure.mask, list[Sharing]()
+    strength, prior = signal(components), components.prior
+    stable = prior.shares[0] if isinstance(prior, RepeatedScores) else np.ones(posterior.rank)
     for test in tests:
-        a, b = pair = test.first, test.second
-        order = np.argsort(-strength[a] * strength[b], kind="stable")
-        shared = left.setdefault(pair, order[(mask[a] & mask[b])[order]].tolist())
-        kept = shared and test.q <= constants.LEVEL
-        found.append(test._replace(component=shared.pop(0) if kept else -1))
+        a, b = test.first, test.second
+        size = strength[a] * strength[b] * (stable if test.level == "between" else 1 - stable) ** 2
+        order = np.argsort(-size, kind="stable")
+        shared = order[(mask[a] & mask[b])[order]].tolist()
+        taken = {x.component: x.level for x in found if (x.first, x.second) == (a, b)}
+        options = [found[test.twin].component] if test.twin >= 0 else []
+        options = [c for c in options if c >= 0] + [c for c in shared if c not in taken]
+        options += [c for c in shared if taken.get(c) != test.level]
+        kept = options and test.q <= constants.LEVEL
+        found.append(test._replace(component=options[0] if kept else -1))
     return tuple(found)

@@ -1,0 +1,38 @@
+"""The PyMC variables that a study with people or sites adds to a block's linear predictor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pmjive.model.level_priors import Basis, Residuals
+from pmjive.model.names import STANDARD_RESIDUALS, Names
+from pmjive.support.types import Array, Tensor
+
+STUDY_TERM = "study_term"
+
+
+@dataclass(frozen=True, eq=False)
+class StudyTerms:
+    """One block's learnt priors, in the solver's units."""
+
+    centre: Array  # (term, feature): of the coefficients on the trend's terms and the sites
+    variance: Array  # (term)
+    residuals: Residuals
+
+    def effects(self, names: Names, k: int, design: Array, unit: Array) -> Tensor:
+        """Of the trend and the sites, by row and feature."""
+        if not design.size:
+            return 0.0
+        mean, sd = self.centre * unit, np.sqrt(self.variance)[:, None] * unit
+        return design @ pm.Normal(names.own("effects", k), mean, sd, dims=(STUDY_TERM, names.feature(k)))
+
+    def personal(self, names: Names, k: int, basis: Basis, scale: Tensor) -> Tensor:
+        """The part of the residuals that lasts in a person, where the noise has the sd `scale`."""
+        if not self.residuals.personal.size:
+            return 0.0
+        basis = basis.before(self.residuals.personal.shape[1])
+        sd = self.residuals.sd(basis)
+        white = pm.Normal(names.own(STANDARD_RESIDUALS, k), shape=sd.shape)
+        return basis.combine(pt.as_tensor(white) * sd) * scale

@@ -1,0 +1,58 @@
+"""What a result adds in a study with people: forecasts, and variance by level."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmjive.data.subjects import history
+from pmjive.data.subjects import visits as reading
+from pmjive.data.subjects.cohort import Cohort
+from pmjive.estimates import prediction
+from pmjive.estimates.labels import labelled, with_components
+from pmjive.estimates.state import State
+from pmjive.model.level_priors import RepeatedScores
+from pmjive.support.messages import listing
+from pmjive.support.types import Array
+
+#: The levels that are reported, and those of the model that make up each.
+LEVELS = {"person": ("person",), "change": ("slope", "drift"), "visit": ("visit",)}
+
+
+def variance_by_level(state: State) -> xr.DataArray:
+    prior, names = state.posterior.prior, state.preprocessing.need_study().levels
+    assert isinstance(prior, RepeatedScores)
+    shares = np.array([np.isin(names, parts) @ prior.shares for parts in LEVELS.values()])
+    return with_components(shares, state.structure, "variance_by_level", level=list(LEVELS)).T
+
+
+def forecast(state: State, cohort: Cohort, times: Any, k: int | None) -> xr.Dataset:
+    """Of block `k`, or of the scores, for the people of `cohort`."""
+    given = pd.Series(times if pd.api.types.is_list_like(times) else [times]).reset_index(drop=True)
+    if given.empty or given.hasnans or given.duplicated().any():
+        raise ValueError(f"times must be one or more different times; got {listing(given)}.")
+    numbers = reading.times(given, state.preprocessing.need_study().time_format or "")
+    mean, sd = at_times(state, cohort, numbers, k)
+    axes = {"person": cohort.need_visits().people, "time": pd.Index(given)}
+    if k is None:
+        arrays = (with_components(x, state.structure, **axes) for x in (mean, sd))
+    else:
+        features = state.preprocessing.all_features[k]
+        arrays = (labelled(x, None, **axes, feature=features) for x in (mean, sd))
+    return xr.Dataset(dict(zip(("estimate", "sd"), arrays, strict=True)))
+
+
+def at_times(state: State, cohort: Cohort, times: Array, k: int | None) -> Array:
+    """(2, person, time, column): means and standard deviations.
+
+    The cost is cubic in a person's rows, so those are at most doubled at once.
+    """
+    n_people, found = len(cohort.need_visits().people), []
+    step = -(-cohort.shape[0] // n_people)
+    for some in (times[i : i + step].tolist() for i in range(0, len(times), step)):
+        rows = history.with_future(cohort, some)
+        moments = prediction.scores(state, rows)[:2] if k is None else prediction.cells(state, rows, k)
+        new = np.array(moments)[:, : n_people * len(some)]
+        found.append(new.reshape(2, n_people, len(some), new.shape[-1]))
+    return np.concatenate(found, axis=2)

@@ -1,0 +1,67 @@
+"""A study's people, times and sites, and the priors that go with them, under the file's names."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pmjive.data.preprocessing.study import Study
+from pmjive.data.reading.tables import plain_index
+from pmjive.data.subjects.visits import Visits
+from pmjive.estimates.state import State
+from pmjive.model.level_priors import RepeatedScores
+from pmjive.model.names import SUBJECT
+from pmjive.storage import label_codec as codec
+
+Parts = dict[str, Any]
+
+#: For each name in the file: its dimensions, and the field of the study that it holds.
+_STUDY = {
+    "trend_knots": (["knot"], "knots"),
+    "trend_contrasts": (["knot", "trend_term"], "contrasts"),
+    "follow_up": (["follow_up_figure"], "follow_up"),
+    "constant_within_people": (["input_feature"], "constant"),
+}
+_ROWS = {"row_person": "person", "row_time": "time", "row_site": "site"}
+
+
+def pack(variables: Parts, metadata: Parts, state: State) -> None:
+    if (study := state.preprocessing.study) is None:
+        return
+    prior = state.need_fitted().prior
+    assert isinstance(prior, RepeatedScores)
+    metadata["study"] = {
+        "repeated": study.repeated,
+        "time_format": study.time_format,
+        "sites": codec.encode(tuple(study.sites)),
+        "n_terms": len(study.terms),
+        "site_sizes": state.site_sizes,
+    }
+    variables.update({name: (dims, getattr(study, x)) for name, (dims, x) in _STUDY.items()})
+    variables["level_covariance"] = ("level", "factor", "other_factor"), prior.levels
+    variables["site_shift_covariance"] = ("factor", "other_factor"), prior.site_shift
+    if "data" in variables:
+        visits = state.need_cohort("save").need_visits()
+        variables.update({name: (SUBJECT, getattr(visits, x)) for name, x in _ROWS.items()})
+        variables["person"] = codec.to_variable("person", visits.people)
+
+
+def unpack(state: State, dataset: xr.Dataset, metadata: Parts) -> State:
+    if (plain := metadata.get("study")) is None:
+        return state
+    sites, cohort = plain_index(codec.decode(plain["sites"])), state.cohort
+    arrays = {field: dataset[name].values for name, (_, field) in _STUDY.items()}
+    study = Study(plain["repeated"], plain["time_format"], sites, **arrays)
+    if cohort is not None:
+        people = plain_index(codec.from_variable(dataset["person"]))
+        rows = {field: np.asarray(dataset[name]) for name, field in _ROWS.items()}
+        cohort = replace(cohort, visits=Visits(people=people, sites=sites, **rows))
+    covariances = (dataset[x].values for x in ("level_covariance", "site_shift_covariance"))
+    return replace(
+        state,
+        preprocessing=replace(state.preprocessing, study=study),
+        cohort=cohort,
+        fitted=replace(state.need_fitted(), prior=RepeatedScores.of_levels(*covariances)),
+        site_sizes=tuple(plain["site_sizes"]),
+    )
