@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from pmjive.data.preprocessing.steps import Preprocessing, Regression
-from pmjive.data.reading import copies
+from pmjive.data.reading import copies, repeats
 from pmjive.data.reading.levels import Coding
 from pmjive.data.reading.tables import Table, is_lazy
 from pmjive.data.subjects.cohort import Chunk, Cohort
@@ -21,9 +21,20 @@ _FEW_VALUES = 10
 _HUGE = 100
 
 
-def related_rows(tables: Sequence[Table], cohort: Cohort, steps: Preprocessing) -> Iterator[str]:
+def related_rows(tables: Sequence[Table], cohort: Cohort) -> Iterator[str]:
     """Rows that are copies; or failing that, that look like repeated measurements."""
-    yield from copied_rows(tables)
+    yield from (copied := list(copied_rows(tables)))
+    if copied or cohort.lazy:
+        return
+    columns = slice(None, None, -(-cohort.shape[1] // repeats.FEATURES))
+    some = cohort.taken(np.arange(min(cohort.shape[0], repeats.ROWS)))
+    values = some.map(lambda chunk: chunk.values[:, columns].copy(), 0)
+    if (share := repeats.share_with_a_twin(values)) > 0.5:
+        yield (
+            f"The rows look like repeated measurements: {share:.0%} have another row that is far "
+            "closer than chance allows. Taken for independent, they make components and sharing "
+            "out of who is who. Give person=, and time= if they are visits."
+        )
 
 
 def copied_rows(tables: Sequence[Table]) -> Iterator[str]:

@@ -135,7 +135,7 @@ def prepare(
         cautions.without_variation(steps, found),
         cautions.rare_features(steps, statistics.counts, statistics.block_sizes, prepared.n_terms),
         studies.cautions(cohort, study, encoding) if study else (),
-        () if study and study.repeated else cautions.related_rows(tables, cohort, steps),
+        () if study and study.repeated else cautions.related_rows(tables, cohort),
         cautions.huge_counts(cohort, codings),
         cautions.unequal_scales(steps, found.sd[steps.kept], prepared.isotropic),
     ):

@@ -3,6 +3,7 @@
 A group of components has one colour throughout. Given a posterior, plots show 90% intervals.
 """
 
+from pmjive.plots.cohorts import scores_by_site, trajectories, variance_by_level
 from pmjive.plots.cortex import brain
 from pmjive.plots.diagnostics import availability, convergence, predictive_check
 from pmjive.plots.findings import cross_validation, enrichment
@@ -28,7 +29,10 @@ __all__ = [
     "scores",
     "scores_against",
     "scores_by_group",
+    "scores_by_site",
     "scree",
     "top_loadings",
+    "trajectories",
+    "variance_by_level",
     "variance_explained",
 ]

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from pmjive.data.reading.tables import named_blocks
 from pmjive.estimates.labels import by_block, labelled, with_components
 from pmjive.model.families import standard
 from pmjive.simulation.observing import observe
+from pmjive.simulation.visits import Schedule
 from pmjive.support.messages import check_choice, check_fraction, check_integer, generator, quote
 from pmjive.support.types import Array, BlockName, Seed
 
@@ -35,6 +36,9 @@ class Simulation:
     noise_variance : dict of DataArray (feature)
     ranks : dict
         The three rank arguments, for ``ProJIVE(simulation.blocks, **simulation.ranks)``.
+    design : dict of Series
+        `person`, `time` and `site`, as far as there are visits or sites, for
+        ``ProJIVE(simulation.blocks, **simulation.design)``.
     """
 
     blocks: dict[BlockName, pd.DataFrame]
@@ -43,6 +47,7 @@ class Simulation:
     loadings: dict[BlockName, xr.DataArray]
     noise_variance: dict[BlockName, xr.DataArray]
     ranks: dict[str, Any]
+    design: dict[str, pd.Series] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         shapes = ", ".join(f"{quote(name)} {block.shape}" for name, block in self.blocks.items())
@@ -65,6 +70,9 @@ def simulate(
     loadings: str = "gaussian",
     missing_cells: Any = 0.0,
     missing_blocks: Any = 0.0,
+    visits: int = 1,
+    sites: int = 1,
+    level_shares: Any = (0.5, 0.25, 0.25),
     random_seed: Seed = None,
 ) -> Simulation:
     """Draw synthetic blocks with a known joint, partial and individual structure.
@@ -96,6 +104,14 @@ def simulate(
     missing_cells, missing_blocks : float
         The chance that a cell, or a subject's whole block, is missing. A subject who would lose
         every block keeps one.
+    visits, sites : int
+        Each of the `n_subjects` people has this many rows, 0.5 to 1.5 units of time apart, at one
+        of the sites. Everyone's linear trend and the sites' effects are then added to each feature,
+        each with half of the noise's standard deviation, and the shares leave them out.
+    level_shares : tuple or dict
+        With visits, the shares of a score or of the noise that are stable in a person, that change
+        linearly over time, and that belong to one visit. A dict gives them for any of "joint",
+        "partial", "individual" and "noise".
     random_seed : int or Generator, optional
 
     Examples
@@ -125,17 +141,28 @@ def simulate(
     )
     rng = generator(random_seed, default=None)
 
-    true_scores, mixing = _draw_scores(n, structure, scores == "mixture", rng)
+    schedule = None
+    if (visits, sites) == (1, 1):
+        true_scores, mixing = _draw_scores(n, structure, scores == "mixture", rng)
+    elif scores == "mixture":
+        raise ValueError("scores='mixture' is the paper's design, with no visits or sites.")
+    else:
+        schedule = Schedule.drawn(n, visits, sites, level_shares, rng)
+        kinds = [group.kind for group in structure.groups for _ in range(group.rank)]
+        true_scores, mixing, n = schedule.process(kinds, rng), np.eye(structure.rank), n * visits
     weights = np.array([w for group in structure.groups for w in range(group.rank, 0, -1)])
     shapes, variances = [], []
     for p, model in zip(sizes, noise_models(noise, names), strict=True):
         raw = rng.standard_normal((p, structure.rank))
         shapes.append(((np.sign(raw) if loadings == "rademacher" else raw) * weights) @ mixing)
         variances.append(np.ones(p) if model == "isotropic" else 3 ** rng.uniform(-1, 1, p))
-    result = assemble(structure, true_scores, shapes, variances, shares, rng)
-
-    for k, each in standard.read(family, names).items():
-        observe(result, names[k], each, rng)
+    result = assemble(structure, true_scores, shapes, variances, shares, rng, schedule)
+    families = standard.read(family, names)
+    if schedule is None:
+        for k, each in families.items():
+            observe(result, names[k], each, rng)
+    else:
+        schedule.finish(result, families, rng)
 
     lacks = rng.random((n, len(names))) < absent
     spared = rng.integers(len(names), size=n)
@@ -185,15 +212,20 @@ def assemble(
     variances: Sequence[Array],
     shares: Mapping[str, Any],
     rng: np.random.Generator,
+    schedule: Schedule | None = None,
 ) -> Simulation:
     """Add noise, and scale each group's loadings, given up to size, to its share."""
     subjects = pd.Index([f"s{i + 1}" for i in range(len(scores))], name="subject")
+    subjects = subjects if schedule is None else schedule.labels
     centred = scores - scores.mean(axis=0)
     frames, loadings, noise = [], [], []
     for k, (name, shape, variance) in enumerate(
         zip(structure.names, shapes, variances, strict=True)
     ):
-        errors = rng.standard_normal((len(scores), len(variance))) * np.sqrt(variance)
+        if schedule is None:
+            errors = rng.standard_normal((len(scores), len(variance))) * np.sqrt(variance)
+        else:
+            errors = schedule.process(["noise"] * len(variance), rng) * np.sqrt(variance)
         direction = np.zeros(shape.shape)
         for group, share in _shares(structure, k, shares).items():
             part = shape[:, group.columns]
@@ -219,6 +251,7 @@ def assemble(
         loadings=by_block(structure, loadings.__getitem__),
         noise_variance=by_block(structure, noise.__getitem__),
         ranks=structure.arguments,
+        design={} if schedule is None else schedule.design,
     )
 
 

@@ -16,8 +16,11 @@ _PARAMETERS = {"negativebinomial": [np.log(5)], "t": [0, np.log(2)], "ordinal": 
 _NOISE = {"binary": np.pi / 3**0.5, "ordinal": np.pi / 3**0.5, "count": 0.5}
 
 
-def observe(data: Any, name: BlockName, family: Family, rng: np.random.Generator) -> None:
-    """Redraw one block of a `Simulation` in place, and restate its truth on the latent scale."""
+def observe(data: Any, name: BlockName, family: Family, rng: np.random.Generator, more: Any = 0) -> None:
+    """Redraw one block of a `Simulation` in place, and restate its truth on the latent scale.
+
+    `more` is added to the linear predictor, in units of the Gaussian block's noise.
+    """
     frame, size = data.complete[name], _NOISE.get(family.support, 1.0)
     p, ordinal = frame.shape[1], family.support == "ordinal"
     block = Observation(family, np.ones(p), [(1, 2, 3, 4, 5)] * p * ordinal, [1] * p)
@@ -26,7 +29,7 @@ def observe(data: Any, name: BlockName, family: Family, rng: np.random.Generator
     level += {"count": 2.0, "ordinal": 0.8}.get(family.support, 0.0)
     loadings = data.loadings[name] = data.loadings[name] * size
     signal = data.scores.sel(component=loadings["component"]).values @ loadings.values.T
-    values = averaging.draw(block, level + signal, extra, rng) + ordinal
+    values = averaging.draw(block, level + signal + size * more, extra, rng) + ordinal
     data.noise_variance[name][:] = averaging.latent_noise(block, level, extra, np.ones(p))
     data.complete[name] = pd.DataFrame(values, frame.index, frame.columns)
     data.blocks[name] = data.complete[name].copy()
