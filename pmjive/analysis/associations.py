@@ -112,7 +112,9 @@ def associate(
             x, y = x[known], column[known]
             labels = {"component": component, "group": group, "variable": name, "note": ""}
             labels |= {"n": len(x), "n_unscored": int((~known).sum())}
-            given = Given(x, design[known], codes[at][known] if repeated or clusters is not None else None)
+            given = Given(
+                x, design[known], codes[at][known] if repeated or clusters is not None else None
+            )
             found = linear(given, y) if levels is None else logistic(given, y, levels)
             rows += [labels | row for row in found]
     tidy = pd.DataFrame(rows, columns=_COLUMNS)

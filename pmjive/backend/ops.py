@@ -169,7 +169,9 @@ def whiten(matrices: Array) -> Array:
 
 def outer_products(vectors: Array) -> Array:
     """``(..., r) -> (..., r * r)``: each vector's outer product with itself, flattened."""
-    return np.einsum("...a,...b->...ab", vectors, vectors).reshape(*vectors.shape[:-1], -1)
+    return np.einsum("...a,...b->...ab", vectors, vectors).reshape(
+        *vectors.shape[:-1], vectors.shape[-1] ** 2
+    )
 
 
 def _whiten_each(stack: Array) -> Array:

@@ -115,8 +115,12 @@ class Replicator:
     def _from_prior(self, drawn: ParameterPosterior, rng: np.random.Generator) -> Latent:
         return self._at(drawn, drawn.prior.draw(len(self.design), rng))
 
-    def _given_data(self, subjects: Subjects, drawn: ParameterPosterior, rng: np.random.Generator) -> Latent:
-        return self._at(drawn, np.concatenate([x.draw(rng) for _, x in subjects.conditioned(drawn)]))
+    def _given_data(
+        self, subjects: Subjects, drawn: ParameterPosterior, rng: np.random.Generator
+    ) -> Latent:
+        return self._at(
+            drawn, np.concatenate([x.draw(rng) for _, x in subjects.conditioned(drawn)])
+        )
 
     def _noise_sd(self, block: BlockPosterior) -> Array:
         return np.sqrt(block.noise_variance)
@@ -124,4 +128,6 @@ class Replicator:
     def _at(self, drawn: ParameterPosterior, scores: Array) -> Latent:
         table = self.subjects.table
         regressors, blocks = np.hstack([table.design, scores]), enumerate(drawn.blocks)
-        return Latent(scores, [regressors @ x.mean.T + table.offsets[:, k, None] for k, x in blocks])
+        return Latent(
+            scores, [regressors @ x.mean.T + table.offsets[:, k, None] for k, x in blocks]
+        )

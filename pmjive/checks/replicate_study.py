@@ -31,9 +31,14 @@ class StudyReplicator(Replicator):
         assert isinstance(drawn.prior, RepeatedScores)
         scores = drawn.prior.over(self._basis).draw(len(self.design), rng)
         etas = self._at(drawn, scores).etas
-        return Latent(scores, [eta + self._personal(x, rng) for eta, x in zip(etas, drawn.blocks, strict=True)])
+        return Latent(
+            scores,
+            [eta + self._personal(x, rng) for eta, x in zip(etas, drawn.blocks, strict=True)],
+        )
 
-    def _given_data(self, subjects: Any, drawn: ParameterPosterior, rng: np.random.Generator) -> Latent:
+    def _given_data(
+        self, subjects: Any, drawn: ParameterPosterior, rng: np.random.Generator
+    ) -> Latent:
         """The scores, and then the personal residuals u by Matheron's rule.
 
         That is ``u + K M (y - T c - u - e)``, for u and the noise e drawn from their priors.
@@ -44,11 +49,15 @@ class StudyReplicator(Replicator):
             size = mean[0].size
             values, vectors = np.linalg.eigh(covariance.reshape(len(covariance), size, size))
             root = (vectors * np.sqrt(values.clip(0))[:, None])[people.pattern]
-            scores[people.rows] = mean + (root @ rng.standard_normal((len(mean), size, 1))).reshape(mean.shape)
+            scores[people.rows] = mean + (root @ rng.standard_normal((len(mean), size, 1))).reshape(
+                mean.shape
+            )
         etas = self._at(drawn, scores).etas
         for k, block in enumerate(drawn.blocks):
             etas[k] += self._personal(block, rng)
-            sd = self._noise_sd(block) / np.sqrt(np.where(panel.weights[k] > 0, panel.weights[k], 1))
+            sd = self._noise_sd(block) / np.sqrt(
+                np.where(panel.weights[k] > 0, panel.weights[k], 1)
+            )
             left = panel.values[k] + panel.table.offsets[:, k, None] - etas[k]
             left -= sd * rng.standard_normal(left.shape)
             for people, _, weights, _ in batches:

@@ -223,7 +223,9 @@ def _check_memory(tables: list[Table], rank: int, families: bool) -> None:
     )
 
 
-def _report_subjects(cohort: Cohort, tables: list[Table], availability: Array, repeated: bool) -> None:
+def _report_subjects(
+    cohort: Cohort, tables: list[Table], availability: Array, repeated: bool
+) -> None:
     nothing = ~availability.any(axis=1)
     if nothing.any() and not repeated:  # a visit without data is there to be predicted
         warn(
@@ -236,7 +238,9 @@ def _report_subjects(cohort: Cohort, tables: list[Table], availability: Array, r
     with_data = []
     for table, position, shares in zip(tables, cohort.positions, availability.T, strict=True):
         blank = (shares == 0) & ~nothing & (True if position is None else position >= 0)
-        if blank.any() and table.subjects is not None and not repeated:  # an array has no other way to lack one
+        if (
+            blank.any() and table.subjects is not None and not repeated
+        ):  # an array has no other way to lack one
             warn(
                 f"{table.title} has {count(int(blank.sum()), 'empty row')}, set aside: "
                 f"{listing(cohort.subjects[blank])}. The fit uses their other blocks.",

@@ -73,7 +73,9 @@ def with_subjects(
     return replace(state, subjects=scored)
 
 
-def with_moments(state: State, prepared: Prepared, draws_of: Callable[[str], Array], study: Sequence[StudyTerms]) -> State:
+def with_moments(
+    state: State, prepared: Prepared, draws_of: Callable[[str], Array], study: Sequence[StudyTerms]
+) -> State:
     """Add the normal posterior with the draws' means and spreads, where a mixture would not do.
 
     That would find its pseudo-observations, or condition on whole people, again for every draw.
@@ -95,7 +97,9 @@ def with_moments(state: State, prepared: Prepared, draws_of: Callable[[str], Arr
                 effects = np.concatenate(draws_of(names.own("effects", k))).mT
                 drawn[..., q : q + len(terms.variance)] = effects / each.unit[:, None]
             prior = LoadingPrior(np.r_[np.ones(q), terms.variance, np.ones(state.structure.rank)])
-            block = replace(block, columns=np.arange(drawn.shape[-1]), prior=prior, residuals=terms.residuals)
+            block = replace(
+                block, columns=np.arange(drawn.shape[-1]), prior=prior, residuals=terms.residuals
+            )
         for kind, which in (("unconstrained", ~each.shared), ("unconstrained_shared", each.shared)):
             if which.any():
                 own[:, which] = draws_of(names.own(kind, k)).mean(axis=(0, 1))

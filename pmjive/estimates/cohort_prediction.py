@@ -67,10 +67,15 @@ class CohortPrediction:
             if self.effects is not None:
                 own, loadings = block.columns[q:] - q, block.mean[:, q:]
                 extra = self._from_shift(found, of_scores=False).take(own, 2).take(own, 3)
-                variance[rows] += np.einsum("nvab,ja,jb->nvj", extra, loadings, loadings, optimize=True).reshape(len(rows), -1)
+                variance[rows] += np.einsum(
+                    "nvab,ja,jb->nvj", extra, loadings, loadings, optimize=True
+                ).reshape(len(rows), -1)
         if panel.observations[k].gaussian:
             noise = block.widening * block.noise_variance
-            variance = block.leverage * variance + noise * block.residuals.site_noise[panel.visits.site, None]
+            variance = (
+                block.leverage * variance
+                + noise * block.residuals.site_noise[panel.visits.site, None]
+            )
         return mean + panel.table.offsets[:, k, None], np.sqrt(variance)
 
     def _from_shift(self, found: Conditioned, of_scores: bool) -> Array:
@@ -81,7 +86,9 @@ class CohortPrediction:
         """
         part = _by_visit(found) @ self.posterior.prior.precision
         part = np.eye(self.posterior.rank) - part if of_scores else part
-        added: Array = part @ self._shift_covariance[self.panel.visits.site[found.people.first]] @ part.mT
+        added: Array = (
+            part @ self._shift_covariance[self.panel.visits.site[found.people.first]] @ part.mT
+        )
         return added
 
     @cached_property
@@ -119,8 +126,8 @@ def _at_new_sites(
 ) -> tuple[ParameterPosterior, sites.Effects, bool]:
     """Learn their effects and noise scales from the panel's rows, with all else as it is.
 
-    Each step is Newton's for the posterior mean, with the approximate curvature of `sites`; it is
-    halved whenever it grows. Also says whether the steps died down.
+    Each step is Newton's for the posterior mean, with the approximate curvature of `sites`, and its
+    length follows Aitken's rule (Irons and Tuck, 1969). Also says whether the steps died down.
     """
     assert isinstance(prior := posterior.prior, RepeatedScores)
     n_sites, widths = len(panel.visits.sites), [len(x.mean) for x in posterior.blocks]
@@ -133,15 +140,21 @@ def _at_new_sites(
         axes, noise = x.axes.copy(), x.residuals.site_noise.copy()
         axes[columns], noise[free] = 0, noise[~free].mean()
         blocks.append(replace(x, axes=axes, residuals=replace(x.residuals, site_noise=noise)))
-    length, last = 1.0, np.inf
+    length, last = 1.0, np.zeros(0)
     for i in range(constants.SEARCH_ITERATIONS):
         posterior = posterior.with_blocks(blocks)
         found = sweep(panel, posterior, damping=constants.DAMPING, variances=i > 0)
         evidence = sites.evidence(posterior, found.blocks, columns, sizes)
         effects = sites.effects(evidence, loadings, prior.covariance, prior.site_shift, v)
-        step = effects.shift @ loadings.T + effects.own - np.hstack([x.mean[:, columns].T for x in blocks])
+        step = (
+            effects.shift @ loadings.T
+            + effects.own
+            - np.hstack([x.mean[:, columns].T for x in blocks])
+        )
         move = np.abs(step / np.sqrt(v)).max()
-        length, last = length / 2 if move > last else min(1.2 * length, 1), move
+        if i > 1 and (change := step - last).any():
+            length = np.clip(-length * np.vdot(last, change) / np.vdot(change, change), 0.1, 2)
+        last = step
         for k, (x, part) in enumerate(zip(blocks, np.split(step, ends, axis=1), strict=True)):
             mean, residuals = x.mean.copy(), x.residuals
             mean[:, columns] += length * part.T

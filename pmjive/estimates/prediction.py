@@ -69,7 +69,12 @@ class Predictor:
 
     @classmethod
     def of(cls, state: State, cohort: Cohort) -> "Predictor":
-        given = state.posterior, state.preprocessing, state.observations, cohort.offsets_of(slice(None))
+        given = (
+            state.posterior,
+            state.preprocessing,
+            state.observations,
+            cohort.offsets_of(slice(None)),
+        )
         if cohort.visits is None:
             return Predictor(*given)
         return _StudyPredictor(*given, CohortPrediction.of(state, cohort))
@@ -194,7 +199,10 @@ class _StudyPredictor(Predictor):
         return self.whole.panel
 
     def cells(self, k: int, chunk: Chunk) -> Array:
-        known, (mean, sd) = self._constant(chunk)[:, self.steps.all_slices[k]], np.hsplit(super().cells(k, chunk), 2)
+        known, (mean, sd) = (
+            self._constant(chunk)[:, self.steps.all_slices[k]],
+            np.hsplit(super().cells(k, chunk), 2),
+        )
         return np.hstack([np.where(np.isnan(known), mean, known), np.where(np.isnan(known), sd, 0)])
 
     def filled(self, chunk: Chunk) -> Array:

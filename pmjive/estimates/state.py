@@ -56,6 +56,7 @@ class State:
     score_prior: ScorePrior | None = None  # that of `parameters`, unless it is the paper's
     sharing: tuple[Sharing, ...] | None = None  # the tests behind ranks that were learnt
     site_sizes: tuple[int, ...] = ()  # the rows with data at each of the study's sites
+    block_people: tuple[int, ...] = ()  # in a study, the people who have each block
 
     @classmethod
     def of(
@@ -66,20 +67,26 @@ class State:
         custom: tuple[int, ...] = (),
     ) -> "State":
         """The state of these parameters, with the subjects yet to be scored."""
-        statistics = prepared.statistics
+        statistics, people = prepared.statistics, list[int]()
+        sizes = statistics.block_sizes.tolist()
+        if (visits := prepared.cohort.visits) is not None:  # what never changes counts once
+            seen = ~np.isnan(prepared.values())
+            has = [seen[:, part].any(axis=1) for part in prepared.preprocessing.slices]
+            sizes, people = [int(x.sum()) for x in has], [len(set(visits.person[x])) for x in has]
         return cls(
             structure=structure,
             isotropic=prepared.isotropic,
             preprocessing=prepared.preprocessing,
             parameters=parameters,
             n_subjects=statistics.n_subjects,
-            block_sizes=tuple(statistics.block_sizes.tolist()),
+            block_sizes=tuple(sizes),
             complete=statistics.complete,
             subjects=None,
             cohort=prepared.cohort,
             custom=custom,
             pooled=tuple(k for k, model in enumerate(prepared.noise) if model == "pooled"),
             site_sizes=prepared.site_sizes,
+            block_people=tuple(people),
         )
 
     @property
@@ -125,7 +132,9 @@ class State:
         if steps.study is None:
             return self.parameters.noise
         blocks = self.need_fitted().blocks
-        noise: Array = self.parameters.noise / np.concatenate([x.residuals.total(self.site_sizes) for x in blocks])
+        noise: Array = self.parameters.noise / np.concatenate(
+            [x.residuals.total(self.site_sizes) for x in blocks]
+        )
         return noise
 
     def need_fitted(self) -> ParameterPosterior:

@@ -10,6 +10,7 @@ from pmjive.components.parameters import Parameters
 from pmjive.data.prepare import Prepared
 from pmjive.estimates.state import State
 from pmjive.model import averaging
+from pmjive.model.level_priors import RepeatedScores
 from pmjive.model.loading_priors import GroupLoadings, learn_point_normal, point_normal
 from pmjive.model.names import Names
 from pmjive.model.observation import observations_of
@@ -81,14 +82,18 @@ def loadings_sd(state: State) -> Array:
     The posterior takes scores and loadings as independent, and so leaves out what they do together:
     a component's size is known only as well as a variance is, which adds ``w**2 / (2 n)``, and it
     can take on a little of any component whose blocks are among its own, which adds that one's
-    ``w**2 / n``. A sparse fit's zeros rule out the second.
+    ``w**2 / n``. A sparse fit's zeros rule out the second. With m rows a person, n is divided by
+    the design effect ``1 + (m - 1) r**2``, for the share r of a component that lasts in a person.
     """
     posterior, mask = state.posterior, state.structure.mask
     q, found = posterior.n_terms, []
     inside = ((mask.T * 1.0) @ ~mask == 0) * 1.0  # the row's blocks are among the column's
     inside = inside * (1 - inside.T) * (not posterior.sparse) + np.eye(len(inside)) / 2
     for k, (block, each) in enumerate(zip(posterior.blocks, state.observations, strict=True)):
-        variance = block.variance[:, q:] + block.mean[:, q:] ** 2 @ inside / state.block_sizes[k]
+        n: Any = state.block_sizes[k]
+        if isinstance(prior := posterior.prior, RepeatedScores):
+            n = n / (1 + (n / state.block_people[k] - 1) * (1 - prior.shares[-1]) ** 2)
+        variance = block.variance[:, q:] + block.mean[:, q:] ** 2 @ inside / n
         found.append(np.sqrt(variance) * each.unit[:, None] * mask[k])
     return np.concatenate(found)
 
@@ -131,7 +136,9 @@ def priors(state: State) -> LearntPriors:
         if x.site_centre is not None:
             centre[-x.site_centre.shape[1] :] = x.site_centre.T
         study.append(StudyTerms(centre, x.prior.variance[first:q], x.residuals))
-    return LearntPriors(loadings=loadings, noise=noise, scores=state.posterior.prior, study=tuple(study))
+    return LearntPriors(
+        loadings=loadings, noise=noise, scores=state.posterior.prior, study=tuple(study)
+    )
 
 
 def design_variables(state: State) -> dict[str, Array]:
@@ -141,7 +148,9 @@ def design_variables(state: State) -> dict[str, Array]:
     for k, (block, each) in enumerate(zip(posterior.blocks, state.observations, strict=True)):
         slopes = block.mean[:, 1 : len(steps.term_units)].T * each.unit
         found[names.slopes(k)] = slopes / steps.term_units[1:, None]
-        found[names.own("effects", k)] = block.mean[:, len(steps.term_units) : posterior.n_terms].T * each.unit
+        found[names.own("effects", k)] = (
+            block.mean[:, len(steps.term_units) : posterior.n_terms].T * each.unit
+        )
         if steps.study is not None:
             found[names.mean(k)] = block.mean[:, 0] * each.unit
         found[names.own("unconstrained", k)] = block.own[:, ~each.shared]

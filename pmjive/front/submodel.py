@@ -139,7 +139,10 @@ class Submodel:
         if unknown := [name for name in rotate if name not in draws]:
             raise ValueError(f"rotate names {listing(unknown)}, which the trace does not hold.")
         own = {x.name for x in self.scores.values()} | declared.variable_names
-        white = [STANDARD_SCORES, *(declared.names.own(STANDARD_RESIDUALS, k) for k in range(len(declared.study)))]
+        white = [
+            STANDARD_SCORES,
+            *(declared.names.own(STANDARD_RESIDUALS, k) for k in range(len(declared.study))),
+        ]
         own |= set(map(model.name_for, white))
         free = {variable.name: variable for variable in model.free_RVs}
         dims = set(self.component_dim.values())

@@ -126,7 +126,9 @@ class RepeatedScores(ScorePrior):
         assert self.basis is not None
         white = pm.Normal(STANDARD_SCORES, shape=(len(self.basis.level), len(self.precision)))
         scores = self._from_white(pt.as_tensor(white))
-        return [pm.Deterministic(name, scores[:, at], dims=dims) for name, (at, dims) in groups.items()]
+        return [
+            pm.Deterministic(name, scores[:, at], dims=dims) for name, (at, dims) in groups.items()
+        ]
 
     def draw(self, n_rows: int, rng: np.random.Generator) -> Array:
         assert self.basis is not None
@@ -140,8 +142,9 @@ class RepeatedScores(ScorePrior):
         level, index, weight = self.basis
         rows = np.repeat(np.arange(len(index)), index.shape[1])
         sums = sparse.csr_array((weight.ravel(), (rows, index.ravel())), (len(index), len(level)))
-        roots = sparse.block_diag(list(np.linalg.cholesky(self.levels)[level]))
-        matrix = sparse.kron(sums, sparse.eye(scores.shape[1])) @ roots
+        places = np.arange(len(level) + 1)
+        roots = sparse.bsr_array((np.linalg.cholesky(self.levels)[level], places[:-1], places))
+        matrix = sparse.kron(sums, np.eye(scores.shape[1])) @ roots
         found: Array = lsqr(matrix, scores.ravel())[0].reshape(len(level), -1)
         return found
 
@@ -170,7 +173,9 @@ class RepeatedScores(ScorePrior):
         both = moments_by_class(alpha, alpha, pattern, len(sizes)), inverse @ evidence
         gradient = [
             np.tensordot(weights, x.reshape(precision.shape), ((0, 2, 3), (0, 1, 3)))
-            for weights, x in zip((kernels, kernels * sizes[:, None, None, None]), both, strict=True)
+            for weights, x in zip(
+                (kernels, kernels * sizes[:, None, None, None]), both, strict=True
+            )
         ]
         return PersonScores(
             mean.reshape(linear.shape),
@@ -231,7 +236,9 @@ class Residuals:
 
     def total(self, site_sizes: Sequence[int]) -> Array:
         """(feature): the residual's whole variance, in units of noise, at the average row."""
-        total: Array = self.personal.sum(axis=1) + np.average(self.site_noise, weights=site_sizes or None)
+        total: Array = self.personal.sum(axis=1) + np.average(
+            self.site_noise, weights=site_sizes or None
+        )
         return total
 
     def sd(self, basis: Basis) -> Array:
@@ -256,8 +263,16 @@ class Residuals:
         personal = np.exp(theta).clip(_FLOOR, 1 / _FLOOR)
         return replace(self, personal=personal, centre=centre, variance=variance)
 
-    def with_site_noise(self, sums: Sequence[Array], free: Array | bool = True) -> "Residuals":
-        """Each site's squared residuals over their degrees of freedom, drawn towards 1."""
-        squares, degrees = (x * self.site_noise for x in sums)
-        found = (self.site_noise * squares + constants.SITE_CELLS) / (degrees + constants.SITE_CELLS)
-        return replace(self, site_noise=np.where(free, found, self.site_noise))
+    def with_site_noise(self, sums: Sequence[Array], new: Array | None = None) -> "Residuals":
+        """Each site's squared residuals over their degrees of freedom, drawn towards 1.
+
+        In a fit they are relative to all sites', whose level is the noise precision's to learn.
+        Afterwards only the sites that are `new` move.
+        """
+        squares, degrees = self.site_noise**2 * sums[0], self.site_noise * sums[1]
+        if new is None:
+            squares = squares * degrees.sum() / squares.sum()
+        found = (squares + constants.SITE_CELLS) / (degrees + constants.SITE_CELLS)
+        return replace(
+            self, site_noise=np.where(True if new is None else new, found, self.site_noise)
+        )

@@ -26,7 +26,9 @@ class StudyTerms:
         if not design.size:
             return 0.0
         mean, sd = self.centre * unit, np.sqrt(self.variance)[:, None] * unit
-        return design @ pm.Normal(names.own("effects", k), mean, sd, dims=(STUDY_TERM, names.feature(k)))
+        return design @ pm.Normal(
+            names.own("effects", k), mean, sd, dims=(STUDY_TERM, names.feature(k))
+        )
 
     def personal(self, names: Names, k: int, basis: Basis, scale: Tensor) -> Tensor:
         """The part of the residuals that lasts in a person, where the noise has the sd `scale`."""

@@ -55,7 +55,10 @@ class Declared:
 
     @cached_property
     def _basis(self) -> Basis:
-        visits, measured = self.prepared.cohort.need_visits(), self.prepared.availability.any(axis=1)
+        visits, measured = (
+            self.prepared.cohort.need_visits(),
+            self.prepared.availability.any(axis=1),
+        )
         return Basis.of(self.prepared.preprocessing.need_study(), visits, visits.elapsed(measured))
 
     @property
@@ -112,7 +115,9 @@ class Declared:
         if modelled and self.study:
             study, terms = steps.need_study(), self.study[k]
             pm.modelcontext(None).add_coord(STUDY_TERM, study.terms)
-            baseline = baseline + terms.effects(self.names, k, study.design(cohort.need_visits()), unit)
+            baseline = baseline + terms.effects(
+                self.names, k, study.design(cohort.need_visits()), unit
+            )
             scale = unit if k in self.own else pt.sqrt(self.noise[k])
             baseline = baseline + terms.personal(self.names, k, self._basis, scale)
         return baseline
@@ -126,7 +131,9 @@ class Declared:
         dims: tuple[str, ...] = (self.subject_dim(), self.names.feature(k))
         sites: Any = 1.0
         if self.study and k in self.noise:
-            sites = self.study[k].residuals.site_noise[self.prepared.cohort.need_visits().site, None]
+            sites = self.study[k].residuals.site_noise[
+                self.prepared.cohort.need_visits().site, None
+            ]
         if np.isnan(values).any():
             present, dims = np.nonzero(~np.isnan(values)), (f"cell_{self.names.blocks[k]}",)
             model.add_coord(dims[0], np.arange(len(present[0])))

@@ -72,7 +72,9 @@ def trajectories(
         look: Any = {"color": colour, "marker": style.MARKERS[i % 7], "markersize": 4}
         handles += ax.plot(shown(rows["time"]), rows["y"], **look)
         ax.plot(shown(grid), mean, color=colour, linestyle="--")
-        ax.fill_between(shown(grid), mean - 1.645 * sd, mean + 1.645 * sd, color=colour, alpha=0.18, linewidth=0)
+        ax.fill_between(
+            shown(grid), mean - 1.645 * sd, mean + 1.645 * sd, color=colour, alpha=0.18, linewidth=0
+        )
     band = Patch(color=style.INK, alpha=0.18, linewidth=0)
     style.legend(ax, [*handles, band], [*visits.people[chosen], "forecast, 90%"], "person")
     label = f"{style.text(what)} score" if k is None else style.text(what[1])
@@ -92,12 +94,16 @@ def variance_by_level(result: Result, *, ax: Axes | None = None) -> Axes:
     shares = result.variance_by_level[np.sort(np.argsort(-sizes)[:_ROWS])]
     ax, left = style.axes(ax, 6.4, 1.3 + 0.24 * len(shares)), np.zeros(len(shares))
     for level, (colour, _) in _LEVELS.items():
-        ax.barh(range(len(shares)), width := shares.sel(level=level).values, 0.8, left, color=colour)
+        ax.barh(
+            range(len(shares)), width := shares.sel(level=level).values, 0.8, left, color=colour
+        )
         left = left + width
     style.label_rows(ax, names := shares["component"].values.tolist())
     for label, name in zip(ax.get_yticklabels(), names, strict=True):
         label.set_color(style.component_colour(result, name))
-    style.legend(ax, [Patch(color=x) for x, _ in _LEVELS.values()], [x for _, x in _LEVELS.values()])
+    style.legend(
+        ax, [Patch(color=x) for x, _ in _LEVELS.values()], [x for _, x in _LEVELS.values()]
+    )
     ax.set(xlim=(0, 1), xlabel="share of the component's variance")
     return ax
 
@@ -117,10 +123,15 @@ def scores_by_site(result: Result, component: str, *, ax: Axes | None = None) ->
     row = sizes.index.get_indexer(pd.Index(site))
     ax = style.axes(ax, 6, 1.2 + 0.24 * len(sizes))
     ax.axvline(0, color="#BBBBBB", linewidth=0.8, zorder=0)
-    rain, colour = row + np.random.default_rng(0).uniform(-0.3, 0.3, len(row)), style.component_colour(result, component)
+    rain, colour = (
+        row + np.random.default_rng(0).uniform(-0.3, 0.3, len(row)),
+        style.component_colour(result, component),
+    )
     ax.scatter(values, rain, 7, color=colour, alpha=0.5, linewidths=0, rasterized=len(row) > 5000)
     ax.scatter(np.bincount(row, values) / sizes, range(len(sizes)), 90, color=style.INK, marker="|")
-    style.label_rows(ax, [f"{style.text(visits.sites[s], 22)} ({n:,})" for s, n in sizes.items()], 40)
+    style.label_rows(
+        ax, [f"{style.text(visits.sites[s], 22)} ({n:,})" for s, n in sizes.items()], 40
+    )
     ax.set(xlabel=f"{style.text(component)} score")
     return ax
 
@@ -151,5 +162,7 @@ def _chosen(values: Any, labels: pd.Index, people: Any) -> Array:
     found = labels.get_indexer(pd.Index(wanted := as_labels(people), tupleize_cols=False))
     if (absent := ~np.isin(found, means.index)).any():
         lacking = [x for x, flag in zip(wanted, absent, strict=True) if flag]
-        raise ValueError(f"people has {listing(lacking)}, with no such values in the fit; it has {listing(labels)}.")
+        raise ValueError(
+            f"people has {listing(lacking)}, with no such values in the fit; it has {listing(labels)}."
+        )
     return found

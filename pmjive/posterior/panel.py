@@ -55,7 +55,9 @@ class People(NamedTuple):
         by_feature = vectors.swapaxes(0, 1)
         if len(self.first) == len(self.rows):
             return vectors[..., None] * vectors[..., None, :]
-        return moments_by_class(by_feature, by_feature, self.pattern, len(self.first)).swapaxes(0, 1)
+        return moments_by_class(by_feature, by_feature, self.pattern, len(self.first)).swapaxes(
+            0, 1
+        )
 
 
 class Weights(NamedTuple):
@@ -80,9 +82,13 @@ class Panel:
         self.table = Table.of_study(steps, observations, cohort)
         self.observations, self.n_nodes = observations, constants.NODES
         self.present = [~np.isnan(x) for x in self.table.values]
-        self.curved = [k for k, x in enumerate(observations) if not x.gaussian and self.present[k].any()]
+        self.curved = [
+            k for k, x in enumerate(observations) if not x.gaussian and self.present[k].any()
+        ]
         #: Each cell's y and w. Pseudo-observations start with no weight.
-        self.values = [np.nan_to_num(x) * (k not in self.curved) for k, x in enumerate(self.table.values)]
+        self.values = [
+            np.nan_to_num(x) * (k not in self.curved) for k, x in enumerate(self.table.values)
+        ]
         self.weights = [x * float(k not in self.curved) for k, x in enumerate(self.present)]
         self.elapsed = self.visits.elapsed(self.table.has.any(axis=1))
         self._batches: dict[tuple[int, bool], list[People]] = {}
@@ -95,7 +101,9 @@ class Panel:
     def batches(self, rank: int, apart: bool = False) -> list[People]:
         """With `apart`, each person is a pattern."""
         if (key := (rank, apart or bool(self.curved))) not in self._batches:
-            self._batches = {key: [x for rows in self.visits.by_person() for x in self._split(rows, *key)]}
+            self._batches = {
+                key: [x for rows in self.visits.by_person() for x in self._split(rows, *key)]
+            }
         return self._batches[key]
 
     def weigh(self, k: int, block: BlockPosterior, people: People) -> Weights:
@@ -139,7 +147,9 @@ class Panel:
         scores = posterior.prior.condition_people(people.kernels, precision, linear, people.pattern)
         return Conditioned(people, scores, weights, np.concatenate([design, scores.mean], axis=-1))
 
-    def conditioned(self, posterior: ParameterPosterior, apart: bool = False) -> Iterator[Conditioned]:
+    def conditioned(
+        self, posterior: ParameterPosterior, apart: bool = False
+    ) -> Iterator[Conditioned]:
         return (self.condition(posterior, x) for x in self.batches(posterior.rank, apart))
 
     def sums(self, k: int, block: BlockPosterior, found: Conditioned) -> Sums:
@@ -149,15 +159,22 @@ class Panel:
         weighted = people.times(matrix, values)
         cross = np.tensordot(weighted, found.regressors[..., block.columns], ((0, 2), (0, 1)))
         second = matrix.swapaxes(0, 1).reshape(p, -1) @ self._second(block, found)
-        counts, squares = self.present[k][people.rows].sum(axis=(0, 1)), (weighted * values).sum((0, 2))
+        counts, squares = (
+            self.present[k][people.rows].sum(axis=(0, 1)),
+            (weighted * values).sum((0, 2)),
+        )
         size = len(block.columns)
-        return Sums(cross, second.reshape(p, size, size), np.arange(p), counts, squares, -log_det / 2)
+        return Sums(
+            cross, second.reshape(p, size, size), np.arange(p), counts, squares, -log_det / 2
+        )
 
     def residuals(self, k: int, block: BlockPosterior, found: Conditioned) -> Moments:
         """``E[r]`` by person, and ``Cov(r)`` summed over each pattern, for every feature."""
         people, q = found.people, self.table.design.shape[1]
         (n_patterns, visits), t = people.first.shape, found.regressors[..., block.columns]
-        moments = outer_products(block.mean[:, q:]) + block.spread @ outer_products(block.axes[q:].T)
+        moments = outer_products(block.mean[:, q:]) + block.spread @ outer_products(
+            block.axes[q:].T
+        )
         covariance = self._covariance(block, found).reshape(n_patterns, visits**2, -1)
         along = people.products((t @ block.axes).mT).reshape(n_patterns, -1, visits**2)
         spread = moments @ covariance.mT + block.spread @ along
@@ -170,19 +187,26 @@ class Panel:
         With ``G = I - K M`` its mean is ``y - G E[r]``, and its covariance
         ``G Cov(r) G' + G K / tau``.
         """
-        (mean, spread), kernel = self.residuals(k, block, found), personal_covariance(block, found.people)
+        (mean, spread), kernel = (
+            self.residuals(k, block, found),
+            personal_covariance(block, found.people),
+        )
         gain = np.eye(kernel.shape[-1]) - kernel @ found.weights[k].matrix
         variance = ((gain @ spread + kernel / block.precision[:, None, None]) * gain).sum(axis=-1)
         mean = self.values[k][found.people.rows] - found.people.times(gain, mean).mT
         return mean.reshape(-1, len(block.mean)), variance.mT.reshape(-1, len(block.mean)).clip(0)
 
-    def refresh(self, k: int, block: BlockPosterior, found: Conditioned, damping: float) -> Refreshed:
+    def refresh(
+        self, k: int, block: BlockPosterior, found: Conditioned, damping: float
+    ) -> Refreshed:
         """Move a block's pseudo-observations, as `Subjects.refresh` does."""
         rows, (mean, variance) = found.people.rows.ravel(), self.linear_predictor(k, block, found)
         w, y = self.weights[k][rows], self.values[k][rows]
         given = self.table.values[k][rows], self.table.offsets[rows, k, None]
         h, each = w * y, self.observations[k]
-        new = pseudo_observations(each, block, *given, mean, variance, (w, h), damping, self.n_nodes)
+        new = pseudo_observations(
+            each, block, *given, mean, variance, (w, h), damping, self.n_nodes
+        )
         self.weights[k][rows], self.values[k][rows] = w, h / np.where(w > 0, w, 1)
         return new
 
@@ -192,9 +216,14 @@ class Panel:
         for people in self.batches(posterior.rank) if self.curved else ():
             last, move = np.array(np.inf), np.inf
             for i in range(limit):
-                found, damping = self.condition(posterior, people), constants.DAMPING / (1 + i // 40)
+                found, damping = (
+                    self.condition(posterior, people),
+                    constants.DAMPING / (1 + i // 40),
+                )
                 blocks = posterior.blocks
-                eta = np.hstack([self.refresh(k, blocks[k], found, damping).eta for k in self.curved])
+                eta = np.hstack(
+                    [self.refresh(k, blocks[k], found, damping).eta for k in self.curved]
+                )
                 if (move := np.abs(eta - last).max()) < tol:
                     break
                 last = eta
@@ -214,7 +243,10 @@ class Panel:
     def _second(self, block: BlockPosterior, found: Conditioned) -> Array:
         """(pattern and pair of visits, pair of regressors): ``sum E[t_v t_w']``."""
         (n_patterns, visits), size = found.people.first.shape, len(block.columns)
-        t, q = found.regressors[..., block.columns].reshape(-1, visits * size), self.table.design.shape[1]
+        t, q = (
+            found.regressors[..., block.columns].reshape(-1, visits * size),
+            self.table.design.shape[1],
+        )
         second = moments_by_class(t, t, found.people.pattern, n_patterns)
         second = second.reshape(n_patterns, visits, size, visits, size).swapaxes(2, 3).copy()
         second[..., q:, q:] += self._covariance(block, found)
@@ -224,7 +256,9 @@ class Panel:
         pattern, visits = np.arange(len(rows)), rows.shape[1]
         if not apart:
             flags = np.packbits(np.hstack(self.present), axis=1)[rows].reshape(len(rows), -1)
-            keys = np.hstack([self.elapsed[rows].view("u1"), self.visits.site[rows].view("u1"), flags])
+            keys = np.hstack(
+                [self.elapsed[rows].view("u1"), self.visits.site[rows].view("u1"), flags]
+            )
             pattern = np.unique(keys.view(f"V{keys.shape[1]}").ravel(), return_inverse=True)[1]
         size = self.table.design.shape[1] + rank
         cells = visits**2 * (size**2 + sum(x.shape[1] for x in self.values))

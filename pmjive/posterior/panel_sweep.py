@@ -81,7 +81,9 @@ def _variance_sums(panel: Panel, k: int, block: BlockPosterior, found: Condition
     squares = block.precision[:, None, None] * (people.products(mean) + spread)
     outer, kernels = matrix @ squares @ matrix, people.kernels[:, :-1]
     flat, levels = kernels.reshape(n_patterns, -1, visits**2).mT, rho.shape[1]
-    observed, expected = ((x.reshape(n_patterns, p, -1) @ flat).sum(axis=0) for x in (outer, sizes * matrix))
+    observed, expected = (
+        (x.reshape(n_patterns, p, -1) @ flat).sum(axis=0) for x in (outer, sizes * matrix)
+    )
     stacked = (np.sqrt(sizes) * matrix).reshape(n_patterns, -1, visits)
     products = [(stacked @ kernels[:, i]).reshape(matrix.shape) for i in range(levels)]
     information = np.zeros((p, levels + 1, levels + 1))
@@ -90,7 +92,10 @@ def _variance_sums(panel: Panel, k: int, block: BlockPosterior, found: Condition
         information[:, a, b] = information[:, b, a] = rho[:, a] * rho[:, b] * traces / 2
     information[:, -1, :-1] = rho * expected / 2
     site, n_sites = panel.visits.site[people.first].ravel(), len(block.residuals.site_noise)
-    by_site = (np.bincount(site, np.einsum("pjvv->pv", x).ravel(), n_sites) for x in (outer, sizes * matrix))
+    by_site = (
+        np.bincount(site, np.einsum("pjvv->pv", x).ravel(), n_sites)
+        for x in (outer, sizes * matrix)
+    )
     gradient = np.c_[rho * (observed - expected), np.einsum("pjvw,pjvw->j", matrix, squares)] / 2
     return VarianceSums(gradient, information, *by_site)
 
@@ -100,7 +105,9 @@ def _profiled(sums: VarianceSums, counts: Array, gaussian: bool) -> VarianceSums
     information, shared = sums.information[:, :-1, :-1], sums.information[:, -1, :-1]
     slope = gaussian * shared / np.maximum(counts / 2, 0.5)[:, None]
     gradient = sums.gradient[:, :-1] - slope * (sums.gradient[:, -1:] - counts[:, None] / 2)
-    return sums._replace(gradient=gradient, information=information - slope[:, :, None] * shared[:, None])
+    return sums._replace(
+        gradient=gradient, information=information - slope[:, :, None] * shared[:, None]
+    )
 
 
 def _added(first: Any, second: Any) -> Any:

@@ -106,5 +106,7 @@ def with_prior(
     for k, x in enumerate(posterior.blocks):
         centre, mean, prior = (g @ loadings.T).T[block == k], x.mean.copy(), x.prior.variance.copy()
         mean[:, columns], prior[columns] = centre + e.T[block == k], v[k]
-        blocks.append(replace(x, mean=mean, site_centre=centre, prior=replace(x.prior, variance=prior)))
+        blocks.append(
+            replace(x, mean=mean, site_centre=centre, prior=replace(x.prior, variance=prior))
+        )
     return replace(posterior.with_blocks(blocks), prior=replace(posterior.prior, site_shift=shift))

@@ -163,7 +163,11 @@ class Result(Displayed):
         return found.arguments
 
     def transform(
-        self, blocks: Any, *, covariates: pd.DataFrame | None = None, exposure: Any = None,
+        self,
+        blocks: Any,
+        *,
+        covariates: pd.DataFrame | None = None,
+        exposure: Any = None,
         person: Any = None,
         time: Any = None,
         site: Any = None,
@@ -253,7 +257,9 @@ class Result(Displayed):
         """
         self._need_argument("forecast", "time")
         k = None if target is None else block_position(target, self.blocks, "target")
-        return cohorts.forecast(self._state, self._own("forecast", [] if k is None else [k]), times, k)
+        return cohorts.forecast(
+            self._state, self._own("forecast", [] if k is None else [k]), times, k
+        )
 
     def reconstruct(self, block: BlockName) -> xr.Dataset:
         """A new measurement of each of the fitted subjects' cells, given all of their data.
@@ -429,7 +435,9 @@ class Result(Displayed):
     def _need_argument(self, what: str, name: str) -> None:
         if (study := self._state.preprocessing.study) is None or name not in study.arguments:
             needed = "person= and time=" if name == "time" else f"{name}="
-            raise NoMeaning(f"{what} needs a model with {needed}; give ProJIVE that, and fit again.")
+            raise NoMeaning(
+                f"{what} needs a model with {needed}; give ProJIVE that, and fit again."
+            )
 
     def _need_closed_form(self, what: str) -> None:
         self._need_gaussian(what)

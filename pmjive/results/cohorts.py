@@ -52,7 +52,9 @@ def at_times(state: State, cohort: Cohort, times: Array, k: int | None) -> Array
     step = -(-cohort.shape[0] // n_people)
     for some in (times[i : i + step].tolist() for i in range(0, len(times), step)):
         rows = history.with_future(cohort, some)
-        moments = prediction.scores(state, rows)[:2] if k is None else prediction.cells(state, rows, k)
+        moments = (
+            prediction.scores(state, rows)[:2] if k is None else prediction.cells(state, rows, k)
+        )
         new = np.array(moments)[:, : n_people * len(some)]
         found.append(new.reshape(2, n_people, len(some), new.shape[-1]))
     return np.concatenate(found, axis=2)

@@ -130,7 +130,9 @@ def _by_level(kept: pd.DataFrame, timed: bool) -> str:
         f"{verbs[str(level)]} together {level} people, in {count(len(rows), 'direction')} ({_figures(rows)})"
         for level, rows in kept.groupby("level")
     ]
-    absent = [f"to {verb} together {x} them" for x, verb in verbs.items() if x not in set(kept["level"])]
+    absent = [
+        f"to {verb} together {x} them" for x, verb in verbs.items() if x not in set(kept["level"])
+    ]
     return f"They {', and '.join(found)}" + "".join(f", and were not shown {x}" for x in absent)
 
 
@@ -185,7 +187,9 @@ def gaps(state: State) -> list[str]:
         if (aside := steps.all_features[k][~steps.kept[steps.all_slices[k]]]).size:
             found.append(f"{count(len(aside), 'feature')} set aside ({listing(aside, 3)})")
         if steps.study and (constant := int(steps.study.constant[steps.all_slices[k]].sum())):
-            found.append(f"{count(constant, 'feature')} constant within people, and counted once for each")
+            found.append(
+                f"{count(constant, 'feature')} constant within people, and counted once for each"
+            )
         found += _suggestion(steps, k)
         if found:
             notes.append(f"{name}: {'; '.join(found)}.")

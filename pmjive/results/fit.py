@@ -146,9 +146,13 @@ class Fit(Result):
         part, subjects = state.preprocessing.slices[k], state.need_subjects("decompose")
         data = state.values("decompose")[:, part] - state.parameters.mean[part]
         if state.preprocessing.study is not None:
-            table = Table.of_study(state.preprocessing, state.observations, state.need_cohort("decompose"))
+            table = Table.of_study(
+                state.preprocessing, state.observations, state.need_cohort("decompose")
+            )
             terms = state.need_fitted().blocks[k].mean[:, : table.design.shape[1]]
-            data -= table.design @ terms.T * state.observations[k].unit - state.parameters.mean[part]
+            data -= (
+                table.design @ terms.T * state.observations[k].unit - state.parameters.mean[part]
+            )
         scores, loadings = np.asarray(subjects.scores), state.parameters.loadings[part]
         parts = {kind: np.zeros(data.shape) for kind in ("joint", "partial", "individual")}
         for group in state.structure.groups_of(k):

@@ -21,7 +21,10 @@ def preprocessing(state: State, k: int) -> xr.Dataset:
     coefficients, kept = steps.coefficients[:, part].copy(), steps.kept[part]
     if steps.study is not None and k not in steps.codings:
         # Least squares knew nothing of people, times and sites; the model has corrected it.
-        found = state.need_fitted().blocks[k].mean[:, 1 : len(coefficients)].T / steps.term_units[1:, None]
+        found = (
+            state.need_fitted().blocks[k].mean[:, 1 : len(coefficients)].T
+            / steps.term_units[1:, None]
+        )
         coefficients[1:, kept] += found * state.observations[k].unit * steps.scale[part][kept]
     return _regression(state, coefficients, labels).assign(
         scale=labelled(steps.scale[part], feature=labels),

@@ -55,13 +55,13 @@ class VariationalFit(Fit):
     def sharing(self) -> pd.DataFrame:
         """The test of sharing; empty where the ranks were given.
 
-        A row has two blocks, their subjects in common, and for a pair of directions in them the
-        `correlation`, its `p` and `q`, whether it was `kept` as a shared component, and as which
-        `component`. The `level` is "between" people or, with `person`, "within" them; subjects are
-        then people. At each level, a pair's last row is the first direction that did not pass. A
-        p-value comes from random signs, and so is at least about 0.001.
- The test decides what is named as shared;
-        `cross_validate` says what holds in new subjects.
+               A row has two blocks, their subjects in common, and for a pair of directions in them the
+               `correlation`, its `p` and `q`, whether it was `kept` as a shared component, and as which
+               `component`. The `level` is "between" people or, with `person`, "within" them; subjects are
+               then people. At each level, a pair's last row is the first direction that did not pass. A
+               p-value comes from random signs, and so is at least about 0.001.
+        The test decides what is named as shared;
+               `cross_validate` says what holds in new subjects.
         """
         return describe.sharing(self._state)
 
@@ -71,7 +71,9 @@ class VariationalFit(Fit):
         if self._state.preprocessing.codings:
             raise NoMeaning("These families' likelihood has no closed form; use elbo.")
         if self._state.preprocessing.study is not None:
-            raise NoMeaning("With people or sites the rows have no densities of their own; use elbo.")
+            raise NoMeaning(
+                "With people or sites the rows have no densities of their own; use elbo."
+            )
         return self._record.log_likelihood
 
     @property

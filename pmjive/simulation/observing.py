@@ -16,7 +16,9 @@ _PARAMETERS = {"negativebinomial": [np.log(5)], "t": [0, np.log(2)], "ordinal": 
 _NOISE = {"binary": np.pi / 3**0.5, "ordinal": np.pi / 3**0.5, "count": 0.5}
 
 
-def observe(data: Any, name: BlockName, family: Family, rng: np.random.Generator, more: Any = 0) -> None:
+def observe(
+    data: Any, name: BlockName, family: Family, rng: np.random.Generator, more: Any = 0
+) -> None:
     """Redraw one block of a `Simulation` in place, and restate its truth on the latent scale.
 
     `more` is added to the linear predictor, in units of the Gaussian block's noise.

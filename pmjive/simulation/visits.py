@@ -23,11 +23,15 @@ class Schedule:
     shares: Mapping[str, Array]  # of a person, of change and of a visit, for each part
 
     @classmethod
-    def drawn(cls, n: int, visits: int, sites: int, shares: Any, rng: np.random.Generator) -> "Schedule":
+    def drawn(
+        cls, n: int, visits: int, sites: int, shares: Any, rng: np.random.Generator
+    ) -> "Schedule":
         visits, sites = check_integer("visits", visits, 1), check_integer("sites", sites, 1)
         given = shares if isinstance(shares, Mapping) else dict.fromkeys(_PARTS, shares)
         parts = {name: np.array(given.get(name, _SHARES), dtype=float) for name in _PARTS}
-        valid = (x.shape == (3,) and x.min() >= 0 and np.isclose(x.sum(), 1) for x in parts.values())
+        valid = (
+            x.shape == (3,) and x.min() >= 0 and np.isclose(x.sum(), 1) for x in parts.values()
+        )
         if set(given) - set(_PARTS) or not all(valid):
             raise ValueError(
                 "level_shares must be three shares that sum to 1, or a dict of those for any of "
@@ -55,12 +59,21 @@ class Schedule:
 
     def process(self, parts: list[str], rng: np.random.Generator) -> Array:
         """(row, column): of variance 1, with the shares of each column's part. Change is linear."""
-        (n, visits), weights = self.time.shape, np.sqrt([self.shares[x] for x in parts]).reshape(-1, 3)
+        (n, visits), weights = (
+            self.time.shape,
+            np.sqrt([self.shares[x] for x in parts]).reshape(-1, 3),
+        )
         if visits == 1:
             return rng.standard_normal((n, len(parts)))
         level, slope = rng.standard_normal((2, n, 1, len(parts)))
-        terms = level, slope * self._standard_time[..., None], rng.standard_normal((n, visits, len(parts)))
-        total: Array = np.sum([x * w + 0 * terms[2] for x, w in zip(terms, weights.T, strict=True)], axis=0)
+        terms = (
+            level,
+            slope * self._standard_time[..., None],
+            rng.standard_normal((n, visits, len(parts))),
+        )
+        total: Array = np.sum(
+            [x * w + 0 * terms[2] for x, w in zip(terms, weights.T, strict=True)], axis=0
+        )
         return total.reshape(n * visits, -1)
 
     def finish(self, data: Any, families: Mapping[int, Family], rng: np.random.Generator) -> None:

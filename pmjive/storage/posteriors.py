@@ -60,7 +60,11 @@ _PRIORS: dict[type, dict[str, tuple[str, str]]] = {
         "site_noise": ("site", "site_noise"),
     },
 }
-_FIELDS = {InverseGammaNoise: "noise_prior", NormalParameters: "noise_prior", Residuals: "residuals"}
+_FIELDS = {
+    InverseGammaNoise: "noise_prior",
+    NormalParameters: "noise_prior",
+    Residuals: "residuals",
+}
 
 
 class UnknownFamily(ValueError):
@@ -113,7 +117,9 @@ def unpack(state: State, dataset: xr.Dataset, metadata: Parts) -> State:
             return {field: arrays[key] for key, field in keys.items() if key in arrays}
 
         given = {kind: fields(names) for kind, names in _PRIORS.items()}
-        named = {_FIELDS.get(kind, "prior"): kind(**found) for kind, found in given.items() if found}
+        named = {
+            _FIELDS.get(kind, "prior"): kind(**found) for kind, found in given.items() if found
+        }
         return BlockPosterior(**fields(_BLOCK), **named)
 
     blocks = tuple(map(block, range(len(state.structure.names))))

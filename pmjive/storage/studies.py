@@ -37,6 +37,7 @@ def pack(variables: Parts, metadata: Parts, state: State) -> None:
         "sites": codec.encode(tuple(study.sites)),
         "n_terms": len(study.terms),
         "site_sizes": state.site_sizes,
+        "block_people": state.block_people,
     }
     variables.update({name: (dims, getattr(study, x)) for name, (dims, x) in _STUDY.items()})
     variables["level_covariance"] = ("level", "factor", "other_factor"), prior.levels
@@ -64,4 +65,5 @@ def unpack(state: State, dataset: xr.Dataset, metadata: Parts) -> State:
         cohort=cohort,
         fitted=replace(state.need_fitted(), prior=RepeatedScores.of_levels(*covariances)),
         site_sizes=tuple(plain["site_sizes"]),
+        block_people=tuple(plain["block_people"]),
     )

@@ -157,8 +157,15 @@ def site_cells(arguments):
         inside = (x - guess["estimate"].values).abs() < 1.645 * guess["sd"].values
         covered.append(inside.where(seen[name].isna() & x.notna()).astype(float))
     cells = pd.concat(covered, axis=1).groupby(who["site"])
-    table = pd.DataFrame({"people": cells.size(), "covered": cells.sum().sum(axis=1) / cells.count().sum(axis=1)})
-    yield table.groupby(table["people"] >= 20)["covered"].agg(["size", "min", "max"]).rename_axis("20 or more").reset_index()
+    table = pd.DataFrame(
+        {"people": cells.size(), "covered": cells.sum().sum(axis=1) / cells.count().sum(axis=1)}
+    )
+    yield (
+        table.groupby(table["people"] >= 20)["covered"]
+        .agg(["size", "min", "max"])
+        .rename_axis("20 or more")
+        .reset_index()
+    )
 
 
 def cost(arguments):

@@ -117,12 +117,19 @@ def _squared_errors(state: State, cohort: Cohort, k: int, scores: Array, counted
     return np.asarray(cohort.only([k]).map(errors, 2)).T
 
 
-def _errors_in_a_study(state: State, cohort: Cohort, k: int, others: list[int], counted: Array) -> Array:
+def _errors_in_a_study(
+    state: State, cohort: Cohort, k: int, others: list[int], counted: Array
+) -> Array:
     """Both predictions have the trend, and the effects of the sites that the fit knew."""
     steps, part = state.preprocessing, state.preprocessing.all_slices[k]
     values = cohort.whole().values[:, part]
-    errors = [(values - prediction.cells(state, cohort.only(x), k)[0]) / steps.scale[part] for x in (others, [])]
-    found: Array = np.nan_to_num(np.square(errors))[..., steps.kept[part]] @ counted[steps.slices[k]]
+    errors = [
+        (values - prediction.cells(state, cohort.only(x), k)[0]) / steps.scale[part]
+        for x in (others, [])
+    ]
+    found: Array = (
+        np.nan_to_num(np.square(errors))[..., steps.kept[part]] @ counted[steps.slices[k]]
+    )
     return found
 
 

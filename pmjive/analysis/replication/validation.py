@@ -19,7 +19,15 @@ from pmjive.front.fitting import Request
 from pmjive.front.problem import warn_of
 from pmjive.front.projive import ProJIVE
 from pmjive.results.tables import restored
-from pmjive.support.messages import ConvergenceWarning, DataWarning, check_integer, count, generator, quote, warn
+from pmjive.support.messages import (
+    ConvergenceWarning,
+    DataWarning,
+    check_integer,
+    count,
+    generator,
+    quote,
+    warn,
+)
 from pmjive.support.parallel import each
 from pmjive.support.types import Array, Seed
 

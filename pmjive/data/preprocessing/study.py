@@ -75,7 +75,10 @@ class Study:
         (mean, sd, span), same = self.follow_up, 0 * (first + second) + 1
         kernels = [same] * self.repeated
         if self.changes:
-            kernels += [(first - mean) * (second - mean) / sd**2, np.exp(-abs(first - second) / span)]
+            kernels += [
+                (first - mean) * (second - mean) / sd**2,
+                np.exp(-abs(first - second) / span),
+            ]
         return np.stack([*kernels, same * np.eye(elapsed.shape[-1])], axis=-3)
 
     def once(self, values: Array, cohort: Cohort, kept: Array) -> Array:
@@ -127,7 +130,9 @@ def for_new(cohort: Cohort, study: Study | None, given: Mapping[str, Any]) -> Co
         raise ValueError(f"The model was made without {' or '.join(extra)}; leave that out.")
     if study is None:
         return cohort
-    if absent := [x for x in wanted if given.get(x) is None and (x != "person" or "time" in wanted)]:
+    if absent := [
+        x for x in wanted if given.get(x) is None and (x != "person" or "time" in wanted)
+    ]:
         raise ValueError(
             f"The model was made with {', '.join(f'{x}=' for x in wanted)}; pass these rows' values "
             f"as {' and '.join(f'{x}=' for x in absent)}."
@@ -157,7 +162,11 @@ def cautions(cohort: Cohort, study: Study, encoding: tuple[Covariate, ...]) -> I
             table["reference"] = 1 - table.sum(axis=1)
         within = (table - table.groupby(visits.site).transform("mean")).var()
         if (confounded := (within < _WITHIN_SITES * table.var()).to_numpy()).any():
-            levels = [covariate.levels[i] for i in (*range(1, len(covariate.levels)), 0) if covariate.levels]
+            levels = [
+                covariate.levels[i]
+                for i in (*range(1, len(covariate.levels)), 0)
+                if covariate.levels
+            ]
             which = [x for x, flag in zip(levels, confounded, strict=False) if flag]
             yield (
                 f"Covariate {quote(covariate.name)} "

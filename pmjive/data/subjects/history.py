@@ -33,7 +33,9 @@ def with_history(new: Cohort, fitted: Cohort | None) -> Cohort:
     if not len(kept):
         return new
     earlier = fitted.taken(kept)
-    return _stacked(new, replace(earlier, visits=replace(earlier.need_visits(), person=person[kept])))
+    return _stacked(
+        new, replace(earlier, visits=replace(earlier.need_visits(), person=person[kept]))
+    )
 
 
 def with_future(fitted: Cohort, times: list[float]) -> Cohort:
@@ -44,7 +46,9 @@ def with_future(fitted: Cohort, times: list[float]) -> Cohort:
     visits = fitted.need_visits()
     last = pd.Series(visits.time).groupby(visits.person).idxmax().to_numpy()
     rows = np.repeat(last, len(times))
-    future = replace(visits, person=visits.person[rows], time=np.tile(times, len(last)), site=visits.site[rows])
+    future = replace(
+        visits, person=visits.person[rows], time=np.tile(times, len(last)), site=visits.site[rows]
+    )
     return _stacked(replace(fitted.only([]).taken(rows), visits=future, offsets=None), fitted)
 
 
@@ -52,7 +56,9 @@ def _stacked(first: Cohort, second: Cohort) -> Cohort:
     """Both number their people and sites as the `first` does."""
     both, visits = (first, second), (first.need_visits(), second.need_visits())
     values = np.vstack([x.whole().values for x in both])
-    person, time, site = (np.concatenate([getattr(x, name) for x in visits]) for name in ("person", "time", "site"))
+    person, time, site = (
+        np.concatenate([getattr(x, name) for x in visits]) for name in ("person", "time", "site")
+    )
     return replace(
         first,
         subjects=first.subjects.append(second.subjects),

@@ -38,7 +38,9 @@ class Visits:
         copy = pd.Series(rows).groupby(rows).cumcount().to_numpy()
         keys, person = np.unique(copy * len(self.people) + self.person[rows], return_inverse=True)
         people = self.people[keys % len(self.people)]
-        return replace(self, person=person, time=self.time[rows], site=self.site[rows], people=people)
+        return replace(
+            self, person=person, time=self.time[rows], site=self.site[rows], people=people
+        )
 
     def by_person(self) -> Iterator[Array]:
         """For each number of visits, the rows (person, visit) of those who have it, by time."""
@@ -112,7 +114,7 @@ def numbered(values: pd.Series, known: pd.Index | None = None) -> tuple[Array, p
 
 
 def time_format(values: pd.Series) -> str:
-    """"number", "duration", or the format of dates."""
+    """ "number", "duration", or the format of dates."""
     if dates.is_native(values):
         durations = pd.Series(values.tolist()).dtype.kind == "m"
         return "duration" if durations else dates.NATIVE

@@ -86,16 +86,23 @@ class CohortSolver(Solver):
         if (larger := self._restricted(posterior)) is not posterior:
             posterior = self._run(larger, self.tol, 1).posterior
         found = self._finished(posterior, None if start is None else structure, tests)
-        return replace(found, trace=np.array(self.exact.trace), converged=converged, subjects=self.panel)
+        return replace(
+            found, trace=np.array(self.exact.trace), converged=converged, subjects=self.panel
+        )
 
     def _run(self, start: ParameterPosterior, tol: float, limit: int = 10**9) -> Step:
         return self.exact.run(self.source, start, tol, limit)  # type: ignore[arg-type]
 
-    def _start(self, structure: Structure | None) -> tuple[ParameterPosterior, list[Sharing] | None]:
+    def _start(
+        self, structure: Structure | None
+    ) -> tuple[ParameterPosterior, list[Sharing] | None]:
         table, study, person = self.panel.table, self.panel.study, self.panel.visits.person
         empty = self._without_factors()
         residuals, tests = self.inputs.source.residuals(empty), None
-        values = [np.where(there, x, np.nan) for there, x in zip(self.panel.present, residuals, strict=True)]
+        values = [
+            np.where(there, x, np.nan)
+            for there, x in zip(self.panel.present, residuals, strict=True)
+        ]
         pilot = self._pilot([_decorrelated(x, person) for x in values])
         if structure is not None:
             found = pilot.at(structure, pilot._without_factors())
@@ -123,8 +130,12 @@ class CohortSolver(Solver):
             visits=None,
         )
         terms = tuple(Covariate(i) for i in range(1, design.shape[1]))
-        steps = replace(prepared.preprocessing, encoding=terms, scaled=False, codings={}, study=None)
-        return Solver(prepare_like(cohort, steps, ("pooled",) * len(values)), self.options, self.ascent.report)
+        steps = replace(
+            prepared.preprocessing, encoding=terms, scaled=False, codings={}, study=None
+        )
+        return Solver(
+            prepare_like(cohort, steps, ("pooled",) * len(values)), self.options, self.ascent.report
+        )
 
     def _widened(
         self, empty: ParameterPosterior, found: ParameterPosterior, pilot: Solver
@@ -166,14 +177,18 @@ class CohortSolver(Solver):
         """Learn each level's correlations, which then stay as they are."""
         assert isinstance(posterior.prior, RepeatedScores)
         prior = posterior.prior.correlated(self._sizes(posterior), posterior.mask)
-        step = self._run(replace(posterior, prior=prior), constants.TOLERANCE, constants.CORRELATION_ITERATIONS)
+        step = self._run(
+            replace(posterior, prior=prior), constants.TOLERANCE, constants.CORRELATION_ITERATIONS
+        )
         fixed = replace(step.following.prior, learners=(), penalty=0.0)  # type: ignore[call-arg]
         return step._replace(following=replace(step.following, prior=fixed))
 
     def _with_site_prior(self, posterior: ParameterPosterior) -> ParameterPosterior:
         """Until now the sites' effects were as free as a covariate's."""
         sums, sizes = sweep(self.panel, posterior).blocks, self.panel.people_by_site
-        return sites.with_prior(posterior, sites.evidence(posterior, sums, self.sites, sizes), self.sites)
+        return sites.with_prior(
+            posterior, sites.evidence(posterior, sums, self.sites, sizes), self.sites
+        )
 
 
 def _decorrelated(values: Array, person: Array) -> Array:

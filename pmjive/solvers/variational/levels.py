@@ -125,7 +125,11 @@ def _twins(between: Array, within: Array) -> dict[int, int]:
     """For each direction within people that lies mostly in the span of those between people, the
     nearest one of them. The two are then one component, which is shared at both levels.
     """
-    inside, cosines, found = np.square(within @ spectrum(between.T)[1]).sum(axis=1), within @ between.T, {}
+    inside, cosines, found = (
+        np.square(within @ spectrum(between.T)[1]).sum(axis=1),
+        within @ between.T,
+        {},
+    )
     left = list(range(len(between)))
     for i in np.flatnonzero(inside > 0.5)[: len(left)]:
         found[int(i)] = left.pop(int(np.abs(cosines[i, left]).argmax()))

@@ -27,7 +27,9 @@ class PanelSource:
         self.kept: dict[int, list[Weights]] = {}
         self.kept_for: Any = None
 
-    def sweep(self, posterior: ParameterPosterior, rising: bool) -> tuple[PanelSweep, list[BlockPosterior]]:
+    def sweep(
+        self, posterior: ParameterPosterior, rising: bool
+    ) -> tuple[PanelSweep, list[BlockPosterior]]:
         """As `WithFamilies.sweep`. The residuals' costly variances move in some sweeps only."""
         damping = self.damping * (1.2 if rising else 0.5)
         self.damping = min(max(damping, constants.DAMPING / 4), constants.DAMPING)
@@ -45,7 +47,9 @@ class PanelSource:
         found = sweep(self.panel, posterior, damping=self.damping, **options)  # type: ignore[arg-type]
         for k, steps in self.steps.items():
             blocks[k] = steps.take(blocks[k])
-            found.blocks[k] = found.blocks[k]._replace(constant=found.blocks[k].constant + steps.elbo)
+            found.blocks[k] = found.blocks[k]._replace(
+                constant=found.blocks[k].constant + steps.elbo
+            )
         return found, blocks
 
 
@@ -75,7 +79,9 @@ class PanelAscent(Ascent):
             following = replace(following.rescaled(sizes), prior=prior.mapped(np.diag(1 / sizes)))
         return Step(posterior, sum(term for _, term in found) - divergence, following)
 
-    def _centred(self, k: int, block: BlockPosterior, sums: Sums, q: int) -> tuple[BlockPosterior, float]:
+    def _centred(
+        self, k: int, block: BlockPosterior, sums: Sums, q: int
+    ) -> tuple[BlockPosterior, float]:
         """Update a block's coefficients as deviations from their prior's mean."""
         centre = np.zeros(block.mean.shape)
         if block.site_centre is not None:

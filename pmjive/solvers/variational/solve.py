@@ -47,7 +47,9 @@ class Solution:
 
 
 class Solver:
-    def __init__(self, prepared: Prepared, options: Options, report: Report, inputs: Inputs | None = None) -> None:
+    def __init__(
+        self, prepared: Prepared, options: Options, report: Report, inputs: Inputs | None = None
+    ) -> None:
         self.prepared, self.options, self.inputs = prepared, options, inputs or Inputs(prepared)
         self.notes: list[str] = []
         steps, statistics, unit = prepared.preprocessing, prepared.statistics, self.inputs.unit
