@@ -129,7 +129,8 @@ def _at_new_sites(
     Each step is Newton's for the posterior mean, with the approximate curvature of `sites`, and its
     length follows Aitken's rule (Irons and Tuck, 1969). Also says whether the steps died down.
     """
-    assert isinstance(prior := posterior.prior, RepeatedScores)
+    prior = posterior.prior
+    assert isinstance(prior, RepeatedScores)
     n_sites, widths = len(panel.visits.sites), [len(x.mean) for x in posterior.blocks]
     columns, free = posterior.n_terms - n_sites + unseen, np.isin(np.arange(n_sites), unseen)
     first, ends = posterior.n_terms - n_sites, np.cumsum(widths)[:-1]

@@ -127,7 +127,7 @@ class State:
 
     @property
     def model_noise(self) -> Array:
-        """The noise variances of the PyMC model; `parameters` has the personal residuals in them."""
+        """The PyMC model's noise variances; `parameters` has the personal residuals in them."""
         steps = self.preprocessing
         if steps.study is None:
             return self.parameters.noise

@@ -142,7 +142,7 @@ def priors(state: State) -> LearntPriors:
 
 
 def design_variables(state: State) -> dict[str, Array]:
-    """The values of the PyMC model's variables for the design's terms and for the families' own parameters."""
+    """The values of the PyMC variables for the design's terms and the families' own parameters."""
     posterior, steps = state.posterior, state.preprocessing
     names, found = Names(state.structure), {}
     for k, (block, each) in enumerate(zip(posterior.blocks, state.observations, strict=True)):

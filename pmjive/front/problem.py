@@ -35,7 +35,7 @@ class Problem:
 
     @property
     def classic(self) -> bool:
-        """Whether it is the paper's: given ranks, strangers, and Gaussian noise that is not pooled."""
+        """Whether it is the paper's: given ranks, blocks alone, and Gaussian noise, not pooled."""
         plain = self.given is not None and self.prepared.preprocessing.study is None
         return plain and not {"pooled", "family"} & set(self.prepared.noise)
 

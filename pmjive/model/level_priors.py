@@ -45,7 +45,7 @@ class Basis(NamedTuple):
     """Independent standard normal variables, whose weighted sums have a study's kernels."""
 
     level: Array  # (variable)
-    index: Array  # (row, term): the variables that make up a row
+    members: Array  # (row, term): the variables that make up a row
     weight: Array  # (row, term)
 
     @classmethod
@@ -53,7 +53,7 @@ class Basis(NamedTuple):
         """A level and a slope for each person, and a drift and a noise for each row, in order."""
         indices, weights, sizes = list[Array](), list[Array](), list[int]()
         for i, name in enumerate(study.levels):
-            width = 1 if name in ("person", "slope") else np.bincount(visits.person).max()
+            width = 1 if name in ("person", "slope") else int(np.bincount(visits.person).max())
             index, weight = np.zeros((len(elapsed), width), int), np.zeros((len(elapsed), width))
             start = first = sum(sizes)
             for rows in visits.by_person():
@@ -67,12 +67,12 @@ class Basis(NamedTuple):
 
     def before(self, level: int) -> "Basis":
         """Without this level and the later ones."""
-        terms = self.level[self.index.max(axis=0)] < level
-        return Basis(self.level[self.level < level], self.index[:, terms], self.weight[:, terms])
+        terms = self.level[self.members.max(axis=0)] < level
+        return Basis(self.level[self.level < level], self.members[:, terms], self.weight[:, terms])
 
     def combine(self, variables: Tensor) -> Tensor:
         """From (variable, column) to (row, column), in NumPy or PyTensor."""
-        return (variables[self.index] * self.weight[:, :, None]).sum(axis=1)
+        return (variables[self.members] * self.weight[:, :, None]).sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -242,7 +242,7 @@ class Residuals:
         return total
 
     def sd(self, basis: Basis) -> Array:
-        """(variable, feature): the personal residuals', in units of noise; 0 at the visit's level."""
+        """(variable, feature): the personal residuals', in units of noise; 0 for a visit."""
         sd: Array = np.sqrt(np.pad(self.personal, [(0, 0), (0, 1)])).T[basis.level]
         return sd
 

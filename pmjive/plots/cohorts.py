@@ -163,6 +163,6 @@ def _chosen(values: Any, labels: pd.Index, people: Any) -> Array:
     if (absent := ~np.isin(found, means.index)).any():
         lacking = [x for x, flag in zip(wanted, absent, strict=True) if flag]
         raise ValueError(
-            f"people has {listing(lacking)}, with no such values in the fit; it has {listing(labels)}."
+            f"people has {listing(lacking)}, with no such values; the fit has {listing(labels)}."
         )
     return found

@@ -1,7 +1,8 @@
 """Condition on people, with all of a person's visits at once.
 
-Each cell has a Gaussian term ``-tau w (y - eta)**2 / 2``, as in `conditioning`. A feature's personal
-residuals, with the covariance ``K / tau``, are integrated out. Over a person's visits that leaves
+Each cell has a Gaussian term ``-tau w (y - eta)**2 / 2``, as in `conditioning`. A feature's
+personal residuals, with the covariance ``K / tau``, are integrated out. Over a person's visits that
+leaves
 
     -tau r' M r / 2 - log|I + W K| / 2,      r = y - T c,      M = inv(inv(W) + K)
 
@@ -211,7 +212,7 @@ class Panel:
         return new
 
     def settle(self, posterior: ParameterPosterior, tol: float = 1e-4, limit: int = 300) -> bool:
-        """As `Subjects.settle`. Personal residuals move too, so the linear predictors are watched."""
+        """As `Subjects.settle`. It watches the linear predictors, since residuals move too."""
         settled = True
         for people in self.batches(posterior.rank) if self.curved else ():
             last, move = np.array(np.inf), np.inf
@@ -234,7 +235,7 @@ class Panel:
         return Basis.of(self.study, self.visits, self.elapsed)
 
     def _covariance(self, block: BlockPosterior, found: Conditioned) -> Array:
-        """(pattern, visit, visit, factor, factor): of a block's factors, summed over the pattern."""
+        """(pattern, visit, visit, factor, factor): of a block's factors, summed by pattern."""
         q = self.table.design.shape[1]
         own, sizes = block.columns[q:] - q, found.people.sizes[:, None, None, None, None]
         summed: Array = found.scores.covariance.take(own, 2).take(own, 4).swapaxes(2, 3) * sizes

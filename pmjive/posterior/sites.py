@@ -1,8 +1,8 @@
 """Site effects: their prior by empirical Bayes, and their posterior at sites that are new.
 
 A site's effects on the features are ``a = W g + e``. The shift ``g ~ Normal(0, G)`` lies along the
-loadings W, and each ``e_j ~ Normal(0, v)`` has its block's variance. Without g, a scanner that reads
-every thickness high would pass for a site of people with a thick cortex. Given the factors, a
+loadings W, and each ``e_j ~ Normal(0, v)`` has its block's variance. Without g, a scanner that
+reads every thickness high would pass for a site of people with a thick cortex. Given the factors, a
 site's n people estimate its effects with the error
 
     W mean(f) + Normal(0, 1 / information),      mean(f) ~ Normal(0, Cov(f) / n)

@@ -127,7 +127,8 @@ def _by_level(kept: pd.DataFrame, timed: bool) -> str:
     """Whether two blocks change together, or only differ together."""
     verbs = {"between": "differ", "within": "change" if timed else "vary"}
     found = [
-        f"{verbs[str(level)]} together {level} people, in {count(len(rows), 'direction')} ({_figures(rows)})"
+        f"{verbs[str(level)]} together {level} people, in {count(len(rows), 'direction')} "
+        f"({_figures(rows)})"
         for level, rows in kept.groupby("level")
     ]
     absent = [

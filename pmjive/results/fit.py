@@ -214,8 +214,8 @@ class Fit(Result):
 
         Each resample is preprocessed and refitted from this fit, then rotated to match it group by
         group. Learnt ranks stay as they are, but not how much the blocks share. `clusters` are
-        resampled whole, as people are, and are given as for `cross_validate`. The other arguments are as for
-        `predictive_check`.
+        resampled whole, as people are, and are given as for `cross_validate`. The other arguments
+        are as for `predictive_check`.
         """
         probability = check_fraction("probability", probability)
         if self.log_prior is not None:

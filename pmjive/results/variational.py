@@ -55,11 +55,12 @@ class VariationalFit(Fit):
     def sharing(self) -> pd.DataFrame:
         """The test of sharing; empty where the ranks were given.
 
-               A row has two blocks, their subjects in common, and for a pair of directions in them the
-               `correlation`, its `p` and `q`, whether it was `kept` as a shared component, and as which
-               `component`. The `level` is "between" people or, with `person`, "within" them; subjects are
-               then people. At each level, a pair's last row is the first direction that did not pass. A
-               p-value comes from random signs, and so is at least about 0.001.
+               A row has two blocks, their subjects in common, and for a pair of directions in them
+               the `correlation`, its `p` and `q`, whether it was `kept` as a shared component, and
+               as which `component`. The `level` is "between" people or, with `person`, "within"
+               them; subjects are then people. At each level, a pair's last row is the first
+               direction that did not pass. A p-value comes from random signs, and so is at least
+               about 0.001.
         The test decides what is named as shared;
                `cross_validate` says what holds in new subjects.
         """

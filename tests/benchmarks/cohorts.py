@@ -169,8 +169,8 @@ def site_cells(arguments):
 
 
 def cost(arguments):
-    """Synthetic people × 5 visits × (50 + 50), at ranks 2 + 2 + 2: seconds to make the model and fit
-    it, at best of two, and the peak of allocated memory."""
+    """Synthetic people × 5 visits × (50 + 50), at ranks 2 + 2 + 2: seconds to make and fit
+    the model, at best of two, and the peak of allocated memory."""
     ranks, rows = {"joint_rank": 2, "individual_ranks": 2}, []
     for n in (200, 2000):
         data = pj.simulate(n, [50, 50], **ranks, visits=5, random_seed=0)

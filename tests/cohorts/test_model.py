@@ -89,7 +89,7 @@ def test_the_variances_gradients_are_those_of_the_dense_density(at_a_point):
         np.subtract(*found.gradient)[0, 0, 1], abs=1e-2
     )
     squares, degrees = found.variances[0][2:]
-    site_noise = posterior.blocks[0].residuals.site_noise + [h, 0]
+    site_noise = posterior.blocks[0].residuals.site_noise + np.array([h, 0])
     assert slope(site_noise=site_noise) == pytest.approx((squares - degrees)[0] / 2, abs=1e-2)
 
 

@@ -134,8 +134,8 @@ def for_new(cohort: Cohort, study: Study | None, given: Mapping[str, Any]) -> Co
         x for x in wanted if given.get(x) is None and (x != "person" or "time" in wanted)
     ]:
         raise ValueError(
-            f"The model was made with {', '.join(f'{x}=' for x in wanted)}; pass these rows' values "
-            f"as {' and '.join(f'{x}=' for x in absent)}."
+            f"The model was made with {', '.join(f'{x}=' for x in wanted)}; pass these rows' "
+            f"values as {' and '.join(f'{x}=' for x in absent)}."
         )
     if cohort.lazy:
         raise ValueError("This fit needs new rows in memory; call .compute() on the Dask arrays.")

@@ -1,8 +1,8 @@
 """Whether rows look like repeated measurements of the same people.
 
-The rows' leading principal scores are dealt into two halves. Among independent rows, a row's nearest
-neighbour in one half is a stranger in the other. Groups and strong components show in a few scores
-only, but two visits of one person are close in nearly all.
+The rows' leading principal scores are dealt into two halves. Among independent rows, a row's
+nearest neighbour in one half is a stranger in the other. Groups and strong components show in a few
+scores only, but two visits of one person are close in nearly all.
 """
 
 import numpy as np
@@ -19,9 +19,10 @@ _MOST_SCORES = 120
 
 
 def share_with_a_twin(values: Array) -> float:
-    """The share of rows whose neighbour is two standard errors closer than a stranger: 2% by chance.
+    """The share of rows whose neighbour is two standard errors closer than a stranger.
 
-    Features with mostly one value, and rows with mostly none, would make strangers look alike.
+    That is 2% by chance. Features with mostly one value, and rows with mostly none, would make
+    strangers look alike.
     """
     table = pd.DataFrame(values)
     ranks = table.rank()

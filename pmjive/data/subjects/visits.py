@@ -126,7 +126,7 @@ def time_format(values: pd.Series) -> str:
         "Their day and month could be either way round; convert them with pandas.to_datetime and "
         "its format=."
         if forms
-        else "Map names of visits to their times, as in time=visit.map({'baseline': 0, 'm06': 0.5})."
+        else "Map names of visits to their times, as in visit.map({'baseline': 0, 'm06': 0.5})."
     )
     raise ValueError(
         f"time must hold numbers, dates or durations, and has {quote(values.iloc[0])}. {fix}"

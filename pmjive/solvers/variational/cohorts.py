@@ -59,7 +59,7 @@ class CohortSolver(Solver):
         q, study = len(inputs.terms), self.panel.study
         self.sites = np.arange(q - len(study.sites), q)
         trend = slice(len(prepared.preprocessing.term_units), q - len(study.sites))
-        self.exact = PanelAscent(**vars(self.ascent) | {"trace": []}, trend=trend)
+        self.exact = PanelAscent(**vars(replace(self.ascent, trace=[])), trend=trend)
 
     def solve(self, structure: Structure | None, start: ParameterPosterior | None) -> Solution:
         self.panel.n_nodes, tests = 3, None
@@ -118,7 +118,7 @@ class CohortSolver(Solver):
         return self._widened(empty, found, pilot), tests
 
     def _pilot(self, values: list[Array]) -> Solver:
-        """A solver of Gaussian blocks with these values, which lose the design's degrees of freedom."""
+        """A solver of Gaussian blocks with these values, and with the design for covariates."""
         design, prepared = self.panel.table.design, self.prepared
         cohort = replace(
             prepared.cohort,
@@ -195,7 +195,8 @@ def _decorrelated(values: Array, person: Array) -> Array:
     """Take from each value a part of its person's mean (Fuller and Battese, 1973).
 
     That part, ``1 - 1 / sqrt(1 + n rho)`` for n visits, makes rows independent if people's levels
-    have rho times the variance of their visits. The block's rho is its features' median, by moments.
+    have rho times the variance of their visits. The block's rho is its features' median, by
+    moments.
     """
     groups = pd.DataFrame(values).groupby(person)
     means, sizes = groups.transform("mean").to_numpy(), groups.transform("count").to_numpy()

@@ -50,7 +50,7 @@ def by_level(residuals: Sequence[Array], has: Array, design: Array, person: Arra
     people, found, between, within = _People(person), list[Sharing](), [], []
     for x, there in zip(residuals, has.T, strict=True):
         sizes = people.sizes(there)
-        n, terms = np.count_nonzero(sizes), spectrum(people.means(design, there))[1].shape[1]
+        n, terms = int((sizes > 0).sum()), spectrum(people.means(design, there))[1].shape[1]
         between.append(x @ _axes(people.means(x, there), n - terms))
         within.append(x @ _axes(people.deviations(x, there), there.sum() - n))
     pairs = list(combinations(range(len(residuals)), 2))
