@@ -13,6 +13,7 @@ from pmjive.analysis.top import top_loadings
 from pmjive.backend import compat  # noqa: F401 (first, since it imports ArviZ without its notice)
 from pmjive.checks.identifiability import Identifiability
 from pmjive.checks.predictive import PredictiveCheck
+from pmjive.data.reading.survival import Survival
 from pmjive.front.projive import ProJIVE
 from pmjive.front.submodel import Submodel
 from pmjive.integrations.scverse import annotate_mudata
@@ -50,6 +51,7 @@ __all__ = [
     "RankWarning",
     "Simulation",
     "Submodel",
+    "Survival",
     "VariationalFit",
     "__version__",
     "annotate_mudata",

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pmjive.components.structure import Structure, noise_models
-from pmjive.data import cautions
+from pmjive.data import cautions, outcomes
 from pmjive.data.preprocessing import exposure as exposures
 from pmjive.data.preprocessing import learning
 from pmjive.data.preprocessing import study as studies
@@ -100,6 +100,7 @@ def prepare(
     families: Mapping[int, Any] | None = None,
     exposure: Any = None,
     design: Mapping[str, Any] | None = None,
+    outcome: Any = None,
 ) -> Prepared:
     """Validate, join and summarise the blocks for a model with about `rank` components.
 
@@ -118,8 +119,10 @@ def prepare(
     cohort, encoding = _join(tables, covariates, codings, (design or {}).get("person") is not None)
     cohort, codings = exposures.learn(cohort, codings, exposure)
     cohort, study = studies.learn(cohort, design or {})
+    cohort, outcome = outcomes.read(outcome, cohort)
     recipe = learning.Recipe(
         study=study,
+        outcome=outcome,
         named=tuple(table.features is not None for table in tables),
         encoding=encoding,
         scaled=scale,
@@ -134,6 +137,7 @@ def prepare(
         learning.set_aside(steps, found),
         cautions.without_variation(steps, found),
         cautions.rare_features(steps, statistics.counts, statistics.block_sizes, prepared.n_terms),
+        outcomes.cautions(cohort, outcome) if outcome else (),
         studies.cautions(cohort, study, encoding) if study else (),
         () if study and study.repeated else cautions.related_rows(tables, cohort),
         cautions.huge_counts(cohort, codings),
@@ -153,6 +157,8 @@ def prepare_like(cohort: Cohort, steps: Preprocessing, noise: tuple[str, ...]) -
 def _summarised(
     cohort: Cohort, recipe: learning.Recipe, noise: tuple[str, ...]
 ) -> tuple[Prepared, Regression]:
+    if recipe.outcome is not None:
+        outcomes.check(cohort, recipe.outcome)
     rows, found, present = gather(cohort, hold=not recipe.codings)
     steps, found = learning.learn(cohort, recipe, found)
     isotropic = tuple(model == "isotropic" for model in noise)

@@ -14,9 +14,10 @@ from pmjive.data.subjects.cohort import Cohort
 from pmjive.data.subjects.matching import Roster
 from pmjive.model.observation import Observation, observations_of
 from pmjive.model.score_priors import ScorePrior
+from pmjive.posterior.outcome import OutcomePosterior
 from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior
 from pmjive.solvers.variational.sharing import Sharing
-from pmjive.support.messages import listing, quote
+from pmjive.support.messages import NoMeaning, listing, quote
 from pmjive.support.types import Array
 
 
@@ -57,6 +58,7 @@ class State:
     sharing: tuple[Sharing, ...] | None = None  # the tests behind ranks that were learnt
     site_sizes: tuple[int, ...] = ()  # the rows with data at each of the study's sites
     block_people: tuple[int, ...] = ()  # in a study, the people who have each block
+    outcome: OutcomePosterior | None = None
 
     @classmethod
     def of(
@@ -140,6 +142,13 @@ class State:
     def need_fitted(self) -> ParameterPosterior:
         assert self.fitted is not None
         return self.fitted
+
+    def need_outcome(self, what: str) -> OutcomePosterior:
+        if self.outcome is None:
+            raise NoMeaning(
+                f"{what} needs a model with outcome=; give ProJIVE that, and fit again."
+            )
+        return self.outcome
 
     def need_subjects(self, what: str) -> Subjects:
         if self.subjects is None:

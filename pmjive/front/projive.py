@@ -73,6 +73,10 @@ class ProJIVE(Displayed):
     site : Series, array or level name, optional
         Each row's site, batch or study. Every feature gets an effect for each, drawn towards zero,
         and every Gaussian block a noise scale.
+    outcome : Series, array or Survival, optional
+        What to predict: a number; classes, as text, booleans, a categorical or numbers with two
+        values; an ordered categorical; or a `Survival` time. It may be missing for some subjects,
+        and with `person` it may be indexed by person.
 
     Examples
     --------
@@ -101,9 +105,10 @@ class ProJIVE(Displayed):
         person: Any = None,
         time: Any = None,
         site: Any = None,
+        outcome: Any = None,
     ) -> None:
         design = {"person": person, "time": time, "site": site}
-        paper = joint_rank is not None and all(x is None for x in design.values())
+        paper = joint_rank is not None and all(x is None for x in (*design.values(), outcome))
         named = model_blocks(blocks)
         given = _given(list(named), joint_rank, individual_ranks, partial_ranks, max_rank)
         prepared = prepare(
@@ -115,6 +120,7 @@ class ProJIVE(Displayed):
             families=standard.read(family, list(named)),
             exposure=exposure,
             design=design,
+            outcome=outcome,
         )
         prepared.check_fits(given or Structure.from_ranks(prepared.names, {}))
         self._problem = Problem(prepared, given, max_rank)

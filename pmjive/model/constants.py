@@ -68,6 +68,23 @@ FLIPS = 999
 #: deviations of a normal one, so that an outlier cannot mask the sharing of everyone else.
 WINSOR = 2.0
 
+# The outcome.
+
+#: A prior that bets on one block leaves the others this share of its variance for each feature.
+ASIDE = 0.05
+#: The most single features that get an effect of their own; more are left to the ridge penalty.
+SINGLE_EFFECTS = 10
+#: The prior probability of each, so that all of them together are about as likely as none.
+SINGLE_CHANCE = 0.05
+#: The prior sd of the logarithm of the classes' calibration slope: within a factor of 1.6 of 1.
+CALIBRATION_SD = 0.25
+#: Its linear predictors have settled when they move by this share of their standard deviations,
+#: which changes a log loss in the third digit.
+OUTCOME_TOLERANCE = 0.1
+#: The most times that its priors are learnt. Only classes that are separated need so many, since
+#: their coefficients keep growing while their probabilities no longer change.
+OUTCOME_ROUNDS = 8
+
 # Missing cells.
 
 #: While fewer cells than this are missing, the search takes them for variables, which costs as

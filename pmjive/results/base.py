@@ -18,19 +18,22 @@ from pmjive.data.reading.levels import as_given
 from pmjive.data.reading.tables import named_blocks
 from pmjive.data.subjects.cohort import Cohort
 from pmjive.data.subjects.history import with_history
-from pmjive.estimates import doubts, prediction
+from pmjive.estimates import doubts, outcome, prediction
 from pmjive.estimates.labels import by_block, labelled, loadings_by_block, with_components
 from pmjive.estimates.records import FitRecord
 from pmjive.estimates.state import State
-from pmjive.results import cohorts, tables
+from pmjive.results import cohorts, outcomes, tables
 from pmjive.storage import files
 from pmjive.support.display import Displayed, Summary
-from pmjive.support.messages import check_flag, check_fraction, check_integer, generator, listing
+from pmjive.support.messages import (
+    NoMeaning,
+    check_flag,
+    check_fraction,
+    check_integer,
+    generator,
+    listing,
+)
 from pmjive.support.types import BlockName, Seed
-
-
-class NoMeaning(ValueError, AttributeError):
-    """Says why, and still lets `hasattr` and tab completion pass over the attribute."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,6 +118,15 @@ class Result(Displayed):
         """
         self._need_argument("variance_by_level", "person")
         return cohorts.variance_by_level(self._state)
+
+    @property
+    def outcome_sources(self) -> xr.DataArray:
+        """Where the outcome's explained part lies, (group), as shares that sum to 1.
+
+        The groups of components come first, then single "features" beyond the components, and the
+        "covariates". It says nothing of how much is explained, which `cross_validate` does.
+        """
+        return outcomes.sources(self._state)
 
     @property
     def availability(self) -> xr.DataArray:
@@ -235,6 +247,43 @@ class Result(Displayed):
         visits = {"person": person, "time": time, "site": site}
         cohort = self._new(blocks, covariates, "predict", k, exposure, visits)
         return tables.cells(self._state, cohort, k, with_history(cohort, self._state.cohort))
+
+    def predict_outcome(
+        self,
+        blocks: Any,
+        times: Any = None,
+        *,
+        covariates: pd.DataFrame | None = None,
+        exposure: Any = None,
+        person: Any = None,
+        time: Any = None,
+        site: Any = None,
+    ) -> xr.Dataset:
+        """Predict the outcome from any subset of the blocks.
+
+        A row's prediction uses that person's visits up to its own time, and no later one.
+
+        Parameters
+        ----------
+        blocks, covariates, exposure, person, time, site
+            As for `transform`.
+        times : list, optional
+            For a survival outcome, the times at which to give the chance of no event so far. They
+            run from where the outcome's did, and the chance is 1 up to the row's own visit.
+
+        Returns
+        -------
+        Dataset
+            By `subject`. For a number, `estimate` and `sd`, which includes the noise. For classes,
+            `probability` (subject, level). For survival, `risk`, the logarithm of the relative
+            hazard, so that higher is sooner; and with `times`, `survival` (subject, time).
+        """
+        state, visits = self._state, {"person": person, "time": time, "site": site}
+        state.need_outcome("predict_outcome")
+        labels, numbers = outcomes.checked_times(state, times)
+        cohort = self._new(blocks, covariates, "predict_outcome", None, exposure, visits)
+        arrays = outcome.predicted(state, with_history(cohort, state.cohort), numbers)
+        return outcomes.dataset(state, arrays, cohort.subjects, labels)
 
     def forecast(self, times: Any, target: BlockName | None = None) -> xr.Dataset:
         """Predict each fitted person's visit at these times, from all of that person's data.

@@ -194,6 +194,7 @@ class Fit(Result):
         state = replace(
             state,
             parameters=state.parameters.rotated(matrix),
+            outcome=state.outcome and state.outcome.rotated(matrix),
             fitted=fitted and replace(fitted, basis=fitted.change @ matrix),
         )
         if state.subjects is not None:

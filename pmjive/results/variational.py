@@ -11,16 +11,16 @@ from pmjive.data.prepare import Prepared
 from pmjive.estimates import doubts, variational
 from pmjive.estimates.cohort_prediction import CohortPrediction
 from pmjive.estimates.labels import loadings_by_block
+from pmjive.estimates.outcome import with_outcome
 from pmjive.estimates.prediction import Predictor
 from pmjive.estimates.records import FitRecord
 from pmjive.model.priors import Priors
 from pmjive.posterior.panel import Panel
-from pmjive.results import describe
-from pmjive.results.base import NoMeaning
+from pmjive.results import describe, outcomes
 from pmjive.results.fit import Fit, at_floor, not_converged, scored
 from pmjive.solvers.variational.solve import Solution
 from pmjive.support.display import Summary
-from pmjive.support.messages import count
+from pmjive.support.messages import NoMeaning, count
 from pmjive.support.types import Array, BlockName
 
 
@@ -33,7 +33,7 @@ class VariationalFit(Fit):
 
     @property
     def elbo(self) -> float:
-        """The bound on the log evidence of the observed cells, on the preprocessed scale."""
+        """The bound on the log evidence of the blocks' observed cells, on the preprocessed scale."""
         return float(self._record.traces[0][-1])
 
     @property
@@ -105,7 +105,7 @@ class VariationalFit(Fit):
         warnings = [text for text in (not_converged(self), at_floor(self)) if text]
         warnings += [*record.limits, *doubts.of_components(state)]
         title = f"ProJIVE fit (variational{', sparse loadings' * state.sparse})"
-        notes = describe.evidence(state) + describe.gaps(state)
+        notes = outcomes.notes(state) + describe.evidence(state) + describe.gaps(state)
         return Summary(title, facts, describe.block_table(state), notes, warnings)
 
     def _like_loadings(self, values: Array, name: str) -> dict[BlockName, xr.DataArray]:
@@ -130,7 +130,7 @@ def make_variational(prepared: Prepared, found: Solution) -> VariationalFit:
         # The fit's pseudo-observations are nearly settled already.
         table = Predictor.of(state, prepared.cohort).scores(found.subjects)
         scores = table[:, : found.structure.rank], table[:, found.structure.rank : -1], table[:, -1]
-    state = scored(state, prepared.availability, "fit", scores)
+    state = with_outcome(scored(state, prepared.availability, "fit", scores))
     gaussian, unit = ~np.isin(steps.block, list(steps.codings)), prepared.statistics.columns.unit
     record = FitRecord(
         "variational",

@@ -13,6 +13,10 @@ import numpy as np
 _PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
 
 
+class NoMeaning(ValueError, AttributeError):
+    """Says why, and still lets `hasattr` and tab completion pass over the attribute."""
+
+
 class ConvergenceWarning(UserWarning):
     """A solver or the sampler stopped before its result could be trusted."""
 

@@ -132,6 +132,8 @@ def test_at_most_one_in_a_hundred_clean_data_sets_gets_a_warning():
 
 #: The warnings that are true of a data set.
 TRUE_OF = {
+    "mars_ibs": "The rows look like repeated measurements",
+    "nimh_two_visits": "The rows look like repeated measurements",
     "miniacc": r".*features set aside.*\(constant\)",
     "fcon1000": ".*2 rows that are identical.*'ICBM_sub10582', 'ICBM_sub41546'",
 }

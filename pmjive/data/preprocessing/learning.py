@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmjive.data.outcomes import Outcome
 from pmjive.data.preprocessing import unseen
 from pmjive.data.preprocessing.covariates import Covariate
 from pmjive.data.preprocessing.steps import Preprocessing, Regression
@@ -26,6 +27,7 @@ class Recipe(NamedTuple):
     codings: Mapping[int, Coding]
     suggested: tuple[str, ...]
     study: Study | None
+    outcome: Outcome | None
 
 
 def learn(cohort: Cohort, recipe: Recipe, found: Regression) -> tuple[Preprocessing, Regression]:

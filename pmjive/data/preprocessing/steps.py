@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
+from pmjive.data.outcomes import Outcome
 from pmjive.data.preprocessing.covariates import Covariate
 from pmjive.data.preprocessing.study import Study
 from pmjive.data.preprocessing.unseen import Unseen
@@ -105,6 +106,7 @@ class Preprocessing:
     codings: Mapping[int, Coding] = field(default_factory=dict)
     suggested: tuple[str, ...] = ()  # the family that each block looks like, or ""
     study: Study | None = None  # with person=, time= or site=
+    outcome: Outcome | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({"codings": {}} | state)  # pickles of 0.1.0 lack it
@@ -112,7 +114,11 @@ class Preprocessing:
     @property
     def marginal(self) -> bool:
         """Whether each row has a Gaussian density of its own, with the scores integrated out."""
-        return not self.codings and self.study is None
+        return not self.codings and self.study is None and self.outcome is None
+
+    def need_outcome(self) -> Outcome:
+        assert self.outcome is not None
+        return self.outcome
 
     def need_study(self) -> Study:
         assert self.study is not None

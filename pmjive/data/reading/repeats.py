@@ -12,7 +12,7 @@ from pmjive.components.random_matrix import spectrum
 from pmjive.support.types import Array
 
 #: At most this many rows and features are looked at, which bounds the cost to a tenth of a second.
-ROWS, FEATURES = 1500, 300
+ROWS, FEATURES = 1000, 300
 # With fewer scores, a few tight groups of subjects could fill both halves.
 _FEWEST_SCORES = 24
 _MOST_SCORES = 120
@@ -36,5 +36,6 @@ def share_with_a_twin(values: Array) -> float:
         return 0.0
     halves = (scores[:, i : 2 * number : 2] for i in (0, 1))
     first, second = (x / np.linalg.norm(x, axis=1, keepdims=True).clip(1e-12) for x in halves)
-    nearest = (first @ first.T - 2 * np.eye(len(first))).argmax(axis=1)
+    np.fill_diagonal(cosines := first @ first.T, -1)
+    nearest = cosines.argmax(axis=1)
     return float(np.mean((second * second[nearest]).sum(axis=1) * np.sqrt(number) > 2))

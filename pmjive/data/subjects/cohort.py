@@ -47,6 +47,7 @@ class Cohort:
     labelled: bool = True  # False if the subjects are only numbered by position
     offsets: Array | None = None  # (subject, block): the logarithms of relative exposures
     visits: Visits | None = None  # with person=, time= or site=
+    outcome: Array | None = None  # (subject, 2), as `Outcome` says; NaN where unknown
 
     def __post_init__(self) -> None:
         _ = self._original_sample
@@ -101,6 +102,10 @@ class Cohort:
         assert self.visits is not None
         return self.visits
 
+    def need_outcome(self) -> Array:
+        assert self.outcome is not None
+        return self.outcome
+
     def offsets_of(self, rows: Any) -> Array:
         shape = len(self.subjects), len(self.names)
         found: Array = (np.broadcast_to(0.0, shape) if self.offsets is None else self.offsets)[rows]
@@ -121,6 +126,7 @@ class Cohort:
             design=self.design[rows],
             offsets=self.offsets_of(rows),
             visits=self.visits and self.visits.taken(rows),
+            outcome=None if self.outcome is None else self.outcome[rows],
         )
 
     def only(self, blocks: Collection[int]) -> "Cohort":

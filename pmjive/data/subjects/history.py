@@ -63,6 +63,7 @@ def _stacked(first: Cohort, second: Cohort) -> Cohort:
         first,
         subjects=first.subjects.append(second.subjects),
         matrices=tuple(values[:, part] for part in first.slices),
+        outcome=None,
         positions=(None,) * len(first.names),
         design=np.vstack([x.design for x in both]),
         offsets=np.vstack([x.offsets_of(slice(None)) for x in both]),

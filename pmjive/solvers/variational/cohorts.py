@@ -131,7 +131,12 @@ class CohortSolver(Solver):
         )
         terms = tuple(Covariate(i) for i in range(1, design.shape[1]))
         steps = replace(
-            prepared.preprocessing, encoding=terms, scaled=False, codings={}, study=None
+            prepared.preprocessing,
+            encoding=terms,
+            scaled=False,
+            codings={},
+            study=None,
+            outcome=None,
         )
         return Solver(
             prepare_like(cohort, steps, ("pooled",) * len(values)), self.options, self.ascent.report

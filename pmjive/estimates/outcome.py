@@ -1,0 +1,84 @@
+"""The outcome's regression for a result: learning it, where its signal lies, and predicting."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pmjive.data.subjects.cohort import Cohort
+from pmjive.estimates.outcome_regressors import elapsed, regressors, spreads
+from pmjive.estimates.state import State
+from pmjive.model.outcomes import Hazard, without_predictors
+from pmjive.posterior.outcome import OutcomePosterior, Regressors
+from pmjive.solvers.outcome.regression import solve
+from pmjive.support.messages import ConvergenceWarning, warn
+from pmjive.support.parallel import blas_threads
+from pmjive.support.types import Array
+
+
+def with_outcome(state: State) -> State:
+    """The state with its outcome's posterior, if the model has an outcome."""
+    if (outcome := state.preprocessing.outcome) is None:
+        return state
+    cohort = state.need_cohort("fit")
+    known = np.flatnonzero(~np.isnan(cohort.need_outcome()[:, 0]))
+    values = cohort.need_outcome()[known]
+    with blas_threads(cohort.shape[0] * cohort.shape[1]):
+        if cohort.visits is None:
+            rows, power = regressors(state, cohort.taken(known)), 1.0
+        else:
+            rows = regressors(state, cohort).taken(known)
+            power = _power(values[:, 0], cohort.visits.person[known], outcome.from_first_visit)
+        likelihood = without_predictors(outcome, values)
+        found, converged = solve(rows, values, likelihood, state.preprocessing.slices, power)
+    if not converged:
+        warn(
+            "The outcome's regression did not settle, so its predictions are approximate. Look for "
+            "a feature or a covariate that gives the outcome away.",
+            ConvergenceWarning,
+        )
+    return replace(state, outcome=_described(state, found, rows))
+
+
+def predicted(state: State, cohort: Cohort, times: Array | None = None) -> dict[str, Array]:
+    """By name, with a first dimension of rows. Survival `times` are on the outcome's own clock."""
+    found, outcome = state.need_outcome("predict_outcome"), state.preprocessing.outcome
+    with blas_threads(cohort.shape[0] * cohort.shape[1]):
+        mean, variance = found.linear_predictor(regressors(state, cohort))
+    arrays = found.likelihood.predicted(mean, variance)
+    if times is not None and isinstance(found.likelihood, Hazard):
+        origin = elapsed(cohort) * bool(outcome and outcome.from_first_visit)
+        arrays["survival"] = found.likelihood.survival(mean, variance, times - origin[:, None])
+    return arrays
+
+
+def _power(values: Array, person: Array, constant: bool) -> float:
+    """One over the design effect ``1 + (m - 1) r``, for m rows a person that correlate at r.
+
+    So a person whose outcome never changes counts once in all, however many visits tell of it.
+    """
+    groups = pd.Series(values).groupby(person)
+    if not (repeats := len(values) - groups.ngroups):
+        return 1.0
+    within = np.square(values - groups.transform("mean")).sum() / repeats
+    correlation = 1.0 if constant else max(1 - within / values.var(ddof=1), 0)
+    return float(1 / (1 + repeats / groups.ngroups * correlation))
+
+
+def _described(state: State, found: OutcomePosterior, rows: Regressors) -> OutcomePosterior:
+    """Add the sources, as the variances of the linear predictor's parts, and the pattern."""
+    q, values = rows.design.shape[1], rows.residuals + rows.scores @ rows.loadings.T
+    beta = found.mean[q:] - rows.loadings.T @ found.direct
+    parts = [rows.scores[:, g.columns] @ beta[g.columns] for g in state.structure.groups]
+    parts.append(values @ found.direct + rows.residuals @ (found.features - found.direct))
+    parts.append(rows.design @ found.mean[:q])
+    centred = np.array(parts) - np.mean(parts, axis=1, keepdims=True)
+    if centred.shape[-1] > 1:  # what all classes have in common changes no probability
+        centred -= centred.mean(axis=-1, keepdims=True)
+    variances, eta = np.square(centred).sum(axis=(1, 2)), centred[:-1].sum(axis=0)
+    if eta.shape[1] > 1:  # first the contrast of the classes that varies most
+        contrast = np.linalg.svd(eta, full_matrices=False)[2][0]
+        eta = np.c_[eta @ contrast * np.sign(contrast[np.abs(contrast).argmax()]), eta]
+    pattern = values.T @ eta / (len(eta) * eta.std(axis=0).clip(1e-300))
+    sources = (variances + 1e-300) / (variances + 1e-300).sum()
+    return replace(found, sources=sources, pattern=pattern * (spreads(state) * state.unit)[:, None])

@@ -1,0 +1,234 @@
+"""The outcome's likelihood given its linear predictor, for each kind of outcome.
+
+    number      y ~ Normal(centre + unit eta, sd)
+    classes     y ~ Categorical(softmax(eta)); with two, Bernoulli(logistic(eta))
+    ordered     P(y <= c) = logistic(cutpoint_c - eta)
+    survival    the hazard is h(t) exp(eta), with h constant between knots
+
+Linear predictors have the shape (row, column), with one column unless there are three or more
+classes. Values are a cohort's `outcome`, without missing rows.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import special
+
+from pmjive.data.outcomes import Outcome
+from pmjive.model import constants
+from pmjive.model.observation import nodes
+from pmjive.support.types import Array, Moments, Tensor
+
+# A linear predictor's sd can be several units here, where a logistic curve needs many nodes.
+_NODES = 24
+_DRAWS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood(ABC):
+    """Its fields are arrays, which hold its own parameters."""
+
+    #: Whether the noise has an unknown scale, in which the priors are then stated.
+    scaled = False
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    @abstractmethod
+    def pseudo_observations(self, values: Array, mean: Array, variance: Array) -> Moments:
+        """The log density's expected gradient and curvature, under a normal linear predictor."""
+
+    def updated(self, values: Array, mean: Array, variance: Array) -> "Likelihood":
+        """With its own parameters moved towards their best."""
+        return self
+
+    @abstractmethod
+    def predicted(self, mean: Array, variance: Array) -> dict[str, Array]:
+        """Averaged over a normal linear predictor."""
+
+    @abstractmethod
+    def distribution(self, eta: Tensor, values: Array) -> tuple[Tensor, Array]:
+        """In the open PyMC model, with priors on its own parameters; and what it observes."""
+
+
+@dataclass(frozen=True, eq=False)
+class Normal(Likelihood):
+    centre: Array
+    unit: Array
+    noise: Array  # the variance, in that unit
+    scaled = True
+
+    def pseudo_observations(self, values: Array, mean: Array, variance: Array) -> Moments:
+        left = (values[:, :1] - self.centre) / self.unit - mean
+        return left / self.noise, np.ones(mean.shape) / self.noise
+
+    def predicted(self, mean: Array, variance: Array) -> dict[str, Array]:
+        sd = np.sqrt(variance[:, 0] + self.noise)
+        return {"estimate": self.centre + self.unit * mean[:, 0], "sd": self.unit * sd}
+
+    def distribution(self, eta: Tensor, values: Array) -> tuple[Tensor, Array]:
+        sd = pm.HalfNormal("outcome_sd", float(self.unit))
+        return pm.Normal.dist(self.centre + self.unit * eta[:, 0], sd), values[:, 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Ordered(Likelihood):
+    """Also two classes, with one cutpoint."""
+
+    cutpoints: Array
+
+    def pseudo_observations(self, values: Array, mean: Array, variance: Array) -> Moments:
+        (below, above), weights = self._bounds(values, mean, variance), nodes(_NODES)[1]
+        curvature = below * (1 - below) + above * (1 - above)
+        return ((below + above - 1) @ weights)[:, None], (curvature @ weights)[:, None]
+
+    def updated(self, values: Array, mean: Array, variance: Array) -> "Ordered":
+        """Each cutpoint by Newton's method on the logistic regression of being at or below it."""
+        points, weights = nodes(_NODES)
+        chance = special.expit(self.cutpoints[:, None, None] - mean - np.sqrt(variance) * points)
+        seen = (values[:, 0] <= np.arange(len(self.cutpoints))[:, None]).sum(axis=1)
+        step = (seen - (chance @ weights).sum(axis=1)) / (
+            ((chance * (1 - chance)) @ weights).sum(axis=1) + 1
+        )
+        moved = self.cutpoints + (step - step.mean()).clip(-1, 1)  # the intercept has the rest
+        return replace(self, cutpoints=np.sort(moved) + 1e-6 * np.arange(len(moved)))
+
+    def predicted(self, mean: Array, variance: Array) -> dict[str, Array]:
+        points, weights = nodes(_NODES)
+        below = (
+            special.expit(self.cutpoints[:, None, None] - mean - np.sqrt(variance) * points)
+            @ weights
+        )
+        return {"probability": np.diff(below.T, prepend=0, append=1)}
+
+    def distribution(self, eta: Tensor, values: Array) -> tuple[Tensor, Array]:
+        codes, first = values[:, 0].astype(int), self.cutpoints[0]
+        if len(self.cutpoints) == 1:
+            return pm.Bernoulli.dist(logit_p=eta[:, 0] - first), codes
+        gaps = pm.LogNormal("outcome_gaps", np.log(np.diff(self.cutpoints)), constants.PARAMETER_SD)
+        cutpoints = first + pt.concatenate([[0.0], pt.cumsum(gaps)])
+        return pm.OrderedLogistic.dist(eta[:, 0], cutpoints), codes
+
+    def _bounds(self, values: Array, mean: Array, variance: Array) -> Array:
+        """(2, row, node): the probabilities of a lower class, and of this or a lower one."""
+        edges, codes = np.r_[-np.inf, self.cutpoints, np.inf], values[:, :1].astype(int)
+        eta = mean + np.sqrt(variance) * nodes(_NODES)[0]
+        bounds: Array = special.expit([edges[codes] - eta, edges[codes + 1] - eta])
+        return bounds
+
+
+@dataclass(frozen=True, eq=False)
+class Softmax(Likelihood):
+    base: Array  # the logarithms of the classes' shares
+
+    @property
+    def width(self) -> int:
+        return len(self.base)
+
+    def pseudo_observations(self, values: Array, mean: Array, variance: Array) -> Moments:
+        """The curvature lies in the contrasts of the C classes, so theirs is C / (C - 1) times the
+        diagonal's.
+        """
+        chance = self._chances(mean, variance)
+        seen = values[:, :1] == np.arange(self.width)
+        return seen - chance.mean(axis=0), (chance * (1 - chance)).mean(axis=0) / (
+            1 - 1 / self.width
+        )
+
+    def predicted(self, mean: Array, variance: Array) -> dict[str, Array]:
+        return {"probability": self._chances(mean, variance).mean(axis=0)}
+
+    def distribution(self, eta: Tensor, values: Array) -> tuple[Tensor, Array]:
+        return pm.Categorical.dist(logit_p=self.base + eta), values[:, 0].astype(int)
+
+    def _chances(self, mean: Array, variance: Array) -> Array:
+        """(draw, row, class). The classes take the draws in order of their shares, not of labels."""
+        draws = _draws(self.width)[:, None, np.argsort(np.argsort(self.base))]
+        chances: Array = special.softmax(self.base + mean + np.sqrt(variance) * draws, axis=-1)
+        return chances
+
+
+@dataclass(frozen=True, eq=False)
+class Hazard(Likelihood):
+    """The piecewise exponential model (Friedman, 1982)."""
+
+    knots: Array  # where each interval starts
+    rates: Array
+
+    def exposure(self, times: Array) -> Array:
+        """(..., interval): the time spent in each."""
+        spent: Array = np.clip(times[..., None] - self.knots, 0, np.diff(self.knots, append=np.inf))
+        return spent
+
+    def pseudo_observations(self, values: Array, mean: Array, variance: Array) -> Moments:
+        expected = (self.exposure(values[:, 0]) @ self.rates)[:, None] * _rate(mean, variance)
+        return values[:, 1:] - expected, expected
+
+    def updated(self, values: Array, mean: Array, variance: Array) -> "Hazard":
+        """Each interval's events over its time at risk, weighted by ``E[exp(eta)]``."""
+        events = np.bincount(self._interval(values), values[:, 1], len(self.knots))
+        return replace(
+            self, rates=events / (_rate(mean, variance)[:, 0] @ self.exposure(values[:, 0]))
+        )
+
+    def predicted(self, mean: Array, variance: Array) -> dict[str, Array]:
+        return {"risk": mean[:, 0]}
+
+    def survival(self, mean: Array, variance: Array, times: Array) -> Array:
+        """(row, time), for `times` by row: ``E[exp(-H(t) exp(eta))]``."""
+        points, weights = nodes(_NODES)
+        rates = _rate(mean + np.sqrt(variance) * points, 0)[:, None]
+        found: Array = np.exp(-(self.exposure(times) @ self.rates)[..., None] * rates) @ weights
+        return found.clip(0, 1)
+
+    def distribution(self, eta: Tensor, values: Array) -> tuple[Tensor, Array]:
+        """The likelihood is that of Poisson counts, of 0 or 1 event in each interval at risk."""
+        rates = pm.LogNormal("outcome_hazard", np.log(self.rates), constants.PARAMETER_SD)
+        spent, last = self.exposure(values[:, 0]), self._interval(values)
+        row, interval = np.nonzero(np.arange(len(self.knots)) <= last[:, None])
+        spent = np.maximum(spent[row, interval], 1e-9 * spent.max())  # for an event at time 0
+        events = (interval == last[row]) * values[row, 1]
+        return pm.Poisson.dist(spent * rates[interval] * pt.exp(eta[row, 0])), events.astype(int)
+
+    def _interval(self, values: Array) -> Array:
+        return (self.knots.searchsorted(values[:, 0]) - 1).clip(0)
+
+
+LIKELIHOODS = {x.__name__.lower(): x for x in (Normal, Ordered, Softmax, Hazard)}
+
+
+def without_predictors(outcome: Outcome, values: Array) -> Likelihood:
+    """The likelihood that fits the values where every linear predictor is 0."""
+    y, nothing = values[:, 0], np.zeros((len(values), 1))
+    if outcome.kind == "number":
+        return Normal(np.array(y.mean()), np.array(y.std()), np.array(1.0))
+    if outcome.kind == "survival":
+        # As many intervals as each has events, which balances the steps' bias against their noise.
+        times = np.sort(y[values[:, 1] > 0])
+        number = int(np.sqrt(len(times)))
+        knots = np.unique(np.r_[0, times[len(times) * np.arange(1, number) // number]])
+        knots = knots[(knots < times[-1]) | (knots == 0)]
+        return Hazard(knots, np.ones(len(knots))).updated(values, nothing, nothing)
+    shares = np.bincount(y.astype(int), minlength=len(outcome.levels)) + 0.5
+    if outcome.kind == "classes" and len(shares) > 2:
+        return Softmax(np.log(shares / shares.sum()))
+    return Ordered(special.logit(shares.cumsum()[:-1] / shares.sum()))
+
+
+def _rate(mean: Array, variance: Any) -> Array:
+    rate: Array = np.exp(np.minimum(mean + variance / 2, 50))
+    return rate
+
+
+@cache
+def _draws(width: int) -> Array:
+    """Fixed normal draws in antithetic pairs, with exactly the identity for their covariance."""
+    half = np.linalg.qr(np.random.default_rng(0).standard_normal((max(_DRAWS, width), width)))[0]
+    draws: Array = np.vstack([half, -half]) * np.sqrt(len(half))
+    return draws

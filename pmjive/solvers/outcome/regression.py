@@ -1,0 +1,250 @@
+"""Fit the outcome's regression, given what the blocks say of each row.
+
+The likelihood enters through pseudo-observations, as a family's does. Each round averages the prior
+variances over their posterior, brings the pseudo-observations to their fixed point, and then lets
+single features explain what they can. Rows with less data count for less: what is unknown of
+their linear predictor is added to their pseudo-observation's variance.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from pmjive.backend.ops import whiten
+from pmjive.components.random_matrix import spectrum
+from pmjive.model import constants
+from pmjive.model.outcomes import Likelihood, Normal, Ordered, Softmax
+from pmjive.posterior.outcome import OutcomePosterior, Regressors
+from pmjive.solvers.outcome import penalties, single_effects
+from pmjive.solvers.outcome.single_effects import Marginal
+from pmjive.support.types import Array
+
+# Beyond this many residual axes in all, each block keeps its leading ones; it bounds the cost.
+_AXES = 1200
+
+
+def solve(
+    rows: Regressors, values: Array, likelihood: Likelihood, slices: list[slice], power: float
+) -> tuple[OutcomePosterior, bool]:
+    """`slices` are the blocks', and each row's likelihood is raised to the `power`.
+
+    Also says whether it converged.
+    """
+    state = _Regression(rows, values, likelihood, slices, power)
+    move = state.run(singles=False)
+    # Single features come second, or they would take what too small a prior has left unexplained.
+    state.add_single_effects()
+    if len(state.singles.mean):
+        move = state.run(singles=True)
+    posterior = state.posterior()
+    if isinstance(likelihood, Ordered | Softmax) and power == 1:
+        posterior = state.calibrated(posterior)
+    return replace(posterior, floor=posterior.unknown(rows).min(axis=0)), move < 1
+
+
+@dataclass(eq=False)
+class _Regression:
+    rows: Regressors
+    values: Array
+    likelihood: Likelihood
+    slices: list[slice]
+    power: float
+
+    def __post_init__(self) -> None:
+        rows, shape = self.rows, (len(self.values), self.likelihood.width)
+        self.axes = [_axes(rows.residuals[:, x], _AXES // len(self.slices)) for x in self.slices]
+        parts = [
+            rows.residuals[:, x] @ axes for x, axes in zip(self.slices, self.axes, strict=True)
+        ]
+        self.columns = np.hstack([rows.scores, *parts])
+        sizes = np.array([np.square(rows.loadings[x]).sum(axis=0) for x in self.slices])
+        self.shapes = np.array(list(penalties.shapes(sizes, [x.shape[1] for x in parts])))
+        #: A single effect is on a feature's value or on its residual, standardised.
+        candidates = np.hstack([rows.residuals + rows.scores @ rows.loadings.T, rows.residuals])
+        self.units = np.sqrt(np.square(candidates).mean(axis=0)).clip(1e-6)
+        self.candidates = candidates / self.units
+        self.singles = single_effects.Effects(
+            np.zeros((0, len(self.units), shape[1])), np.zeros((len(self.units), shape[1]))
+        )
+        self.mean, self.variance, self.unknown, self.offset, self.doubt = np.zeros((5, *shape))
+        self.w, self.h, self.scale, self.slope_variance = np.zeros(shape), np.zeros(shape), 1.0, 1.0
+        self.size, self.step = -np.inf, 0.0
+        self._refresh(1.0)
+
+    @property
+    def weights(self) -> Array:
+        weights: Array = self.power * self.w / (1 + self.w * self.unknown)
+        return weights
+
+    @property
+    def working(self) -> Array:
+        working: Array = self.h / self.w
+        return working
+
+    def run(self, singles: bool) -> float:
+        """Returns how far the linear predictors last moved, in units of their standard deviation."""
+        for _ in range(constants.OUTCOME_ROUNDS):
+            last = self.mean
+            self.learn_priors()
+            self.settle()
+            if singles:
+                self.add_single_effects()
+            unknown = self.posterior().unknown(self.rows)
+            self.unknown = unknown - unknown.min(axis=0)
+            move = float(np.sqrt(np.mean((self.mean - last) ** 2 / (self.variance + 1e-9))))
+            if move < constants.OUTCOME_TOLERANCE:
+                break
+        return move
+
+    def learn_priors(self) -> None:
+        q, degrees = (
+            self.rows.design.shape[1],
+            self.likelihood.scaled * self.power * (len(self.w) - 1),
+        )
+        fixed = np.r_[constants.INTERCEPT_SD**2, [self.slope_variance] * (q - 1)]
+        left = self.working - self.offset
+        given = self.columns, self.shapes, self.weights * self.scale**2, left / self.scale, degrees
+        variances = penalties.averaged(self.rows.design * np.sqrt(fixed), *given)
+        # Pseudo-observations hold the priors near those that made them, so a step that continues
+        # the last one is doubled.
+        size = np.log(variances @ np.square(self.columns).mean(axis=0) + 1e-300)
+        step = np.clip(size - self.size, -1, 1)
+        further = step * (step * self.step > 0 and not self.likelihood.scaled)
+        self.size, self.step = size + further, step
+        self.prior = np.r_[fixed, variances * np.exp(further)]
+        self.x = np.hstack([self.rows.design, self.columns]) * np.sqrt(self.prior)
+        if self.x.shape[1] > len(self.x):
+            squares, vectors = spectrum(self.x)
+            self.x = vectors * np.sqrt(squares)
+        if isinstance(self.likelihood, Normal):  # whose noise is the priors' scale
+            self._condition()
+            ratio = np.vdot(left, self._alpha()) / degrees
+            self.scale *= float(np.sqrt(max(ratio, 1e-12)))
+            self.likelihood = replace(self.likelihood, noise=np.array(self.scale**2))
+            self._refresh(1.0)
+
+    def settle(self) -> None:
+        for _ in range(constants.SEARCH_ITERATIONS):
+            last = self.mean
+            self._condition()
+            if (
+                self.likelihood.scaled
+                or np.mean((self.mean - last) ** 2 / self.variance)
+                < constants.OUTCOME_TOLERANCE**2 / 4
+            ):
+                break
+            self.likelihood = self.likelihood.updated(self.values, self.mean, self.variance)
+            self._refresh(constants.DAMPING)
+
+    def add_single_effects(self) -> None:
+        given = self.candidates, self.working, self.marginals, self.singles.mean, self.scale
+        self.singles = single_effects.fitted(*given)
+        each = self.candidates @ self.singles.mean
+        self.offset = each.sum(axis=0)
+        self.doubt = np.square(self.candidates) @ self.singles.second - np.square(each).sum(axis=0)
+
+    def posterior(self) -> OutcomePosterior:
+        """Also moves the covariates' prior variance, by MacKay's rule with one more slope of 1/4."""
+        rows, prior, alpha = self.rows, self.prior * self.scale**2, self._alpha()
+        known, q = np.hstack([rows.design, rows.scores]), rows.design.shape[1]
+        size, variances = known.shape[1], prior[: known.shape[1]]
+        mean = prior[:, None] * (np.hstack([rows.design, self.columns]).T @ alpha)
+        scaled = known * variances
+        covariance = np.array(
+            [
+                np.diag(variances) - (scaled.T * w) @ scaled + (scaled.T @ a) @ (a.T @ scaled)
+                for w, a in self.marginals
+            ]
+        )
+        told = (1 - np.einsum("caa->ca", covariance)[:, 1:q] / variances[1:q]).sum()
+        self.slope_variance = (np.square(mean[1:q] / self.scale).sum() + 1 / 16) / (told + 1)
+
+        ends = np.cumsum([size, *(x.shape[1] for x in self.axes)])
+        theta = np.vstack(
+            [axes @ mean[a:b] for axes, a, b in zip(self.axes, ends, ends[1:], strict=False)]
+        )
+        direct, apart = np.split(self.singles.mean.sum(axis=0) / self.units[:, None], 2)
+        mean[q:size] += rows.loadings.T @ direct
+        # The rest of a held-out row's variance is put down to its residuals.
+        held_out = self.variance / (
+            1 - self.weights * (self.variance - self._left() - self.doubt)
+        ).clip(1e-6)
+        rest = held_out - self._left() - np.einsum("cia,ia->ic", known @ covariance, known)
+        per_square = rest.mean(axis=0).clip(0) / max(
+            np.square(rows.residuals).sum(axis=1).mean(), 1e-12
+        )
+        by_feature = [
+            np.full(len(x), prior[a:b].max(initial=0))
+            for x, a, b in zip(self.axes, ends, ends[1:], strict=False)
+        ]
+        second = sum(np.split((self.singles.second / self.units[:, None] ** 2).mean(axis=1), 2))
+        variances = variances + np.r_[np.zeros(q), np.square(rows.loadings.T @ direct).mean(axis=1)]
+        return OutcomePosterior(
+            self.likelihood,
+            mean[:size],
+            covariance,
+            theta + direct + apart,
+            per_square,
+            0 * per_square,
+            np.r_[variances, np.concatenate(by_feature) + second],
+            np.array(self.power),
+            direct,
+        )
+
+    def calibrated(self, posterior: OutcomePosterior) -> OutcomePosterior:
+        """Multiply the linear predictor's deviations by their calibration slope.
+
+        Classes are often clusters with a gap between them, which normal coefficients do not expect,
+        and their probabilities then come out too timid. The slope is that of the leave-one-out
+        predictions (van Houwelingen and le Cessie, 1990), averaged over its posterior.
+        """
+        diagonal = np.column_stack([w - np.square(a).sum(axis=1) for w, a in self.marginals])
+        mean, centre = self.working - self._alpha() / diagonal, self.mean.mean(axis=0)
+        variance = (1 / diagonal - 1 / self.w).clip(0) + self.doubt
+        deviates, seen = np.linspace(-4, 4, 17), (np.arange(len(mean)), self.values[:, 0].astype(int))
+        logs = [
+            np.log(self.likelihood.predicted(centre + slope * (mean - centre), variance)["probability"][seen] + 1e-300).sum()
+            for slope in np.exp(constants.CALIBRATION_SD * deviates)
+        ]
+        slope = np.exp(constants.CALIBRATION_SD * deviates @ special.softmax(logs - deviates**2 / 2))
+        coefficients = slope * posterior.mean
+        coefficients[0] += (1 - slope) * centre
+        return replace(posterior, mean=coefficients, features=slope * posterior.features, direct=slope * posterior.direct)
+
+    def _left(self) -> Array:
+        """What a row's pseudo-observation leaves of the variance that its missing data make."""
+        left: Array = self.unknown / (1 + self.w * self.unknown)
+        return left
+
+    def _refresh(self, damping: float) -> None:
+        gradient, curvature = self.likelihood.pseudo_observations(
+            self.values, self.mean, self.variance
+        )
+        if not self.likelihood.scaled:
+            curvature = np.maximum(curvature, np.abs(gradient) / constants.REACH + 1e-9)
+        self.w += damping * (curvature - self.w)
+        self.h += damping * (gradient + curvature * self.mean - self.h)
+
+    def _condition(self) -> None:
+        """The normal posterior of the linear predictors, given the pseudo-observations."""
+        x, self.marginals, variances = self.x * self.scale, [], []
+        for w in self.weights.T:
+            root = x @ whiten((x.T * w) @ x + np.eye(x.shape[1])).T
+            self.marginals.append(Marginal(w, root * w[:, None]))
+            variances.append(np.square(root).sum(axis=1))
+        mean, kept = self.offset + x @ (x.T @ self._alpha()), 1 / (1 + self.w * self.unknown)
+        self.mean = kept * mean + (1 - kept) * self.working
+        self.variance = kept**2 * (np.column_stack(variances) + self.doubt) + self._left()
+
+    def _alpha(self) -> Array:
+        """The marginal precision times what the single effects leave of the pseudo-observations."""
+        left = (self.working - self.offset).T
+        return np.column_stack([x.times(y) for x, y in zip(self.marginals, left, strict=True)])
+
+
+def _axes(residuals: Array, most: int) -> Array:
+    """(feature, axis): a block's principal axes."""
+    squares, vectors = spectrum(residuals)
+    axes: Array = residuals.T @ (vectors / np.sqrt(squares))[:, :most]
+    return axes
