@@ -10,6 +10,7 @@ from pmjive.data.reading import codes
 from pmjive.data.reading.tables import holds_numbers
 from pmjive.data.subjects.outside import rows_for_some
 from pmjive.model.names import CHAIN, DRAW
+from pmjive.results import outcomes
 from pmjive.results.base import Result
 from pmjive.results.variational import VariationalFit
 from pmjive.support.messages import DataWarning, as_label, listing, quote, warn
@@ -33,6 +34,17 @@ def check_component(result: Result, component: Any) -> str:
             f"There is no component {quote(component)}; the components are {listing(known, 30)}."
         )
     return component
+
+
+def loadings_on(result: Result, component: Any) -> tuple[str, dict[BlockName, xr.DataArray]]:
+    """Its plain label and its loadings by block; for "outcome", the covariances with that."""
+    check_result(result)
+    if isinstance(name := as_label(component), str) and name.partition("[")[0] == outcomes.OUTCOME:
+        result._state.need_outcome(quote(name))
+        if name in outcomes.pattern_names(result._state):
+            return name, outcomes.pattern(result._state, name)
+    name, loadings = check_component(result, component), result.loadings.items()
+    return name, {block: x.sel(component=name) for block, x in loadings if name in x["component"]}
 
 
 def point(array: xr.DataArray) -> xr.DataArray:

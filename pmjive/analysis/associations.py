@@ -1,6 +1,7 @@
 """Relate each component's scores to outside variables."""
 
 from collections.abc import Collection, Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -71,7 +72,7 @@ def associate(
     Warns
     -----
     DataWarning
-        If some rows have no estimate.
+        If some rows have no estimate, or a variable is the model's own outcome.
     """
     from statsmodels.stats.multitest import multipletests
 
@@ -86,6 +87,7 @@ def associate(
         codes = clustering.of(clusters, result._state.need_cohort("associate"), needed)
     else:
         codes = clustering.read(clusters, subjects.roster, needed)
+    _warn_of_the_outcome(result, table)
     reference = dict(reference or {})
     categorical = as_labels(categorical)
     if unknown := [
@@ -127,6 +129,31 @@ def associate(
         reasons = "; ".join(f"{quote(x.variable)} ({x.note})" for x in pairs.itertuples())
         warn(f"Some associations have no estimate, and are NaN: {reasons}.", DataWarning)
     return tidy
+
+
+def _warn_of_the_outcome(result: Result, table: pd.DataFrame) -> None:
+    """It is known by its name, or by having one value for each of the outcome's and no more."""
+    state = result._state
+    if (outcome := state.preprocessing.outcome) is None:
+        return
+    found = [name for name in table if name is not None and name in outcome.names]
+    if state.cohort is not None:
+        values = pd.DataFrame(state.cohort.need_outcome(), state.cohort.subjects).reindex(
+            table.index
+        )
+        for (name, column), (_, own) in product(table.items(), values.items()):
+            both = pd.DataFrame({"own": own, "given": column}).dropna()
+            if 1 < both["own"].nunique() == both["given"].nunique() == len(both.drop_duplicates()):
+                numbers = both["own"].nunique() > len(outcome.levels) + 2
+                if not numbers or abs(both["own"].rank().corr(both["given"].rank())) > 0.9999:
+                    found.append(name)
+    if found:
+        warn(
+            f"{listing(dict.fromkeys(found))} is the model's outcome, so testing it against the "
+            "scores is circular: for components that were picked by their weight on it, and for "
+            "all of a posterior's, which it has shaped. Use cross_validate(model).outcome.",
+            DataWarning,
+        )
 
 
 def _adjusting(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmjive.analysis.access import check_component, loading_bounds, point
+from pmjive.analysis.access import loading_bounds, loadings_on, point
 from pmjive.components.structure import block_position
 from pmjive.results.base import Result
 from pmjive.results.variational import VariationalFit
@@ -26,6 +26,9 @@ def top_loadings(
     ----------
     result : Fit or Posterior
     component : str
+        Or "outcome", for the features' covariances with the outcome's standardised linear
+        predictor, without the covariates. With three or more classes that is their best predicted
+        contrast, and "outcome[A]" is class A against the rest.
     n : int or dict, optional
         How many to keep of each block; 10 unless `percentile` covers the block.
     percentile : float or dict, optional
@@ -38,13 +41,8 @@ def top_loadings(
         any block. For a posterior or a variational fit these are means, and `lower` and `upper`
         bound 90% of `scaled`. A variational fit adds the `false_sign_rate`.
     """
-    component = check_component(result, component)
+    component, arrays = loadings_on(result, component)
     counts, percentiles = (_by_block(result, *x) for x in (("n", n), ("percentile", percentile)))
-    arrays = {
-        name: array.sel(component=component)
-        for name, array in result.loadings.items()
-        if component in array["component"]
-    }
     largest = max(float(np.abs(point(array)).max()) for array in arrays.values()) or 1.0
     frames = []
     for name, array in arrays.items():
@@ -62,6 +60,9 @@ def top_loadings(
             "loading": values[chosen],
         }
         table["scaled"] = values[chosen] / largest
+        if "component" not in array.coords:  # the outcome's pattern has no intervals
+            frames.append(pd.DataFrame(table))
+            continue
         c = result.loadings[name].indexes["component"].get_loc(component)
         if (ends := loading_bounds(result, name)) is not None:
             table["lower"], table["upper"] = ends[:, chosen, c] / largest

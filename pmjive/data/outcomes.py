@@ -68,12 +68,13 @@ def cautions(cohort: Cohort, outcome: Outcome) -> Iterator[str]:
     table = pd.DataFrame(values := cohort.need_outcome())
     people = pd.Series(np.arange(len(table)) if cohort.visits is None else cohort.visits.person)
     if outcome.kind == "survival" and (events := people[table[1] > 0].nunique()) < _FEW:
-        yield f"Survival has only {count(events, 'event')}, so its risks are little more than guesses."
+        yield f"Survival has only {count(events, 'event')}, so its risks are mere guesses."
     sizes = people.groupby(table[0]).nunique()
     if outcome.levels and len(rare := sizes.index[sizes < _FEW]):
         yield (
-            f"outcome has fewer than {_FEW} members in {listing(outcome.levels[int(i)] for i in rare)}"
-            ". Such a class is predicted at about its share; consider merging it with another."
+            f"outcome has fewer than {_FEW} members in the class "
+            f"{listing(outcome.levels[int(i)] for i in rare)}. Little can be learnt of so few; "
+            "consider merging them with another class."
         )
     if not cohort.lazy and (copies := _copies(cohort, values)):
         yield (
@@ -109,8 +110,8 @@ def _column(given: Any, cohort: Cohort, title: str) -> pd.Series:
         return pd.Series(reading.level(given, cohort.subjects, title), cohort.subjects, name=given)
     if np.shape(given) != (cohort.shape[0],):
         raise ValueError(
-            f"{title} has the shape {np.shape(given)} for {count(cohort.shape[0], 'row')}. Give one "
-            "value for each; for a time and an event, use pj.Survival(time, event)."
+            f"{title} has the shape {np.shape(given)} for {count(cohort.shape[0], 'row')}. "
+            "Give one value for each; for a time and an event, use pj.Survival(time, event)."
         )
     return pd.Series(given, cohort.subjects)
 

@@ -69,6 +69,12 @@ class Prepared:
         return 1 if design.shape[1] == 1 else int(np.linalg.matrix_rank(design))
 
     @property
+    def extensions(self) -> list[str]:
+        """Which of the arguments person, time, site and outcome were given."""
+        steps = self.preprocessing
+        return (steps.study.arguments if steps.study else []) + ["outcome"] * bool(steps.outcome)
+
+    @property
     def site_sizes(self) -> tuple[int, ...]:
         if (visits := self.cohort.visits) is None or visits.sites.empty:
             return ()

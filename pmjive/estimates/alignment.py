@@ -87,7 +87,7 @@ def with_moments(
     for k, (each, block) in enumerate(zip(state.observations, state.posterior.blocks, strict=True)):
         drawn, part = block.mean.copy(), steps.slices[k]
         own = np.zeros((len(each.unit), each.n_parameters))
-        if steps.terms and (not each.gaussian or (study and k not in state.custom)):
+        if steps.terms and (not each.gaussian or (prepared.extensions and k not in state.custom)):
             slopes = np.concatenate(draws_of(names.slopes(k))).mT * steps.term_units[1:]
             drawn[..., 1 : len(steps.term_units)] = slopes / each.unit[:, None]
         if study:

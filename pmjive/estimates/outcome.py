@@ -40,14 +40,19 @@ def with_outcome(state: State) -> State:
     return replace(state, outcome=_described(state, found, rows))
 
 
-def predicted(state: State, cohort: Cohort, times: Array | None = None) -> dict[str, Array]:
-    """By name, with a first dimension of rows. Survival `times` are on the outcome's own clock."""
+def predicted(
+    state: State, cohort: Cohort, times: Array | None = None, from_visit: bool = False
+) -> dict[str, Array]:
+    """By name, with a first dimension of rows. Survival `times` are on the outcome's own clock.
+
+    With `from_visit` they run from each row's visit, as a cohort's own survival times do.
+    """
     found, outcome = state.need_outcome("predict_outcome"), state.preprocessing.outcome
     with blas_threads(cohort.shape[0] * cohort.shape[1]):
         mean, variance = found.linear_predictor(regressors(state, cohort))
     arrays = found.likelihood.predicted(mean, variance)
     if times is not None and isinstance(found.likelihood, Hazard):
-        origin = elapsed(cohort) * bool(outcome and outcome.from_first_visit)
+        origin = elapsed(cohort) * bool(outcome and outcome.from_first_visit and not from_visit)
         arrays["survival"] = found.likelihood.survival(mean, variance, times - origin[:, None])
     return arrays
 

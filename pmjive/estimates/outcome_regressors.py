@@ -93,8 +93,7 @@ def _of_visits(state: State, cohort: Cohort) -> Regressors:
                 panel.values[k][at] - eta
             )
     design = panel.table.design[own, : state.need_fitted().n_terms]
-    if study.changes:
-        design = np.c_[design, (panel.elapsed[own] - study.follow_up[0]) / study.follow_up[1]]
+    design = np.c_[design, study.time_in_study(panel.elapsed[own])]
     table = Table([x[own] for x in panel.table.values], design, panel.table.offsets[own])
     found_rows = _standardised(state, table, scores, covariance, np.arange(n), left)
     constant = study.constant[state.preprocessing.kept]

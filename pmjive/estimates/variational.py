@@ -14,6 +14,7 @@ from pmjive.model.level_priors import RepeatedScores
 from pmjive.model.loading_priors import GroupLoadings, learn_point_normal, point_normal
 from pmjive.model.names import Names
 from pmjive.model.observation import observations_of
+from pmjive.model.outcome_terms import OutcomeTerms
 from pmjive.model.priors import LearntPriors
 from pmjive.model.study_terms import StudyTerms
 from pmjive.posterior.parameters import ParameterPosterior
@@ -130,6 +131,12 @@ def priors(state: State) -> LearntPriors:
             weights = np.sqrt(block.prior.variance[q:, None]) * weights
             loadings[group.label, name] = GroupLoadings(safe[k], weights, bool(mixed), slab)
     noise = {name: x.noise_prior for name, x in zip(structure.names, fitted.blocks, strict=True)}
+    outcome, parameters = None, state.parameters
+    if (found := state.outcome) is not None:
+        spread = np.sqrt(np.square(parameters.loadings).sum(axis=1) + parameters.noise)
+        outcome = OutcomeTerms(
+            found.likelihood, found.prior, float(found.power), spread, parameters.noise
+        )
     first, study = len(state.preprocessing.term_units), []
     for x in fitted.blocks if state.preprocessing.study else ():
         centre = np.zeros((q - first, len(x.mean)))
@@ -137,7 +144,11 @@ def priors(state: State) -> LearntPriors:
             centre[-x.site_centre.shape[1] :] = x.site_centre.T
         study.append(StudyTerms(centre, x.prior.variance[first:q], x.residuals))
     return LearntPriors(
-        loadings=loadings, noise=noise, scores=state.posterior.prior, study=tuple(study)
+        loadings=loadings,
+        noise=noise,
+        scores=state.posterior.prior,
+        study=tuple(study),
+        outcome=outcome,
     )
 
 

@@ -36,7 +36,7 @@ class Problem:
     @property
     def classic(self) -> bool:
         """Whether it is the paper's: given ranks, blocks alone, and Gaussian noise, not pooled."""
-        plain = self.given is not None and self.prepared.preprocessing.study is None
+        plain = self.given is not None and not self.prepared.extensions
         return plain and not {"pooled", "family"} & set(self.prepared.noise)
 
     def variational(
@@ -69,10 +69,10 @@ class Problem:
     def priors(self, given: Priors | None) -> Priors:
         """Weak ones by default, except that what is pooled has its learnt prior.
 
-        A study with people or sites has its learnt priors by default, and keeps those on the scores
-        and the design's terms in any case.
+        A model with people, sites or an outcome has its learnt priors by default, and keeps those
+        on the scores and on the further terms in any case.
         """
-        if self.prepared.preprocessing.study is not None and not isinstance(given, LearntPriors):
+        if self.prepared.extensions and not isinstance(given, LearntPriors):
             chosen, whole = given or Priors(), self.pilot().priors
             return replace(whole, **{name: x for name, x in vars(chosen).items() if x != "weak"})
         if given is not None and given.noise != "weak":
@@ -89,9 +89,10 @@ class Problem:
         return replace(result, _state=replace(result._state, sharing=self.pilot()._state.sharing))
 
     def need_marginal(self, what: str, fix: str) -> None:
-        if (study := self.prepared.preprocessing.study) is not None:
-            given = " and ".join(f"{name}=" for name in study.arguments)
-            raise ValueError(f"{what} needs independent rows, and this model has {given}. {fix}")
+        if given := " and ".join(f"{name}=" for name in self.prepared.extensions):
+            raise ValueError(
+                f"{what} is for independent rows of blocks alone, and this model has {given}. {fix}"
+            )
         if others := [self.prepared.names[k] for k in self.prepared.preprocessing.codings]:
             raise ValueError(
                 f"{what} needs Gaussian blocks, whose scores can be integrated out, and "

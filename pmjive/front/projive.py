@@ -217,8 +217,8 @@ class ProJIVE(Displayed):
     ) -> Posterior:
         """Sample the posterior by NUTS on the marginal model, then draw the scores.
 
-        With a family that is not Gaussian, or with `person` or `site`, it samples the latent model,
-        scores and all, which is slower.
+        With a family that is not Gaussian, or with `person`, `site` or `outcome`, it samples the
+        latent model, scores and all, which is slower.
 
         The draws are aligned group by group: by rotation where the prior is
         rotation-invariant, and otherwise by sign and permutation.
@@ -308,13 +308,13 @@ class ProJIVE(Displayed):
             the generative form, with the scores as variables; it has no maximum under flat priors,
             so sample it and do not optimise it.
         priors : Priors, optional
-            Flat by default. A model with `person` or `site` has only the generative form, and by
-            default the priors that `fit` learns.
+            Flat by default. A model with `person`, `site` or `outcome` has only the generative
+            form, and by default the priors that `fit` learns.
         """
         problem = self._problem
         if not check_flag("latent", latent):
             problem.need_marginal("The marginal model", "Use latent=True.")
-        flat = priors is None and problem.prepared.preprocessing.study is None
+        flat = priors is None and not problem.prepared.extensions
         structure = problem.structure()
         chosen = FLAT if flat else problem.priors(checked(priors, Priors()))
         with pm.Model(model=None) as model:

@@ -12,13 +12,14 @@ from pmjive.backend.compat import group_of
 from pmjive.components.parameters import Parameters
 from pmjive.estimates import alignment, prediction, variational
 from pmjive.estimates.labels import by_block
+from pmjive.estimates.outcome import with_outcome
 from pmjive.estimates.state import State
 from pmjive.front.problem import Problem
 from pmjive.model import marginal
 from pmjive.model import variables as declaring
 from pmjive.model.generative import generate
 from pmjive.model.level_priors import RepeatedScores
-from pmjive.model.names import CHAIN, DRAW, STANDARD_RESIDUALS, STANDARD_SCORES
+from pmjive.model.names import CHAIN, DRAW, STANDARD_RESIDUALS, STANDARD_SCORES, Names
 from pmjive.model.priors import Priors
 from pmjive.results.posterior import Posterior, judged
 from pmjive.solvers.map import penalised
@@ -98,6 +99,8 @@ class Submodel:
             found |= variational.design_variables(state)
         if isinstance(prior := declared.score_prior, RepeatedScores) and structure.rank:
             found[STANDARD_SCORES] = prior.white(np.asarray(scores))
+        if declared.outcome is not None:
+            found |= _outcome_start(state, declared.names)
         found = {self._model.name_for(name): value for name, value in found.items()}
         for group in structure.groups if self.scores else ():
             found[self.scores[group.label].name] = np.asarray(scores[:, group.columns])
@@ -171,6 +174,7 @@ class Submodel:
                 state, prepared, lambda name: draws[model.name_for(name)].values, declared.study
             )
         state = alignment.with_subjects(state, prepared.availability, rng, scores)
+        state = with_outcome(state)
         stats = group_of(trace, "sample_stats")
         plain = [name for name, x in stats.data_vars.items() if x.dtype.kind in "biuf"]
         stats = stats[plain].assign_coords({dim: draws[dim] for dim in (CHAIN, DRAW) if plain})
@@ -192,6 +196,13 @@ class Submodel:
             if (name := self._model.name_for(declared.names.noise(k))) in draws:
                 found.noise[..., slices[k]] = np.atleast_3d(draws[name].values)
         return found
+
+
+def _outcome_start(state: State, names: Names) -> dict[str, Array]:
+    found = state.need_outcome("initvals")
+    design, scores = np.split(found.mean, [len(found.mean) - state.structure.rank])
+    start = {f"outcome_{names.scores(g)}": scores[g.columns] for g in state.structure.groups}
+    return start | {"outcome_design": design, "outcome_features": found.features}
 
 
 def _values(draws: xr.Dataset, variable: Tensor) -> Array:

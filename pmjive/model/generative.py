@@ -14,6 +14,7 @@ scores' priors, and `variables.py` the names, the other priors and the bookkeepi
 
 Where rows are visits or come from several sites, the scores' prior ties a person's rows together
 (`level_priors.py`), and mu has a trend, site effects and personal residuals (`study_terms.py`).
+An outcome is regressed on the scores and on the residuals (`outcome_terms.py`).
 """
 
 from typing import NamedTuple
@@ -35,10 +36,12 @@ def generate(model: Declared) -> Latent:
     z = dict(zip(groups, model.score_prior.declare(layout), strict=True))
     W = model.loadings
 
-    signals = []
+    signals, etas = [], []
     for k, family in enumerate(model.families):
         signal = sum((z[g] @ W[g, k].T for g in model.structure.groups_of(k)), model.zeros(k))
         eta = model.baseline(k) + signal
         model.observe(k, family, eta)
         signals.append(signal)
+        etas.append(eta)
+    model.observe_outcome(z, etas)
     return Latent(z, signals)

@@ -148,7 +148,7 @@ class Softmax(Likelihood):
         return pm.Categorical.dist(logit_p=self.base + eta), values[:, 0].astype(int)
 
     def _chances(self, mean: Array, variance: Array) -> Array:
-        """(draw, row, class). The classes take the draws in order of their shares, not of labels."""
+        """(draw, row, class). The classes take the draws in the order of their shares."""
         draws = _draws(self.width)[:, None, np.argsort(np.argsort(self.base))]
         chances: Array = special.softmax(self.base + mean + np.sqrt(variance) * draws, axis=-1)
         return chances
@@ -198,9 +198,6 @@ class Hazard(Likelihood):
 
     def _interval(self, values: Array) -> Array:
         return (self.knots.searchsorted(values[:, 0]) - 1).clip(0)
-
-
-LIKELIHOODS = {x.__name__.lower(): x for x in (Normal, Ordered, Softmax, Hazard)}
 
 
 def without_predictors(outcome: Outcome, values: Array) -> Likelihood:

@@ -15,6 +15,7 @@ from scipy.special import multigammaln
 from pmjive.backend.ops import whitener
 from pmjive.components.structure import Group, Structure, block_position
 from pmjive.model import density, flat
+from pmjive.model.outcome_terms import OutcomeTerms
 from pmjive.model.score_priors import ScorePrior
 from pmjive.model.study_terms import StudyTerms
 from pmjive.support.messages import check_choice, check_fraction, check_positive, listing, quote
@@ -128,6 +129,7 @@ class LearntPriors(Priors):
 
     scores: ScorePrior = field(repr=False)
     study: tuple[StudyTerms, ...] = field(default=(), repr=False)  # by block
+    outcome: OutcomeTerms | None = field(default=None, repr=False)
 
 
 def loading_makers(priors: Priors, structure: Structure) -> dict[tuple[Group, int], _Maker]:

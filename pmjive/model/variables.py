@@ -21,6 +21,7 @@ from pmjive.model.level_priors import Basis, RepeatedScores
 from pmjive.model.names import SUBJECT, Names, portable
 from pmjive.model.noise_priors import NormalParameters
 from pmjive.model.observation import observations_of
+from pmjive.model.outcome_terms import OutcomeTerms
 from pmjive.model.priors import LearntPriors, Priors, loading_makers, noise_makers
 from pmjive.model.score_priors import ScorePrior
 from pmjive.model.study_terms import STUDY_TERM, StudyTerms
@@ -41,6 +42,8 @@ class Declared:
     #: Of the blocks that are not Gaussian: each family's parameters.
     own: dict[int, dict[str, Tensor]] = field(default_factory=dict)
     study: tuple[StudyTerms, ...] = ()  # by block, with person= or site=
+    outcome: OutcomeTerms | None = None
+    personal: dict[int, Tensor] = field(default_factory=dict)  # the residuals' lasting parts
 
     @property
     def variable_names(self) -> set[str]:
@@ -119,7 +122,8 @@ class Declared:
                 self.names, k, study.design(cohort.need_visits()), unit
             )
             scale = unit if k in self.own else pt.sqrt(self.noise[k])
-            baseline = baseline + terms.personal(self.names, k, self._basis, scale)
+            self.personal[k] = terms.personal(self.names, k, self._basis, scale)
+            baseline = baseline + self.personal[k]
         return baseline
 
     def observe(self, k: int, family: Family, eta: Tensor) -> None:
@@ -144,6 +148,30 @@ class Declared:
             parameters = {"variance": parameters["variance"] * sites}
         cells = family.distribution(eta, **parameters)
         model.register_rv(cells, self.names.observed(k), observed=values, dims=dims)
+
+    def observe_outcome(self, scores: dict[Group, Tensor], etas: list[Tensor]) -> None:
+        """If there is one. In any family, a cell's residual is its gradient times its variance."""
+        if self.outcome is None:
+            return
+        steps, cohort, residuals = self.prepared.preprocessing, self.prepared.cohort, []
+        for k, (family, values, eta) in enumerate(
+            zip(self.families, self.values, etas, strict=True)
+        ):
+            filled = np.where(np.isnan(values), np.fmax.reduce(values), values)
+            left = filled - eta
+            if k in self.own:
+                density = pm.logp(family.distribution(eta, **self.own[k]), filled).sum()
+                left = pt.grad(density, eta) * self.outcome.noise[steps.slices[k]]
+            residuals.append(left * ~np.isnan(values) + self.personal.get(k, 0.0))
+        design = cohort.design / steps.term_units
+        if (study := steps.study) is not None:
+            visits, measured = cohort.need_visits(), self.prepared.availability.any(axis=1)
+            design = np.c_[
+                design, study.design(visits), study.time_in_study(visits.elapsed(measured))
+            ]
+        self.outcome.observe(
+            self.names, design, scores, pt.concatenate(residuals, axis=1), cohort.need_outcome()
+        )
 
     def block_loadings(self, k: int) -> Tensor:
         """Shape (feature, all components), with zeros where a group does not load."""
@@ -201,7 +229,12 @@ def declare(
     learnt = priors.scores if isinstance(priors, LearntPriors) else None
     study = priors.study if isinstance(priors, LearntPriors) else ()
     _check_study(prepared, study)
-    declared = Declared(prepared, structure, names, learnt, loadings, {}, {}, study=study)
+    outcome = getattr(priors, "outcome", None) if prepared.preprocessing.outcome else None
+    if prepared.preprocessing.outcome and outcome is None:
+        raise ValueError("These priors have none for the outcome; use those of this model's fit.")
+    declared = Declared(
+        prepared, structure, names, learnt, loadings, {}, {}, study=study, outcome=outcome
+    )
     noise, mean = declared.noise, declared.mean
     for k, make in enumerate(noise_makers(priors, structure)):
         if k in custom:

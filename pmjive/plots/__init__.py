@@ -13,24 +13,30 @@ from pmjive.plots.makeup import (
     top_loadings,
     variance_explained,
 )
+from pmjive.plots.outcomes import calibration, outcome_sources, predicted, roc, survival
 from pmjive.plots.ranks import rank_evidence, scree
 from pmjive.plots.subjects import scores, scores_against, scores_by_group
 
 __all__ = [
     "availability",
     "brain",
+    "calibration",
     "convergence",
     "cross_validation",
     "decomposition",
     "enrichment",
     "loadings_heatmap",
+    "outcome_sources",
+    "predicted",
     "predictive_check",
     "rank_evidence",
+    "roc",
     "scores",
     "scores_against",
     "scores_by_group",
     "scores_by_site",
     "scree",
+    "survival",
     "top_loadings",
     "trajectories",
     "variance_by_level",

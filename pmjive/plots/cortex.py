@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
-from pmjive.analysis.access import check_component, point, uncertain
+from pmjive.analysis.access import loadings_on, point, uncertain
 from pmjive.anatomy import atlases
 from pmjive.anatomy.regions import Matcher
 from pmjive.components.structure import block_position
@@ -50,6 +50,7 @@ def brain(
     ----------
     result : Fit or Posterior
     component : str
+        Or "outcome", as for `pmjive.top_loadings`.
     block : str or list
         Its features name Desikan-Killiany regions, as in ``lh_bankssts_thickness``,
         ``ctx-lh-bankssts``, ``L_bankssts_thickavg`` or ``Left-Hippocampus``. A list draws several
@@ -73,7 +74,7 @@ def brain(
     DataWarning
         Naming the features that match no region.
     """
-    component, hemispheres = check_component(result, component), atlases.cortex(atlas, surfaces)
+    component, hemispheres = loadings_on(result, component)[0], atlases.cortex(atlas, surfaces)
     deep = atlases.subcortex()
     match = Matcher([[*x.names, *more] for x, more in zip(hemispheres, deep, strict=True)])
     blocks = [result.blocks[block_position(x, result.blocks, "block")] for x in as_labels(block)]
@@ -107,6 +108,9 @@ def brain(
 
 
 def _loadings(result: Result, component: str, block: Any) -> pd.DataFrame:
+    if component not in result._state.structure.components:  # the outcome
+        pattern = loadings_on(result, component)[1][block]
+        return pd.DataFrame({"feature": pattern["feature"], "loading": pattern, "unsure": False})
     loadings = point(result.loadings[block])
     if component not in (known := loadings.indexes["component"]):
         raise ValueError(

@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from pmjive.analysis import top
-from pmjive.analysis.access import bounds, check_component, check_result, point, uncertain
+from pmjive.analysis.access import bounds, check_result, loadings_on, point, uncertain
 from pmjive.components.structure import block_position
 from pmjive.plots import style
 from pmjive.results.base import Result
@@ -85,7 +85,7 @@ def top_loadings(
 
     A bar is pale if a variational fit is unsure of its sign.
     """
-    component = check_component(result, component)
+    component = loadings_on(result, component)[0]
     table = top.top_loadings(result, component, n=n, percentile=percentile)
     if len(table) > _MOST_BARS:
         raise ValueError(

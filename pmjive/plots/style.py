@@ -42,6 +42,8 @@ def group_colours(result: Result) -> dict[str, str]:
 
 def component_colour(result: Result, component: str) -> str:
     structure = result._state.structure
+    if component not in structure.components:  # the outcome
+        return ALERT
     return group_colours(result)[structure.component_groups[structure.components.index(component)]]
 
 

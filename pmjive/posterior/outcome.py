@@ -40,7 +40,8 @@ class OutcomePosterior:
     feature_variance: Array  # (column): what each unit of squared residual adds to the variance
     #: (column): `unknown` for the best measured of the fitted rows. The likelihood has that in it.
     floor: Array
-    #: The learnt prior's variances, of gamma, beta and theta; and each row's power in the likelihood.
+    #: The learnt prior's variances, of gamma, beta and theta; and each row's power in the
+    #: likelihood.
     prior: Array = None  # type: ignore[assignment]
     power: Array = None  # type: ignore[assignment]
     #: (feature, column): the part of theta that multiplies a feature's value, not its residual.

@@ -74,7 +74,8 @@ def notes(state: State) -> list[str]:
         return []
     name = "" if outcome.names[0] is None else f" {quote(outcome.names[0])}"
     kind = _KINDS.get(outcome.kind, "a survival time")
-    text = f"The outcome{name} is {'' if not outcome.levels else f'one of {len(outcome.levels)} '}{kind}"
+    number = f"one of {len(outcome.levels)} " * bool(outcome.levels)
+    text = f"The outcome{name} is {number}{kind}"
     if state.cohort is not None:
         values = state.cohort.need_outcome()
         text += f", known for {count(int(np.isfinite(values[:, 0]).sum()), 'row')}"

@@ -12,7 +12,7 @@ from pmjive.estimates import doubts
 from pmjive.estimates.records import SamplingRecord
 from pmjive.estimates.state import State
 from pmjive.model.names import CHAIN, DRAW
-from pmjive.results import describe, export
+from pmjive.results import describe, export, outcomes
 from pmjive.results.base import Result
 from pmjive.results.intervals import Intervals, intervals
 from pmjive.support import memory
@@ -150,7 +150,13 @@ class Posterior(Result):
         warnings = [message] if (message := not_converged(self)) else []
         warnings += doubts.of_components(state)
         title = f"ProJIVE posterior ({record.sampler})"
-        return Summary(title, facts, describe.block_table(state), describe.gaps(state), warnings)
+        return Summary(
+            title,
+            facts,
+            describe.block_table(state),
+            outcomes.notes(state) + describe.gaps(state),
+            warnings,
+        )
 
 
 def judged(state: State, sampler: str, sample_stats: xr.Dataset, others: xr.Dataset) -> Posterior:

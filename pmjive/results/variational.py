@@ -33,7 +33,7 @@ class VariationalFit(Fit):
 
     @property
     def elbo(self) -> float:
-        """The bound on the log evidence of the blocks' observed cells, on the preprocessed scale."""
+        """The bound on the log evidence of the blocks' cells, on the preprocessed scale."""
         return float(self._record.traces[0][-1])
 
     @property

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from pmjive.components.structure import Group, Structure, noise_models, per_bloc
 from pmjive.data.reading.tables import named_blocks
 from pmjive.estimates.labels import by_block, labelled, with_components
 from pmjive.model.families import standard
+from pmjive.simulation import outcomes
 from pmjive.simulation.observing import observe
 from pmjive.simulation.visits import Schedule
 from pmjive.support.messages import check_choice, check_fraction, check_integer, generator, quote
@@ -39,6 +40,7 @@ class Simulation:
     design : dict of Series
         `person`, `time` and `site`, as far as there are visits or sites, for
         ``ProJIVE(simulation.blocks, **simulation.design)``.
+    outcome : Series, Survival or None
     """
 
     blocks: dict[BlockName, pd.DataFrame]
@@ -48,6 +50,7 @@ class Simulation:
     noise_variance: dict[BlockName, xr.DataArray]
     ranks: dict[str, Any]
     design: dict[str, pd.Series] = field(default_factory=dict)
+    outcome: Any = None
 
     def __repr__(self) -> str:
         shapes = ", ".join(f"{quote(name)} {block.shape}" for name, block in self.blocks.items())
@@ -73,6 +76,9 @@ def simulate(
     visits: int = 1,
     sites: int = 1,
     level_shares: Any = (0.5, 0.25, 0.25),
+    outcome: str | None = None,
+    outcome_source: str = "joint",
+    outcome_share: float = 0.5,
     random_seed: Seed = None,
 ) -> Simulation:
     """Draw synthetic blocks with a known joint, partial and individual structure.
@@ -112,6 +118,14 @@ def simulate(
         With visits, the shares of a score or of the noise that are stable in a person, that change
         linearly over time, and that belong to one visit. A dict gives them for any of "joint",
         "partial", "individual" and "noise".
+    outcome : {"number", "binary", "classes", "ordered", "survival"}, optional
+        Also draw an outcome, one for each person. Survival has a Weibull hazard, and about a third
+        of it is censored.
+    outcome_source : str
+        A group of components, such as "joint" or a block's name, whose first component carries the
+        signal; or "features", for what the components leave of three features chosen at random.
+    outcome_share : float
+        The signal's share of the outcome's variance, on the latent scale.
     random_seed : int or Generator, optional
 
     Examples
@@ -172,7 +186,11 @@ def simulate(
         if cells[k]:
             block = block.mask(rng.random(block.shape) < cells[k])
         result.blocks[name] = block[~lacks[:, k]].dropna(how="all")
-    return result
+    if outcome is None:
+        return result
+    return replace(
+        result, outcome=outcomes.draw(result, outcome, outcome_source, outcome_share, rng)
+    )
 
 
 def simulate_feng(n_features: int = 1000, *, random_seed: Seed = None) -> Simulation:

@@ -22,7 +22,7 @@ from pmjive.estimates.records import FitRecord, SamplingRecord
 from pmjive.estimates.state import State, Subjects
 from pmjive.model.names import BLOCK, CHAIN, COMPONENT, DRAW, FEATURE, GROUP, SUBJECT
 from pmjive.storage import label_codec as codec
-from pmjive.storage import posteriors, studies
+from pmjive.storage import outcomes, posteriors, studies
 
 _INPUT = "input_feature"
 
@@ -37,12 +37,14 @@ def pack(state: State, record: Record, include_subjects: bool) -> tuple[xr.Datas
     _add_record(variables, metadata, record, include_subjects)
     posteriors.pack(variables, metadata, state)
     studies.pack(variables, metadata, state)
+    outcomes.pack(variables, metadata, state)
     return xr.Dataset(variables).set_coords([GROUP, "feature_block", "input_block"]), metadata
 
 
 def unpack(dataset: xr.Dataset, metadata: Parts) -> tuple[State, Record]:
     state = posteriors.unpack(_state(dataset, metadata), dataset, metadata)
-    return studies.unpack(state, dataset, metadata), _record(dataset, metadata)
+    state = studies.unpack(state, dataset, metadata)
+    return outcomes.unpack(state, dataset, metadata), _record(dataset, metadata)
 
 
 def _leading(state: State) -> tuple[str, ...]:

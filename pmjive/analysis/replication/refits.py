@@ -10,7 +10,7 @@ from pmjive.data import cautions
 from pmjive.data.prepare import prepare_like
 from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.data.subjects.cohort import Chunk, Cohort
-from pmjive.estimates import prediction
+from pmjive.estimates import outcome, prediction
 from pmjive.estimates.state import State
 from pmjive.front.fitting import Request
 from pmjive.front.problem import Problem
@@ -28,6 +28,8 @@ class Refit(NamedTuple):
     scores: Array  # (subject, component)
     alone: Array  # (block, subject, component): from each block by itself
     losses: Array  # (2, subject, block): predicted from the other blocks, and from none
+    #: The outcome's predictions: from all blocks, from each alone, and from none.
+    outcome: tuple[dict[str, Array], ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,23 +42,43 @@ class Refitting:
     given: Structure | None
     max_rank: int | None
     request: Request
+    times: Array | None = None  # at which to predict survival, from each row's own visit
 
     def __call__(self, rows: tuple[Array, Array]) -> Refit:
         train, test = rows
         with blas_threads(len(train) * self.cohort.shape[1]):
-            fit, counted = self._fit(train)
+            fit, counted = self._fit(
+                train, self.steps if len(test) else replace(self.steps, outcome=None)
+            )
             state = fit._state
             found = (
                 _held_out(state, self.cohort.taken(test), counted)
                 if len(test)
                 else [np.empty(0)] * 3
             )
-        return Refit(in_user_units(state), state.structure.mask, fit.converged, *found)
+            predictions: tuple[dict[str, Array], ...] = ()
+            if state.outcome is not None:
+                cohort, blocks = _in_memory(self.cohort.taken(test)), range(len(self.cohort.names))
+                subsets = [blocks, *([k] for k in blocks), []]
+                predictions = tuple(
+                    outcome.predicted(state, cohort.only(x), self.times, from_visit=True)
+                    for x in subsets
+                )
+        scores, alone, losses = found
+        return Refit(
+            in_user_units(state),
+            state.structure.mask,
+            fit.converged,
+            scores,
+            alone,
+            losses,
+            predictions,
+        )
 
-    def _fit(self, rows: Array) -> tuple[Fit, Array]:
+    def _fit(self, rows: Array, steps: Preprocessing) -> tuple[Fit, Array]:
         """Also says which features count towards r2: not those whose scale is a guess."""
         try:
-            prepared = prepare_like(self.cohort.taken(rows), self.steps, self.noise)
+            prepared = prepare_like(self.cohort.taken(rows), steps, self.noise)
             prepared.check_fits(self.given or Structure.from_ranks(prepared.names, {}))
         except ValueError as error:
             raise ValueError(

@@ -8,9 +8,11 @@ import xarray as xr
 from pmjive.results.fit import Fit
 from pmjive.support.display import Displayed, Summary
 from pmjive.support.messages import count, listing
+from pmjive.support.types import Array
 
 LEVEL, STABLE = 0.05, 0.8
 _ROWS = 12
+_MEASURES = {"auc": "AUC", "r2": "R²", "concordance": "concordance"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +35,13 @@ class CrossValidation(Displayed):
         Each subject's fold. Keep these folds in a downstream model.
     fit : Fit
         The fit to all subjects, whose components these are.
+    outcome : DataFrame or None
+        For a model with an outcome, held-out figures: from "all" blocks, from each block alone and
+        from the "covariates" alone; the blocks' rows have the covariates too. Classes have
+        `log_loss` and `auc`, the mean of each class against the rest; a number has `r2`; survival
+        has `concordance` and the integrated `brier` score. Each has a standard error, as `r2_se`.
+    predictions : Dataset or None
+        The held-out predictions from all blocks, as `Fit.predict_outcome` gives them.
     """
 
     r2: xr.DataArray
@@ -43,6 +52,9 @@ class CrossValidation(Displayed):
     fit: Fit
     _n_clusters: int | None
     _warnings: list[str]
+    outcome: pd.DataFrame = None  # type: ignore[assignment]
+    predictions: xr.Dataset = None  # type: ignore[assignment]
+    _observed: Array = None  # type: ignore[assignment]
 
     def summary(self) -> Summary:
         """What is printed, as text or, in a notebook, as HTML."""
@@ -52,6 +64,7 @@ class CrossValidation(Displayed):
         who = count(len(self.fold), "subject")
         who += f" in {count(self._n_clusters, 'cluster')}" if self._n_clusters else ""
         facts = [f"{who}, {self.fold.nunique()} folds"]
+        facts += self._of_outcome()
         if len(shared):
             verb = "replicates" if len(held) == 1 else "replicate"
             facts.append(
@@ -85,6 +98,24 @@ class CrossValidation(Displayed):
 
     def _summary(self) -> Summary:
         return self.summary()
+
+    def _of_outcome(self) -> list[str]:
+        if self.outcome is None:
+            return []
+        name = next(x for x in _MEASURES if x in self.outcome)
+        values, errors = self.outcome[name].to_numpy(), self.outcome[f"{name}_se"].to_numpy()
+        alone = ", ".join(
+            f"{block} {x:.2f}" for block, x in zip(self.fit.blocks, values[1:-1], strict=True)
+        )
+        doubt = (
+            ""
+            if values[0] - values[-1] > 2 * errors[0]
+            else " The blocks do not clearly add to that."
+        )
+        return [
+            f"The outcome's held-out {_MEASURES[name]} is {values[0]:.2f} ± {errors[0]:.2f}. "
+            f"From one block it is: {alone}; and from none, {values[-1]:.2f}.{doubt}"
+        ]
 
     def _predicted(self) -> list[str]:
         lines, codings = [], self.fit._state.preprocessing.codings

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.stats import false_discovery_control
 
 from pmjive.analysis.replication import agreement
+from pmjive.analysis.replication import outcome as measuring
 from pmjive.analysis.replication.refits import Refit, Refitting, in_user_units
 from pmjive.analysis.replication.report import CrossValidation
 from pmjive.data.prepare import Prepared
@@ -18,6 +19,7 @@ from pmjive.estimates.state import State
 from pmjive.front.fitting import Request
 from pmjive.front.problem import warn_of
 from pmjive.front.projive import ProJIVE
+from pmjive.results import outcomes
 from pmjive.results.tables import restored
 from pmjive.support.messages import (
     ConvergenceWarning,
@@ -47,7 +49,8 @@ def cross_validate(
     """Find out which of a model's components hold in subjects that it has not seen.
 
     Centring, covariates, scaling, and the ranks if they are not given, are all learnt again in each
-    fold. That makes ``1 + folds + 2 * splits`` fits.
+    fold. That makes ``1 + folds + 2 * splits`` fits. So is any outcome's regression, and the folds
+    then keep the shares of its classes or events.
 
     Parameters
     ----------
@@ -96,12 +99,25 @@ def cross_validate(
     fit = Request(method, sparse=sparse, progressbar=progressbar).run(problem)
     warn_of(fit)
 
-    fold, nobody = clustering.dealt(codes, folds, rng), np.zeros(0, dtype=int)
+    outcome, times, nobody = prepared.preprocessing.outcome, None, np.zeros(0, dtype=int)
+    if outcome is None:
+        fold = clustering.dealt(codes, folds, rng)
+    else:
+        fold = clustering.stratified(
+            codes, measuring.strata(outcome, cohort.need_outcome()), folds, rng
+        )
+        times = measuring.horizons(cohort.need_outcome()) if outcome.kind == "survival" else None
     tasks = [(np.flatnonzero(fold != i), np.flatnonzero(fold == i)) for i in range(folds)]
     for half in (clustering.dealt(codes, 2, rng) for _ in range(splits)):
         tasks += [(np.flatnonzero(half == i), nobody) for i in range(2)]
     work = Refitting(
-        cohort, prepared.preprocessing, prepared.noise, problem.given, problem.max_rank, request
+        cohort,
+        prepared.preprocessing,
+        prepared.noise,
+        problem.given,
+        problem.max_rank,
+        request,
+        times,
     )
     refits = list(each(work, tasks, n_jobs, progressbar, "Cross-validating"))
 
@@ -130,7 +146,29 @@ def cross_validate(
         fit,
         int(codes.max()) + 1 if grouped else None,
         warnings,
+        *_of_outcome(state, refits[:folds], fold, codes, times, rng),
     )
+
+
+def _of_outcome(
+    state: State,
+    refits: list[Refit],
+    fold: Array,
+    codes: Array,
+    times: Any,
+    rng: np.random.Generator,
+) -> tuple[Any, ...]:
+    """The measures, the predictions from all blocks, and the outcome itself; or nothing."""
+    if (outcome := state.preprocessing.outcome) is None:
+        return ()
+    cohort, back = state.need_cohort("cross_validate"), np.argsort(np.argsort(fold, kind="stable"))
+    found = [
+        {name: np.concatenate([x[name] for x in parts])[back] for name in parts[0]}
+        for parts in zip(*(refit.outcome for refit in refits), strict=True)
+    ]
+    table = measuring.table(outcome, cohort.need_outcome(), found, fold, codes, rng)
+    table.index = pd.Index(["all", *cohort.names, "covariates"], dtype=object, name="from")
+    return table, outcomes.dataset(state, found[0], cohort.subjects, times), cohort.outcome
 
 
 def _unseen_levels(prepared: Prepared, fold: Array) -> Iterator[str]:

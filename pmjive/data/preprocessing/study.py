@@ -64,6 +64,11 @@ class Study:
         sites = visits.site[:, None] == np.arange(len(visits.sites))
         return np.hstack([_spline(visits.time, self.knots) @ self.contrasts, sites])
 
+    def time_in_study(self, elapsed: Array) -> Array:
+        """(row, 1): the time since the person's first visit, standardised; or no column."""
+        mean, sd, _ = self.follow_up
+        return ((elapsed - mean) / (sd or 1))[:, None][:, : int(self.changes)]
+
     def kernels(self, elapsed: Array) -> Array:
         """(..., level, visit, visit), for the times since people's first visits (..., visit).
 

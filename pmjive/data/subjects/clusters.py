@@ -74,6 +74,24 @@ def resampled(codes: Array, rng: np.random.Generator) -> Array:
     return rows
 
 
+def stratified(codes: Array, strata: Array, parts: int, rng: np.random.Generator) -> Array:
+    """As `dealt`, but a cluster goes where its own strata have the least of their shares so far."""
+    table = np.zeros((codes.max() + 1, strata.max() + 1))
+    np.add.at(table, (codes, strata), 1)
+    sizes, shares = table.sum(axis=1), table / table.sum(axis=0).clip(1)
+    order, part, filled = (
+        rng.permutation(len(sizes)),
+        np.empty(len(sizes), dtype=int),
+        np.zeros((parts, table.shape[1])),
+    )
+    for cluster in order[np.argsort(-np.log2(sizes[order] + 1).astype(int), kind="stable")]:
+        part[cluster] = np.lexsort(
+            (filled.sum(axis=1), filled @ shares[cluster], filled.any(axis=1))
+        )[0]
+        filled[part[cluster]] += table[cluster]
+    return part[codes]
+
+
 def dealt(codes: Array, parts: int, rng: np.random.Generator) -> Array:
     """Each subject's part. Whole clusters, the largest first, go to the part that is smallest."""
     sizes, filled = np.bincount(codes), np.zeros(parts)

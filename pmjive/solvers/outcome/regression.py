@@ -83,7 +83,7 @@ class _Regression:
         return working
 
     def run(self, singles: bool) -> float:
-        """Returns how far the linear predictors last moved, in units of their standard deviation."""
+        """Returns how far the linear predictors last moved, in standard deviations."""
         for _ in range(constants.OUTCOME_ROUNDS):
             last = self.mean
             self.learn_priors()
@@ -145,7 +145,7 @@ class _Regression:
         self.doubt = np.square(self.candidates) @ self.singles.second - np.square(each).sum(axis=0)
 
     def posterior(self) -> OutcomePosterior:
-        """Also moves the covariates' prior variance, by MacKay's rule with one more slope of 1/4."""
+        """Also moves the slopes' prior variance, by MacKay's rule with one more slope of 1/4."""
         rows, prior, alpha = self.rows, self.prior * self.scale**2, self._alpha()
         known, q = np.hstack([rows.design, rows.scores]), rows.design.shape[1]
         size, variances = known.shape[1], prior[: known.shape[1]]
@@ -202,15 +202,30 @@ class _Regression:
         diagonal = np.column_stack([w - np.square(a).sum(axis=1) for w, a in self.marginals])
         mean, centre = self.working - self._alpha() / diagonal, self.mean.mean(axis=0)
         variance = (1 / diagonal - 1 / self.w).clip(0) + self.doubt
-        deviates, seen = np.linspace(-4, 4, 17), (np.arange(len(mean)), self.values[:, 0].astype(int))
+        deviates, seen = (
+            np.linspace(-4, 4, 17),
+            (np.arange(len(mean)), self.values[:, 0].astype(int)),
+        )
         logs = [
-            np.log(self.likelihood.predicted(centre + slope * (mean - centre), variance)["probability"][seen] + 1e-300).sum()
+            np.log(
+                self.likelihood.predicted(centre + slope * (mean - centre), variance)[
+                    "probability"
+                ][seen]
+                + 1e-300
+            ).sum()
             for slope in np.exp(constants.CALIBRATION_SD * deviates)
         ]
-        slope = np.exp(constants.CALIBRATION_SD * deviates @ special.softmax(logs - deviates**2 / 2))
+        slope = np.exp(
+            constants.CALIBRATION_SD * deviates @ special.softmax(logs - deviates**2 / 2)
+        )
         coefficients = slope * posterior.mean
         coefficients[0] += (1 - slope) * centre
-        return replace(posterior, mean=coefficients, features=slope * posterior.features, direct=slope * posterior.direct)
+        return replace(
+            posterior,
+            mean=coefficients,
+            features=slope * posterior.features,
+            direct=slope * posterior.direct,
+        )
 
     def _left(self) -> Array:
         """What a row's pseudo-observation leaves of the variance that its missing data make."""
