@@ -76,7 +76,7 @@ def cautions(cohort: Cohort, outcome: Outcome) -> Iterator[str]:
             f"{listing(outcome.levels[int(i)] for i in rare)}. Little can be learnt of so few; "
             "consider merging them with another class."
         )
-    if not cohort.lazy and (copies := _copies(cohort, values)):
+    if not cohort.lazy and (copies := _copies(cohort, values, outcome)):
         yield (
             f"The outcome is also {listing(copies)} among the blocks or covariates, so it will be "
             "predicted from itself. Drop that column."
@@ -168,7 +168,7 @@ def _survival(given: Survival, cohort: Cohort) -> tuple[Array, Outcome]:
     return values, replace(outcome, from_first_visit=True)
 
 
-def _copies(cohort: Cohort, values: Array) -> list[str]:
+def _copies(cohort: Cohort, values: Array, outcome: Outcome) -> list[str]:
     """Judged on the first 2,000 rows that have an outcome."""
     rows = np.flatnonzero(~np.isnan(values[:, 0]))[:2000]
     some = cohort.taken(rows)
@@ -185,4 +185,8 @@ def _copies(cohort: Cohort, values: Array) -> list[str]:
     for y in (y - y.mean() for y in values[rows].T):
         spread = np.square(x).sum(axis=0) * (y**2 @ seen - (y @ seen) ** 2 / n)
         copied |= ((y @ x) ** 2 > _COPY**2 * spread) & (spread > 1e-20) & (n > len(rows) / 2)
+    if len(outcome.levels) > 2:  # whose codes may be in any order
+        members = values[rows, :1] == np.arange(len(outcome.levels))
+        between = (np.square(members.T @ x) / (members.T @ (seen * 1.0)).clip(1)).sum(axis=0)
+        copied |= (between > _COPY**2 * np.square(x).sum(axis=0) + 1e-20) & (n > len(rows) / 2)
     return [label for label, flag in zip(labels, copied, strict=True) if flag]

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import special
+from scipy import special, stats
 
 from pmjive.data.outcomes import Outcome
 from pmjive.model import constants
@@ -26,7 +26,8 @@ from pmjive.support.types import Array, Moments, Tensor
 
 # A linear predictor's sd can be several units here, where a logistic curve needs many nodes.
 _NODES = 24
-_DRAWS = 64
+# Pairs of points for averaging a softmax; probabilities are then right to about 0.001.
+_DRAWS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,23 +136,31 @@ class Softmax(Likelihood):
         """The curvature lies in the contrasts of the C classes, so theirs is C / (C - 1) times the
         diagonal's.
         """
-        chance = self._chances(mean, variance)
+        first, second = self._moments(mean, variance)
         seen = values[:, :1] == np.arange(self.width)
-        return seen - chance.mean(axis=0), (chance * (1 - chance)).mean(axis=0) / (
-            1 - 1 / self.width
-        )
+        return seen - first, (first - second).clip(0) / (1 - 1 / self.width)
 
     def predicted(self, mean: Array, variance: Array) -> dict[str, Array]:
-        return {"probability": self._chances(mean, variance).mean(axis=0)}
+        return {"probability": self._moments(mean, variance)[0]}
 
     def distribution(self, eta: Tensor, values: Array) -> tuple[Tensor, Array]:
         return pm.Categorical.dist(logit_p=self.base + eta), values[:, 0].astype(int)
 
-    def _chances(self, mean: Array, variance: Array) -> Array:
-        """(draw, row, class). The classes take the draws in the order of their shares."""
-        draws = _draws(self.width)[:, None, np.argsort(np.argsort(self.base))]
-        chances: Array = special.softmax(self.base + mean + np.sqrt(variance) * draws, axis=-1)
-        return chances
+    def _moments(self, mean: Array, variance: Array) -> Moments:
+        """(row, class): the probabilities' means and mean squares.
+
+        Single precision is finer than the draws' own error, and several times as fast.
+        """
+        logits, found = self.base + mean, np.zeros((2, *mean.shape))
+        logits = (logits - logits.max(axis=1, keepdims=True)).clip(-40)
+        given = logits, np.sqrt(variance).clip(0, 10), _draws(self.width)
+        logits, sd, draws = (np.ascontiguousarray(x.T, "f4") for x in given)
+        for rows in (slice(i, i + 64) for i in range(0, len(mean), 64)):
+            chance = np.exp(logits[:, rows, None] + sd[:, rows, None] * draws[:, None])
+            chance /= chance.sum(axis=0)
+            found[:, rows] = chance.mean(axis=-1).T, np.square(chance).mean(axis=-1).T
+        first, second = found / found[0].sum(axis=1, keepdims=True)
+        return first, second
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,7 +234,10 @@ def _rate(mean: Array, variance: Any) -> Array:
 
 @cache
 def _draws(width: int) -> Array:
-    """Fixed normal draws in antithetic pairs, with exactly the identity for their covariance."""
-    half = np.linalg.qr(np.random.default_rng(0).standard_normal((max(_DRAWS, width), width)))[0]
-    draws: Array = np.vstack([half, -half]) * np.sqrt(len(half))
+    """Sobol points in antithetic pairs, with exactly the identity for their covariance."""
+    points = stats.qmc.MultivariateNormalQMC(np.zeros(width), seed=0).random(
+        _DRAWS * 2 ** (width // _DRAWS)
+    )
+    u, _, v = np.linalg.svd(points, full_matrices=False)
+    draws: Array = np.vstack([u @ v, -u @ v]) * np.sqrt(len(u))
     return draws

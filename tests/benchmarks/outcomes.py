@@ -104,7 +104,8 @@ def real(arguments):
     """Five folds, repeated: the share of log loss or squared error removed, or 2 C - 1. First from
     all blocks; then with each block missing in turn; then with the outcome shuffled, and the time
     over that of the fit without its outcome."""
-    table = gather(one_real, product(SETS, range(arguments.replicates or 3)), arguments)
+    seeds = range(3, 3 + (arguments.replicates or 3))  # the folds 0 to 2 guided the design
+    table = gather(one_real, product(SETS, seeds), arguments)
     groups = table.groupby("data", sort=False)
     for case in ("all", "one missing"):
         part = pd.DataFrame({x: groups.mean()[case, x] for x in ["pmjive", *RIVALS]})

@@ -1,6 +1,6 @@
 """The prior variances of the outcome's coefficients, averaged over their posterior.
 
-A *shape* says how the variance is spread over the scores and the blocks' residuals, and tau how
+A *shape* says how the variance is spread over the scores and the blocks' features, and tau how
 much the blocks add to the linear predictor's variance in all. Shapes are equally likely. Tau is 0
 with probability 1/2, and otherwise its root is half-Cauchy (Gelman, 2006). Given Gaussian
 pseudo-observations the evidence of every tau comes from one eigendecomposition for each shape.
@@ -21,19 +21,17 @@ _PRIOR = np.log(np.r_[1, _PRIOR[1:] / _PRIOR.sum()])
 
 
 def shapes(sizes: Array, widths: Sequence[int]) -> Iterator[Array]:
-    """Variances for the scores, and then for each block's residual axes, of which it has `widths`.
+    """Variances for the scores, and then for each block's principal axes, of which it has `widths`.
 
-    `sizes` (block, component) are the loadings' sums of squares. Ridge regression on the features
-    gives a score the variance of its size, and a residual 1. The shapes are that; the scores alone,
-    with those variances or with equal ones; and ridge regression mostly on one block.
+    The shapes are ridge regression on all features; the same mostly on one block; and ridge
+    regression with as much again on the scores, spread evenly or by their `sizes`, the loadings'
+    sums of squares. None has the scores alone: in wide data the fitted subjects' scores are
+    sharper than new subjects' will be, and the evidence would favour them too much.
     """
-    total, ones = sizes.sum(axis=0), np.ones(sum(widths))
-    yield np.r_[total, ones]
-    if len(total):
-        yield np.r_[total, 0 * ones]
-        yield np.r_[total**0, 0 * ones]
-    for weights in np.maximum(np.eye(len(sizes)), constants.ASIDE):
-        yield np.r_[weights @ sizes, np.repeat(weights, widths)]
+    for weights in [np.ones(len(widths)), *np.maximum(np.eye(len(widths)), constants.ASIDE)]:
+        yield np.r_[0 * sizes, np.repeat(weights, widths)]
+    for variances in (sizes, 0 * sizes + sizes.mean()) if len(sizes) else ():
+        yield np.r_[variances, np.ones(sum(widths))]
 
 
 def averaged(

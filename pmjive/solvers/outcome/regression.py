@@ -9,7 +9,7 @@ their linear predictor is added to their pseudo-observation's variance.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+from scipy import linalg
 
 from pmjive.backend.ops import whiten
 from pmjive.components.random_matrix import spectrum
@@ -17,10 +17,12 @@ from pmjive.model import constants
 from pmjive.model.outcomes import Likelihood, Normal, Ordered, Softmax
 from pmjive.posterior.outcome import OutcomePosterior, Regressors
 from pmjive.solvers.outcome import penalties, single_effects
+from pmjive.solvers.outcome.calibration import calibrated
 from pmjive.solvers.outcome.single_effects import Marginal
-from pmjive.support.types import Array
+from pmjive.support.types import Array, Moments
 
-# Beyond this many residual axes in all, each block keeps its leading ones; it bounds the cost.
+# Beyond this many of the features' axes in all, each block keeps its leading ones; it bounds the
+# cost.
 _AXES = 1200
 
 
@@ -39,7 +41,7 @@ def solve(
         move = state.run(singles=True)
     posterior = state.posterior()
     if isinstance(likelihood, Ordered | Softmax) and power == 1:
-        posterior = state.calibrated(posterior)
+        posterior = calibrated(posterior, values[:, 0].astype(int), *state.held_out())
     return replace(posterior, floor=posterior.unknown(rows).min(axis=0)), move < 1
 
 
@@ -53,15 +55,15 @@ class _Regression:
 
     def __post_init__(self) -> None:
         rows, shape = self.rows, (len(self.values), self.likelihood.width)
-        self.axes = [_axes(rows.residuals[:, x], _AXES // len(self.slices)) for x in self.slices]
-        parts = [
-            rows.residuals[:, x] @ axes for x, axes in zip(self.slices, self.axes, strict=True)
-        ]
-        self.columns = np.hstack([rows.scores, *parts])
-        sizes = np.array([np.square(rows.loadings[x]).sum(axis=0) for x in self.slices])
-        self.shapes = np.array(list(penalties.shapes(sizes, [x.shape[1] for x in parts])))
+        values = rows.residuals + rows.scores @ rows.loadings.T
+        axes = [_axes(values[:, x], _AXES // len(self.slices)) for x in self.slices]
+        #: The columns are the scores, and then the features' values along these axes.
+        self.axes = linalg.block_diag(*axes)
+        self.columns = np.hstack([rows.scores, values @ self.axes])
+        sizes = np.square(rows.loadings).sum(axis=0)
+        self.shapes = np.array(list(penalties.shapes(sizes, [x.shape[1] for x in axes])))
         #: A single effect is on a feature's value or on its residual, standardised.
-        candidates = np.hstack([rows.residuals + rows.scores @ rows.loadings.T, rows.residuals])
+        candidates = np.hstack([values, rows.residuals])
         self.units = np.sqrt(np.square(candidates).mean(axis=0)).clip(1e-6)
         self.candidates = candidates / self.units
         self.singles = single_effects.Effects(
@@ -148,24 +150,23 @@ class _Regression:
         """Also moves the slopes' prior variance, by MacKay's rule with one more slope of 1/4."""
         rows, prior, alpha = self.rows, self.prior * self.scale**2, self._alpha()
         known, q = np.hstack([rows.design, rows.scores]), rows.design.shape[1]
-        size, variances = known.shape[1], prior[: known.shape[1]]
-        mean = prior[:, None] * (np.hstack([rows.design, self.columns]).T @ alpha)
-        scaled = known * variances
+        size, every = known.shape[1], np.hstack([rows.design, self.columns])
+        # A coefficient on values is one on the residuals, and adds to those on the scores.
+        total = np.eye(size, len(prior))
+        total[q:, size:] = rows.loadings.T @ self.axes
+        weights, before = prior[:, None] * (every.T @ alpha), (total * prior) @ total.T
+        mean, theta, scaled = total @ weights, self.axes @ weights[size:], (every * prior) @ total.T
         covariance = np.array(
             [
-                np.diag(variances) - (scaled.T * w) @ scaled + (scaled.T @ a) @ (a.T @ scaled)
+                before - (scaled.T * w) @ scaled + (scaled.T @ a) @ (a.T @ scaled)
                 for w, a in self.marginals
             ]
         )
-        told = (1 - np.einsum("caa->ca", covariance)[:, 1:q] / variances[1:q]).sum()
+        told = (1 - np.einsum("caa->ca", covariance)[:, 1:q] / prior[1:q]).sum()
         self.slope_variance = (np.square(mean[1:q] / self.scale).sum() + 1 / 16) / (told + 1)
 
-        ends = np.cumsum([size, *(x.shape[1] for x in self.axes)])
-        theta = np.vstack(
-            [axes @ mean[a:b] for axes, a, b in zip(self.axes, ends, ends[1:], strict=False)]
-        )
         direct, apart = np.split(self.singles.mean.sum(axis=0) / self.units[:, None], 2)
-        mean[q:size] += rows.loadings.T @ direct
+        mean[q:] += rows.loadings.T @ direct
         # The rest of a held-out row's variance is put down to its residuals.
         held_out = self.variance / (
             1 - self.weights * (self.variance - self._left() - self.doubt)
@@ -174,58 +175,29 @@ class _Regression:
         per_square = rest.mean(axis=0).clip(0) / max(
             np.square(rows.residuals).sum(axis=1).mean(), 1e-12
         )
-        by_feature = [
-            np.full(len(x), prior[a:b].max(initial=0))
-            for x, a, b in zip(self.axes, ends, ends[1:], strict=False)
-        ]
+        by_feature = np.where(self.axes != 0, prior[size:], 0).max(axis=1, initial=0)
         second = sum(np.split((self.singles.second / self.units[:, None] ** 2).mean(axis=1), 2))
-        variances = variances + np.r_[np.zeros(q), np.square(rows.loadings.T @ direct).mean(axis=1)]
+        variances = (
+            np.diag(before) + np.r_[np.zeros(q), np.square(rows.loadings.T @ direct).mean(axis=1)]
+        )
         return OutcomePosterior(
             self.likelihood,
-            mean[:size],
+            mean,
             covariance,
             theta + direct + apart,
             per_square,
             0 * per_square,
-            np.r_[variances, np.concatenate(by_feature) + second],
+            np.r_[variances, by_feature + second],
             np.array(self.power),
             direct,
         )
 
-    def calibrated(self, posterior: OutcomePosterior) -> OutcomePosterior:
-        """Multiply the linear predictor's deviations by their calibration slope.
-
-        Classes are often clusters with a gap between them, which normal coefficients do not expect,
-        and their probabilities then come out too timid. The slope is that of the leave-one-out
-        predictions (van Houwelingen and le Cessie, 1990), averaged over its posterior.
-        """
+    def held_out(self) -> Moments:
+        """Each row's linear predictor without its own pseudo-observation."""
         diagonal = np.column_stack([w - np.square(a).sum(axis=1) for w, a in self.marginals])
-        mean, centre = self.working - self._alpha() / diagonal, self.mean.mean(axis=0)
-        variance = (1 / diagonal - 1 / self.w).clip(0) + self.doubt
-        deviates, seen = (
-            np.linspace(-4, 4, 17),
-            (np.arange(len(mean)), self.values[:, 0].astype(int)),
-        )
-        logs = [
-            np.log(
-                self.likelihood.predicted(centre + slope * (mean - centre), variance)[
-                    "probability"
-                ][seen]
-                + 1e-300
-            ).sum()
-            for slope in np.exp(constants.CALIBRATION_SD * deviates)
-        ]
-        slope = np.exp(
-            constants.CALIBRATION_SD * deviates @ special.softmax(logs - deviates**2 / 2)
-        )
-        coefficients = slope * posterior.mean
-        coefficients[0] += (1 - slope) * centre
-        return replace(
-            posterior,
-            mean=coefficients,
-            features=slope * posterior.features,
-            direct=slope * posterior.direct,
-        )
+        return self.working - self._alpha() / diagonal, (1 / diagonal - 1 / self.w).clip(
+            0
+        ) + self.doubt
 
     def _left(self) -> Array:
         """What a row's pseudo-observation leaves of the variance that its missing data make."""
@@ -258,8 +230,8 @@ class _Regression:
         return np.column_stack([x.times(y) for x, y in zip(self.marginals, left, strict=True)])
 
 
-def _axes(residuals: Array, most: int) -> Array:
+def _axes(values: Array, most: int) -> Array:
     """(feature, axis): a block's principal axes."""
-    squares, vectors = spectrum(residuals)
-    axes: Array = residuals.T @ (vectors / np.sqrt(squares))[:, :most]
+    squares, vectors = spectrum(values)
+    axes: Array = values.T @ (vectors / np.sqrt(squares))[:, :most]
     return axes

@@ -1,0 +1,154 @@
+"""The outcome's regression, against other libraries, closed forms and the PyMC model."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import statsmodels.api as sm
+from scipy import special, stats
+from statsmodels.miscmodels.ordinal_model import OrderedModel
+
+import pmjive as pj
+from pmjive.backend.compat import interpret
+from pmjive.data.outcomes import Outcome
+from pmjive.estimates.outcome_regressors import regressors
+from pmjive.model import constants
+from pmjive.model.outcomes import without_predictors
+from pmjive.posterior.outcome import Regressors
+from pmjive.simulation.outcomes import KINDS
+from pmjive.solvers.outcome import penalties, single_effects
+from pmjive.solvers.outcome.regression import solve
+
+pytestmark = pytest.mark.usefixtures("without_compiling")
+
+
+def known_scores(x):
+    n, rank = x.shape
+    nothing = np.zeros((n, 1))
+    spread = np.zeros((1, rank, rank))
+    return Regressors(
+        np.ones((n, 1)), x, spread, np.zeros(n, int), nothing, nothing > 0, np.full((1, rank), 0.5)
+    )
+
+
+@pytest.mark.parametrize("kind", ["number", "classes", "ordered", "survival"])
+def test_with_many_subjects_it_is_maximum_likelihood(kind):
+    rng = np.random.default_rng(0)
+    x, event = rng.normal(size=(3000, 2)), rng.random(3000) < 0.7
+    eta, levels = x @ [1, -0.5], (0, 1, 2) * (kind in ("classes", "ordered"))
+    if kind == "number":
+        y = eta + rng.normal(size=3000)
+        expected = sm.OLS(y, sm.add_constant(x)).fit().params[1:] / y.std()
+    elif kind == "survival":
+        y = np.sqrt(rng.exponential(size=3000) / np.exp(eta))
+        expected = sm.PHReg(y, x, event).fit().params
+    elif kind == "ordered":
+        y = np.digitize(eta + rng.logistic(size=3000), [-1, 0.5])
+        expected = OrderedModel(y, x, distr="logit").fit(method="bfgs", disp=0).params[:2]
+    else:
+        y = (np.c_[0 * eta, x[:, 0], eta] + rng.gumbel(size=(3000, 3))).argmax(axis=1)
+        expected = sm.MNLogit(y, sm.add_constant(x)).fit(disp=0).params[1:, 1]
+    values = np.c_[y, event] * 1.0
+    likelihood = without_predictors(Outcome(kind, (), levels), values)
+    found, converged = solve(known_scores(x), values, likelihood, [slice(0, 1)], 1.0)
+    slopes = found.mean[1:, -1] - found.mean[1:, 0] * (kind == "classes")
+    assert converged
+    np.testing.assert_allclose(slopes, expected, atol=0.03)
+
+
+@pytest.mark.parametrize("p", [5, 50])
+def test_the_penalties_are_averaged_by_their_dense_evidence(p):
+    rng = np.random.default_rng(0)
+    x, fixed, w = rng.normal(size=(30, p)), rng.normal(size=(30, 2)), rng.uniform(0.5, 2, 30)
+    y, shapes = (
+        x[:, :3].sum(axis=1) + rng.normal(size=30),
+        np.array([np.ones(p), np.arange(p) < 3]) * 1.0,
+    )
+    scaled, tau = shapes / (shapes @ (x**2).mean(axis=0))[:, None], penalties._TAU
+    base = fixed @ fixed.T + np.diag(1 / w)
+    logs = [
+        [stats.multivariate_normal(cov=base + t * (x * s) @ x.T).logpdf(y) for t in tau]
+        for s in scaled
+    ]
+    share = special.softmax(logs + penalties._PRIOR) @ (tau / (1 + tau))
+    found = penalties.averaged(fixed, x, shapes, w[:, None], y[:, None], 0)
+    np.testing.assert_allclose(found, share @ scaled / (1 - share.sum()), rtol=1e-6)
+
+
+def test_single_effects_are_found_where_they_are_and_nowhere_else():
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(100, 300)), rng.normal(size=(100, 40))
+    plain, start = (
+        [single_effects.Marginal(np.ones(100), np.zeros((100, 0)))],
+        np.zeros((0, 300, 1)),
+    )
+    found = single_effects.fitted(x, x[:, [7]] - x[:, [9]] + noise[:, :1], plain, start, 1.0)
+    assert sorted(np.abs(found.mean).argmax(axis=1).ravel()) == [7, 9]
+    assert not any(
+        len(single_effects.fitted(x, y[:, None], plain, start, 1.0).mean) for y in noise.T
+    )
+
+
+def test_separated_classes_get_bold_probabilities(monkeypatch):
+    rng, y = np.random.default_rng(0), np.arange(400) % 2
+    blocks = [
+        np.outer(y - 0.5, rng.normal(size=60)) * 0.6 + rng.normal(size=(400, 60)) for _ in "ab"
+    ]
+
+    def loss():
+        fit = pj.ProJIVE([x[:80] for x in blocks], outcome=y[:80]).fit()
+        chance = fit.predict_outcome([x[80:] for x in blocks])["probability"].values
+        return -np.log(chance[np.arange(320), y[80:]]).mean()
+
+    calibrated = loss()
+    monkeypatch.setattr(constants, "CALIBRATION_SD", 0.0)
+    assert calibrated < 0.9 * loss()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_pymc_model_has_the_same_likelihood(study_of, kind):
+    """At the fit's means, the outcome's density differs between two values of its coefficients as
+    the fit's own likelihood says."""
+    study = study_of(kind)
+    state, likelihood = study.fit._state, study.fit._state.outcome.likelihood
+    with pm.Model() as model:
+        part = study.model.build()
+    for name, value in part.initvals().items():
+        model.set_initval(model[name], value)
+    point, rows = model.initial_point(random_seed=0), regressors(state, state.cohort)
+    density = interpret(model.value_vars, [model.logp(model["outcome"])])
+    values, eta = state.cohort.outcome, state.outcome.linear_predictor(rows)[0]
+    point |= {"outcome_sd_log__": np.log(getattr(likelihood, "unit", 1.0))}
+    point |= {"outcome_hazard_log__": np.log(getattr(likelihood, "rates", 1.0))}
+    point |= {"outcome_gaps_log__": np.log(np.diff(getattr(likelihood, "cutpoints", [0, 1])))}
+    nothing = {
+        name: 0 * x for name, x in point.items() if name.startswith("outcome") and "log" not in name
+    }
+    found = [density(*(at[x.name] for x in model.value_vars))[0] for at in (point, point | nothing)]
+
+    def own(eta):
+        predicted = likelihood.predicted(eta, 0 * eta)
+        if kind == "number":
+            return stats.norm.logpdf(values[:, 0], predicted["estimate"], likelihood.unit).sum()
+        if kind == "survival":
+            return (
+                values[:, 1] @ eta[:, 0]
+                + np.log(likelihood.survival(eta, 0 * eta, values[:, :1])).sum()
+            )
+        return np.log(predicted["probability"][np.arange(200), values[:, 0].astype(int)]).sum()
+
+    assert found[0] - found[1] == pytest.approx(own(eta) - own(0 * eta), rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:The aligned draws")
+def test_nuts_finds_the_same_coefficient_with_a_binary_block():
+    options = {"joint_rank": 1, "individual_ranks": 0, "family": {"a": "bernoulli"}}
+    data = pj.simulate(
+        80, {"a": 4, "b": 8}, **options, joint_share=0.6, outcome="number", random_seed=0
+    )
+    model = pj.ProJIVE(data.blocks, **options, outcome=data.outcome)
+    fit, posterior = model.fit(), model.sample(100, tune=100, chains=1, random_seed=0)
+    drawn = posterior.other_variables["outcome_scores_joint"]
+    assert abs(drawn.mean() - fit._state.outcome.mean[1, 0]) < 2 * drawn.std()
+    ours, theirs = (x.predict_outcome(data.blocks)["estimate"] for x in (fit, posterior))
+    assert pd.Series(ours).corr(pd.Series(theirs)) > 0.98
