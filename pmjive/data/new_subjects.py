@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from pmjive.components.structure import block_position
+from pmjive.data.preprocessing import designs
 from pmjive.data.preprocessing import exposure as exposures
-from pmjive.data.preprocessing import study as studies
 from pmjive.data.preprocessing.covariates import design_matrix
 from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.data.reading import codes, levels
@@ -72,7 +72,7 @@ def new_cohort(
         raise ValueError("The fit has no covariates; leave covariates= out.")
     every = [given.get(k, Table(name, None, None, None)) for k, name in enumerate(names)]
     cohort = Cohort.of(every, subjects, preprocessing.all_features, design)
-    cohort = studies.for_new(cohort, preprocessing.study, visits or {})
+    cohort = designs.for_new(cohort, preprocessing.study, visits or {})
     return exposures.for_new(cohort, preprocessing.codings, exposure, ignore)
 
 

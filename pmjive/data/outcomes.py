@@ -35,6 +35,7 @@ class Outcome:
     levels: tuple[Any, ...] = ()
     #: Whether survival times were given from each person's first visit, and not from each row's.
     from_first_visit: bool = False
+    of_person: bool = False  # whether it is the same in all of a person's rows
 
 
 def read(given: Any, cohort: Cohort) -> tuple[Cohort, Outcome | None]:
@@ -44,6 +45,10 @@ def read(given: Any, cohort: Cohort) -> tuple[Cohort, Outcome | None]:
         values, outcome = _survival(given, cohort)
     else:
         values, outcome = _plain(_column(given, cohort, "outcome"))
+    if cohort.visits is not None:
+        groups = pd.Series(values[:, 0]).groupby(cohort.visits.person)
+        same = outcome.from_first_visit or groups.nunique().max() == 1
+        outcome = replace(outcome, of_person=bool(same and groups.count().max() > 1))
     return replace(cohort, outcome=values), outcome
 
 
@@ -155,7 +160,7 @@ def _survival(given: Survival, cohort: Cohort) -> tuple[Array, Outcome]:
     outcome = Outcome("survival", (time.name, event.name))
     if visits is None or (pd.Series(values[:, 0]).groupby(visits.person).nunique() > 1).any():
         return values, outcome
-    elapsed = visits.elapsed(~np.isnan(cohort.whole().values).all(axis=1))
+    elapsed = visits.elapsed
     if (late := values[:, 0] < elapsed * (1 - 1e-9)).any():
         warn(
             f"{count(int(late.sum()), 'visit')} came after the person's survival time had ended, "

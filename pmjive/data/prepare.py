@@ -11,9 +11,8 @@ import pandas as pd
 
 from pmjive.components.structure import Structure, noise_models
 from pmjive.data import cautions, outcomes
+from pmjive.data.preprocessing import designs, learning
 from pmjive.data.preprocessing import exposure as exposures
-from pmjive.data.preprocessing import learning
-from pmjive.data.preprocessing import study as studies
 from pmjive.data.preprocessing.covariates import Covariate, design_matrix, learn_encoding
 from pmjive.data.preprocessing.steps import Preprocessing, Regression
 from pmjive.data.reading import codes, hints, levels
@@ -124,7 +123,7 @@ def prepare(
     codings = {k: levels.checked(tables[k], coding) for k, coding in codings.items()}
     cohort, encoding = _join(tables, covariates, codings, (design or {}).get("person") is not None)
     cohort, codings = exposures.learn(cohort, codings, exposure)
-    cohort, study = studies.learn(cohort, design or {})
+    cohort, study = designs.learn(cohort, design or {})
     cohort, outcome = outcomes.read(outcome, cohort)
     recipe = learning.Recipe(
         study=study,
@@ -144,7 +143,7 @@ def prepare(
         cautions.without_variation(steps, found),
         cautions.rare_features(steps, statistics.counts, statistics.block_sizes, prepared.n_terms),
         outcomes.cautions(cohort, outcome) if outcome else (),
-        studies.cautions(cohort, study, encoding) if study else (),
+        designs.cautions(cohort, study, encoding) if study else (),
         () if study and study.repeated else cautions.related_rows(tables, cohort),
         cautions.huge_counts(cohort, codings),
         cautions.unequal_scales(steps, found.sd[steps.kept], prepared.isotropic),

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pmjive.data.subjects.cohort import Cohort
-from pmjive.estimates.outcome_regressors import elapsed, regressors, spreads
+from pmjive.estimates.outcome_regressors import regressors, spreads
 from pmjive.estimates.state import State
 from pmjive.model.outcomes import Hazard, without_predictors
 from pmjive.posterior.outcome import OutcomePosterior, Regressors
@@ -28,7 +28,7 @@ def with_outcome(state: State) -> State:
             rows, power = regressors(state, cohort.taken(known)), 1.0
         else:
             rows = regressors(state, cohort).taken(known)
-            power = _power(values[:, 0], cohort.visits.person[known], outcome.from_first_visit)
+            power = _power(values[:, 0], cohort.visits.person[known], outcome.of_person)
         likelihood = without_predictors(outcome, values)
         found, converged = solve(rows, values, likelihood, state.preprocessing.slices, power)
     if not converged:
@@ -52,7 +52,8 @@ def predicted(
         mean, variance = found.linear_predictor(regressors(state, cohort))
     arrays = found.likelihood.predicted(mean, variance)
     if times is not None and isinstance(found.likelihood, Hazard):
-        origin = elapsed(cohort) * bool(outcome and outcome.from_first_visit and not from_visit)
+        since_first = outcome is not None and outcome.from_first_visit and not from_visit
+        origin = cohort.need_visits().elapsed if since_first else np.zeros(len(mean))
         arrays["survival"] = found.likelihood.survival(mean, variance, times - origin[:, None])
     return arrays
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pmjive.data.subjects.cohort import Cohort
+from pmjive.data.subjects.history import stacked
 from pmjive.estimates.cohort_prediction import CohortPrediction
 from pmjive.estimates.prediction import Predictor
 from pmjive.estimates.state import State
@@ -28,13 +29,6 @@ def spreads(state: State) -> Array:
     return sd
 
 
-def elapsed(cohort: Cohort) -> Array:
-    """The time since each row's person was first measured."""
-    if cohort.visits is None:
-        return np.zeros(cohort.shape[0])
-    return cohort.visits.elapsed(~np.isnan(cohort.whole().values).all(axis=1))
-
-
 def _of_strangers(state: State, cohort: Cohort) -> Regressors:
     predictor = Predictor.of(state, cohort)
     subjects, posterior = predictor.subjects(cohort.whole()), predictor.posterior
@@ -54,28 +48,37 @@ def _of_strangers(state: State, cohort: Cohort) -> Regressors:
     )
 
 
-def _of_visits(state: State, cohort: Cohort) -> Regressors:
-    """Each row becomes the last visit of a person of its own, who has the visits so far.
+def _so_far(cohort: Cohort, blank: bool) -> tuple[Cohort, Array]:
+    """For each row a person of its own, who has the visits up to it; and where that row is.
 
-    Its residual is what was observed, or else what the earlier visits say of it.
+    With `blank`, that place is a further visit at the same time, without data.
+    """
+    visits, n = cohort.need_visits(), cohort.shape[0]
+    rows = pd.DataFrame({"person": visits.person, "time": visits.time, "row": np.arange(n)})
+    pairs = rows.merge(rows, on="person").query("time_y <= time_x").sort_values(["row_x", "row_y"])
+    person, members = pairs["row_x"].to_numpy(), pairs["row_y"].to_numpy()
+    found = replace(
+        cohort.taken(members), visits=visits.as_people(members, person, cohort.subjects)
+    )
+    if not blank:
+        return found, np.flatnonzero(person == members)
+    empty = replace(
+        cohort.only([]), visits=visits.as_people(np.arange(n), np.arange(n), cohort.subjects)
+    )
+    return stacked(empty, found), np.arange(n)
+
+
+def _of_visits(state: State, cohort: Cohort) -> Regressors:
+    """A visit's residual is what was observed, or else what the earlier visits say of it.
+
+    A person's outcome goes with what lasts: the scores and residuals without the visit's own part.
     """
     study, visits, n = state.preprocessing.need_study(), cohort.need_visits(), cohort.shape[0]
     posterior, rank = CohortPrediction.of(state, cohort).posterior, state.structure.rank
-    rows = pd.DataFrame({"person": visits.person, "time": visits.time, "row": np.arange(n)})
-    pairs = rows.merge(rows, on="person").query("time_y <= time_x").sort_values(["row_x", "row_y"])
-    own, members = np.flatnonzero(pairs["row_x"] == pairs["row_y"]), pairs["row_y"].to_numpy()
-    so_far = replace(
-        visits,
-        person=pairs["row_x"].to_numpy(),
-        time=visits.time[members],
-        site=visits.site[members],
-        people=cohort.subjects,
-    )
-    panel = Panel(
-        state.preprocessing, state.observations, replace(cohort.taken(members), visits=so_far)
-    )
+    so_far, own = _so_far(cohort, lasting := state.preprocessing.need_outcome().of_person)
+    panel = Panel(state.preprocessing, state.observations, so_far)
     panel.settle(posterior, constants.TOLERANCE)
-    place, inverse = np.full(len(members), -1), np.linalg.inv(posterior.change)
+    place, inverse = np.full(so_far.shape[0], -1), np.linalg.inv(posterior.change)
     place[own] = np.arange(n)
     scores, covariance = np.zeros((n, rank)), np.zeros((n, rank, rank))
     left = [np.zeros((n, x.shape[1])) for x in panel.values]
@@ -93,11 +96,13 @@ def _of_visits(state: State, cohort: Cohort) -> Regressors:
                 panel.values[k][at] - eta
             )
     design = panel.table.design[own, : state.need_fitted().n_terms]
-    design = np.c_[design, study.time_in_study(panel.elapsed[own])]
     table = Table([x[own] for x in panel.table.values], design, panel.table.offsets[own])
     found_rows = _standardised(state, table, scores, covariance, np.arange(n), left)
+    if lasting:
+        seen = pd.DataFrame(np.hstack(panel.present)).groupby(panel.visits.person).any()
+        return found_rows._replace(missing=~seen.to_numpy())
     constant = study.constant[state.preprocessing.kept]
-    return _with_constants(found_rows, constant, rows.sort_values("time")["person"])
+    return _with_constants(found_rows, constant, pd.Series(visits.person)[np.argsort(visits.time)])
 
 
 def _with_constants(rows: Regressors, constant: Array, person: pd.Series) -> Regressors:

@@ -49,8 +49,9 @@ class Basis(NamedTuple):
     weight: Array  # (row, term)
 
     @classmethod
-    def of(cls, study: Study, visits: Visits, elapsed: Array) -> "Basis":
+    def of(cls, study: Study, visits: Visits) -> "Basis":
         """A level and a slope for each person, and a drift and a noise for each row, in order."""
+        elapsed = visits.elapsed
         indices, weights, sizes = list[Array](), list[Array](), list[int]()
         for i, name in enumerate(study.levels):
             width = 1 if name in ("person", "slope") else int(np.bincount(visits.person).max())
@@ -147,6 +148,12 @@ class RepeatedScores(ScorePrior):
         matrix = sparse.kron(sums, np.eye(scores.shape[1])) @ roots
         found: Array = lsqr(matrix, scores.ravel())[0].reshape(len(level), -1)
         return found
+
+    def lasting(self) -> Tensor:
+        """The scores that `declare` added to the open model, without their visit's own part."""
+        assert self.basis is not None
+        white = pm.modelcontext(None)[STANDARD_SCORES]
+        return self._from_white(white * (self.basis.level[:, None] < len(self.levels) - 1))
 
     def _from_white(self, white: Tensor) -> Tensor:
         assert self.basis is not None

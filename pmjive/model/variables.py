@@ -58,11 +58,9 @@ class Declared:
 
     @cached_property
     def _basis(self) -> Basis:
-        visits, measured = (
-            self.prepared.cohort.need_visits(),
-            self.prepared.availability.any(axis=1),
+        return Basis.of(
+            self.prepared.preprocessing.need_study(), self.prepared.cohort.need_visits()
         )
-        return Basis.of(self.prepared.preprocessing.need_study(), visits, visits.elapsed(measured))
 
     @property
     def families(self) -> list[Family]:
@@ -150,10 +148,16 @@ class Declared:
         model.register_rv(cells, self.names.observed(k), observed=values, dims=dims)
 
     def observe_outcome(self, scores: dict[Group, Tensor], etas: list[Tensor]) -> None:
-        """If there is one. In any family, a cell's residual is its gradient times its variance."""
+        """If there is one. In any family, a cell's residual is its gradient times its variance.
+
+        A person's outcome goes with the parts of the scores and residuals that last.
+        """
         if self.outcome is None:
             return
         steps, cohort, residuals = self.prepared.preprocessing, self.prepared.cohort, []
+        lasting = steps.need_outcome().of_person
+        if lasting and scores and isinstance(prior := self.score_prior, RepeatedScores):
+            scores = {group: prior.lasting()[:, group.columns] for group in scores}
         for k, (family, values, eta) in enumerate(
             zip(self.families, self.values, etas, strict=True)
         ):
@@ -162,13 +166,10 @@ class Declared:
             if k in self.own:
                 density = pm.logp(family.distribution(eta, **self.own[k]), filled).sum()
                 left = pt.grad(density, eta) * self.outcome.noise[steps.slices[k]]
-            residuals.append(left * ~np.isnan(values) + self.personal.get(k, 0.0))
+            residuals.append(left * (~np.isnan(values) & (not lasting)) + self.personal.get(k, 0.0))
         design = cohort.design / steps.term_units
         if (study := steps.study) is not None:
-            visits, measured = cohort.need_visits(), self.prepared.availability.any(axis=1)
-            design = np.c_[
-                design, study.design(visits), study.time_in_study(visits.elapsed(measured))
-            ]
+            design = np.c_[design, study.design(cohort.need_visits())]
         self.outcome.observe(
             self.names, design, scores, pt.concatenate(residuals, axis=1), cohort.need_outcome()
         )

@@ -91,7 +91,7 @@ class Panel:
             np.nan_to_num(x) * (k not in self.curved) for k, x in enumerate(self.table.values)
         ]
         self.weights = [x * float(k not in self.curved) for k, x in enumerate(self.present)]
-        self.elapsed = self.visits.elapsed(self.table.has.any(axis=1))
+        self.elapsed = self.visits.elapsed
         self._batches: dict[tuple[int, bool], list[People]] = {}
 
     @property
@@ -232,7 +232,7 @@ class Panel:
         return settled
 
     def basis(self) -> Basis:
-        return Basis.of(self.study, self.visits, self.elapsed)
+        return Basis.of(self.study, self.visits)
 
     def _covariance(self, block: BlockPosterior, found: Conditioned) -> Array:
         """(pattern, visit, visit, factor, factor): of a block's factors, summed by pattern."""

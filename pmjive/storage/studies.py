@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pmjive.data.preprocessing.study import Study
+from pmjive.data.preprocessing.trends import Trend
 from pmjive.data.reading.tables import plain_index
 from pmjive.data.subjects.visits import Visits
 from pmjive.estimates.state import State
@@ -18,12 +19,11 @@ Parts = dict[str, Any]
 
 #: For each name in the file: its dimensions, and the field of the study that it holds.
 _STUDY = {
-    "trend_knots": (["knot"], "knots"),
-    "trend_contrasts": (["knot", "trend_term"], "contrasts"),
     "follow_up": (["follow_up_figure"], "follow_up"),
     "constant_within_people": (["input_feature"], "constant"),
 }
-_ROWS = {"row_person": "person", "row_time": "time", "row_site": "site"}
+_TRENDS = ("trend", "course")
+_ROWS = {"row_person": "person", "row_time": "time", "row_start": "start", "row_site": "site"}
 
 
 def pack(variables: Parts, metadata: Parts, state: State) -> None:
@@ -40,6 +40,10 @@ def pack(variables: Parts, metadata: Parts, state: State) -> None:
         "block_people": state.block_people,
     }
     variables.update({name: (dims, getattr(study, x)) for name, (dims, x) in _STUDY.items()})
+    for name in _TRENDS:
+        knots, contrasts = getattr(study, name)
+        variables[f"{name}_knots"] = f"{name}_knot", knots
+        variables[f"{name}_contrasts"] = (f"{name}_knot", f"{name}_term"), contrasts
     variables["level_covariance"] = ("level", "factor", "other_factor"), prior.levels
     variables["site_shift_covariance"] = ("factor", "other_factor"), prior.site_shift
     if "data" in variables:
@@ -53,7 +57,10 @@ def unpack(state: State, dataset: xr.Dataset, metadata: Parts) -> State:
         return state
     sites, cohort = plain_index(codec.decode(plain["sites"])), state.cohort
     arrays = {field: dataset[name].values for name, (_, field) in _STUDY.items()}
-    study = Study(plain["repeated"], plain["time_format"], sites, **arrays)
+    trend, course = (
+        Trend(dataset[f"{x}_knots"].values, dataset[f"{x}_contrasts"].values) for x in _TRENDS
+    )
+    study = Study(plain["repeated"], plain["time_format"], sites, trend, course, **arrays)
     if cohort is not None:
         people = plain_index(codec.from_variable(dataset["person"]))
         rows = {field: np.asarray(dataset[name]) for name, field in _ROWS.items()}

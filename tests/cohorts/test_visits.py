@@ -245,3 +245,24 @@ def test_a_real_cohort_is_forecast_better_than_by_a_mixed_model():
     found = cohorts.one_hidden("infants", "forecast", 0)
     assert found["pmjive"] < found["mixed model"]
     assert cohorts.one_dealt("infants", 0)["nothing shared"]
+
+
+def test_a_course_that_everyone_takes_from_their_own_start_is_no_sharing():
+    """People enrol over ten years, and all get better with practice, most at first."""
+    rng, person, visit = np.random.default_rng(0), *np.divmod(np.arange(320), 4)
+    time, practice = rng.uniform(0, 10, 80)[person] + visit, 3 * np.sqrt(visit)[:, None]
+    blocks = [rng.normal(size=(80, 8))[person] + rng.normal(size=(320, 8)) + practice for _ in "ab"]
+    fit = pj.ProJIVE(blocks, person=person, time=time).fit()
+    assert not fit.scores.sizes["component"]
+    new = pickle.loads(pickle.dumps(fit)).predict(
+        {"block2": np.repeat([[0], [np.nan]], 8, axis=1)}, "block1", person=[99, 99], time=[4, 5]
+    )
+    assert new["estimate"].diff("subject").mean() == pytest.approx(3, abs=0.3)
+
+
+def test_labels_that_differ_only_in_form_are_named(study, study_fit):
+    for name, what in (("site", "sites"), ("person", "people")):
+        with pytest.warns(pj.DataWarning, match=f"Some {what} are taken for new ones.*case"):
+            study_fit.transform(
+                study.blocks, **study.design | {name: study.design[name].str.upper()}
+            )

@@ -197,7 +197,11 @@ def test_a_new_visit_updates_the_risk_and_no_later_one_is_used(followed):
         found = fit.predict_outcome(early, [0.4, 6], **data.design)
         xr.testing.assert_allclose(found, every.sel(subject=found["subject"]))
     alone = fit.predict_outcome({b: x[2::3] for b, x in new.items()}, **data.design)
-    assert abs(alone["risk"] - every["risk"]).mean() > 0.05
+    truth = data.scores[300:, 0].values.reshape(-1, 3).mean(axis=1)
+    assert (
+        np.corrcoef(every["risk"][2::3], truth)[0, 1]
+        > np.corrcoef(alone["risk"], truth)[0, 1] + 0.02
+    )
     np.testing.assert_allclose(every["survival"][1::3, 0], 1)  # they were seen alive after that
     assert (every["survival"][::3, 0] < 1).all()
     first = {b: x[:1] for b, x in data.blocks.items()}  # of a fitted person, who has later visits

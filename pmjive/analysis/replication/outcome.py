@@ -34,7 +34,8 @@ def strata(outcome: Outcome, values: Array) -> Array:
 
 def horizons(values: Array) -> Array:
     """From the 10th to the 80th percentile of the times; few are still followed after that."""
-    return np.unique(np.linspace(*np.nanquantile(values[:, 0], [0.1, 0.8]), _TIMES))
+    first, last = np.nanquantile(values[:, 0], [0.1, 0.8])
+    return np.unique(np.linspace(first, last, _TIMES))
 
 
 def table(

@@ -175,7 +175,10 @@ def checked_labels(title: str, labels: pd.Index, noun: str) -> pd.Index:
         repeated = index[index.duplicated()].unique()
         fix = "rename or drop the repeats"
         if noun == "subject":
-            fix = "keep one row for each, by dropping or averaging the repeats"
+            fix = (
+                "keep one row for each, by dropping or averaging the repeats. If they are visits, "
+            )
+            fix += "give each a label of its own, as with a MultiIndex, and pass person="
         raise ValueError(f"{title} has duplicate {noun} labels: {listing(repeated)}; {fix}.")
     return index
 

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pmjive.data.subjects.cohort import Cohort
+from pmjive.data.subjects.matching import near_misses
+from pmjive.support.messages import DataWarning, warn
 
 
 def with_history(new: Cohort, fitted: Cohort | None) -> Cohort:
@@ -17,6 +19,8 @@ def with_history(new: Cohort, fitted: Cohort | None) -> Cohort:
     if new.visits is None or fitted is None or new.visits.people.hasnans:
         return new
     ours, theirs = new.visits, fitted.need_visits()
+    if reason := near_misses(theirs.people, ours.people)[1]:
+        warn(f"Some people are taken for new ones, but {reason}", DataWarning)
     person = ours.people.get_indexer(theirs.people)[theirs.person]
     if not (person >= 0).any():
         return new
@@ -30,12 +34,22 @@ def with_history(new: Cohort, fitted: Cohort | None) -> Cohort:
             gaps = fitted.whole().values[pairs["old"]] - new.whole().values[pairs["new"]]
             pairs = pairs[~np.nan_to_num(gaps).any(axis=1) & ~np.isnan(gaps).all(axis=1)]
     kept = np.setdiff1d(np.flatnonzero(person >= 0), pairs["old"])
+    # A person's follow-up starts at the first visit, whether or not that is used here.
+    start = pd.Series(theirs.start).groupby(person).min().reindex(ours.person).to_numpy()
+    measured = (
+        pd.Series(~np.isnan(new.whole().values).all(axis=1)).groupby(ours.person).transform("any")
+    )
+    start = np.where(
+        np.isnan(start), ours.start, np.where(measured, np.minimum(start, ours.start), start)
+    )
+    new = replace(new, visits=replace(ours, start=start))
     if not len(kept):
         return new
-    earlier = fitted.taken(kept)
-    return _stacked(
-        new, replace(earlier, visits=replace(earlier.need_visits(), person=person[kept]))
+    earlier = theirs.as_people(kept, person[kept], ours.people)
+    earlier = replace(
+        earlier, start=pd.Series(start).groupby(ours.person).min().to_numpy()[earlier.person]
     )
+    return stacked(new, replace(fitted.taken(kept), visits=earlier))
 
 
 def with_future(fitted: Cohort, times: list[float]) -> Cohort:
@@ -47,18 +61,19 @@ def with_future(fitted: Cohort, times: list[float]) -> Cohort:
     last = pd.Series(visits.time).groupby(visits.person).idxmax().to_numpy()
     rows = np.repeat(last, len(times))
     future = replace(
-        visits, person=visits.person[rows], time=np.tile(times, len(last)), site=visits.site[rows]
+        visits.as_people(rows, visits.person[rows], visits.people), time=np.tile(times, len(last))
     )
-    return _stacked(replace(fitted.only([]).taken(rows), visits=future, offsets=None), fitted)
+    return stacked(replace(fitted.only([]).taken(rows), visits=future, offsets=None), fitted)
 
 
-def _stacked(first: Cohort, second: Cohort) -> Cohort:
+def stacked(first: Cohort, second: Cohort) -> Cohort:
     """Both number their people and sites as the `first` does."""
     both, visits = (first, second), (first.need_visits(), second.need_visits())
     values = np.vstack([x.whole().values for x in both])
-    person, time, site = (
-        np.concatenate([getattr(x, name) for x in visits]) for name in ("person", "time", "site")
-    )
+    rows = {
+        name: np.concatenate([getattr(x, name) for x in visits])
+        for name in ("person", "time", "start", "site")
+    }
     return replace(
         first,
         subjects=first.subjects.append(second.subjects),
@@ -67,5 +82,5 @@ def _stacked(first: Cohort, second: Cohort) -> Cohort:
         positions=(None,) * len(first.names),
         design=np.vstack([x.design for x in both]),
         offsets=np.vstack([x.offsets_of(slice(None)) for x in both]),
-        visits=replace(visits[0], person=person, time=time, site=site),
+        visits=replace(visits[0], **rows),  # type: ignore[arg-type]
     )

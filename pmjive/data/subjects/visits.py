@@ -1,7 +1,7 @@
 """Whose each row is, when it was measured and where: `person=`, `time=` and `site=`."""
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -29,31 +29,34 @@ class Visits:
 
     person: Array  # (row): positions in `people`
     time: Array  # (row): dates and durations are in days
+    start: Array  # (row): when its person was first measured
     site: Array  # (row): positions in `sites`
     people: pd.Index
     sites: pd.Index  # empty without `site=`
+
+    @property
+    def elapsed(self) -> Array:
+        elapsed: Array = self.time - self.start
+        return elapsed
+
+    def as_people(self, rows: Array, person: Array, people: pd.Index) -> "Visits":
+        """Some rows, as the visits of these people."""
+        return Visits(
+            person, self.time[rows], self.start[rows], self.site[rows], people, self.sites
+        )
 
     def taken(self, rows: Array) -> "Visits":
         """Where `rows` repeats a person, as a resample does, each copy is a person of its own."""
         copy = pd.Series(rows).groupby(rows).cumcount().to_numpy()
         keys, person = np.unique(copy * len(self.people) + self.person[rows], return_inverse=True)
         people = self.people[keys % len(self.people)]
-        return replace(
-            self, person=person, time=self.time[rows], site=self.site[rows], people=people
-        )
+        return self.as_people(rows, person, people)
 
     def by_person(self) -> Iterator[Array]:
         """For each number of visits, the rows (person, visit) of those who have it, by time."""
         order, sizes = np.lexsort((self.time, self.person)), np.bincount(self.person)
         for size in np.unique(sizes[sizes > 0]):
             yield order[sizes[self.person[order]] == size].reshape(-1, size)
-
-    def elapsed(self, measured: Array) -> Array:
-        """The time since each person's first row that was `measured`; or if none was, any row."""
-        times, person = pd.Series(self.time), self.person
-        first = times.where(measured).groupby(person).transform("min")
-        found: Array = (times - first.fillna(times.groupby(person).transform("min"))).to_numpy()
-        return found
 
 
 def column(given: Any, subjects: Roster, title: str) -> pd.Series:

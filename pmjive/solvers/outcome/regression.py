@@ -111,7 +111,7 @@ class _Regression:
         # Pseudo-observations hold the priors near those that made them, so a step that continues
         # the last one is doubled.
         size = np.log(variances @ np.square(self.columns).mean(axis=0) + 1e-300)
-        step = np.clip(size - self.size, -1, 1)
+        step = float(np.clip(size - self.size, -1, 1))
         further = step * (step * self.step > 0 and not self.likelihood.scaled)
         self.size, self.step = size + further, step
         self.prior = np.r_[fixed, variances * np.exp(further)]
