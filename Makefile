@@ -39,7 +39,7 @@ bench:
 
 validate:
 	$(MAKE) VENV=.venv-bench .venv-bench/.with-bench
-	for part in learning sharing cohorts families replication ranks posterior; do \
+	for part in learning sharing cohorts outcomes families replication ranks posterior; do \
 		.venv-bench/bin/python -m tests.benchmarks.$$part || exit; \
 	done
 

@@ -87,14 +87,18 @@ def one_real(name, seed):
         guesses.append([fit.predict_outcome(x)[ARRAYS[kind]].values for x in cases])
         other = pj.ProJIVE(given, scale=True, outcome=outcome_of(shuffled, kind))._problem.prepared
         state = replace(fit._state, cohort=other.cohort)
-        by_chance.append(
-            type(fit)(with_outcome(state), fit._record).predict_outcome(new)[ARRAYS[kind]].values
+        null, blank = (
+            type(fit)(with_outcome(state), fit._record),
+            {b: x * np.nan for b, x in new.items()},
         )
+        by_chance.append([null.predict_outcome(x)[ARRAYS[kind]].values for x in (new, blank)])
     found = {"pmjive": qualities(who, kind, folds, guesses)}
     found |= {learner: remembered(rival)(name, learner, seed) for learner in RIVALS}
     row = {(case, x): found[x][i] for i, case in enumerate(["all", "one missing"]) for x in found}
     more = {
-        "shuffled": quality(shuffled, kind, folds, by_chance),
+        **dict(
+            zip(["shuffled", "blind"], qualities(shuffled, kind, folds, by_chance), strict=True)
+        ),
         "time": seconds[0] / (seconds[0] - seconds[1]),
     }
     return {"data": name} | row | more
@@ -102,7 +106,8 @@ def one_real(name, seed):
 
 def real(arguments):
     """Five folds, repeated: the share of log loss or squared error removed, or 2 C - 1. First from
-    all blocks; then with each block missing in turn; then with the outcome shuffled, and the time
+    all blocks; then with each block missing in turn; then with the outcome shuffled, also when
+    blind to the blocks; and the time
     over that of the fit without its outcome."""
     seeds = range(3, 3 + (arguments.replicates or 3))  # the folds 0 to 2 guided the design
     table = gather(one_real, product(SETS, seeds), arguments)
@@ -112,7 +117,10 @@ def real(arguments):
         part["below the best"] = part[RIVALS].max(axis=1) - part["pmjive"]
         yield pd.concat([part, part.mean().to_frame("mean").T]).reset_index()
     yield groups.agg(
-        lowest=("shuffled", "min"), shuffled=("shuffled", "mean"), time=("time", "mean")
+        lowest=("shuffled", "min"),
+        shuffled=("shuffled", "mean"),
+        blind=("blind", "mean"),
+        time=("time", "mean"),
     ).reset_index()
 
 
