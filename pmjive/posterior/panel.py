@@ -268,6 +268,11 @@ class Panel:
             f"A person with {visits:,} rows",
             "Average the rows that lie close in time. If these are groups of people, use site=.",
         )
+        memory.require(
+            4 * size**2 * sum(x.shape[1] for x in self.values),
+            f"A matrix for each feature, over {size} components, sites and other terms,",
+            "Keep fewer features, lower max_rank, or merge sites.",
+        )
         order, step = np.argsort(pattern, kind="stable"), _BATCH_CELLS // cells + 1
         for start in range(0, pattern.max() + 1, step):
             some = order[slice(*pattern[order].searchsorted([start, start + step]))]

@@ -266,3 +266,12 @@ def test_labels_that_differ_only_in_form_are_named(study, study_fit):
             study_fit.transform(
                 study.blocks, **study.design | {name: study.design[name].str.upper()}
             )
+
+
+def test_sharing_that_the_means_show_is_named_at_some_level():
+    """With two visits of 40 people, neither level's own test has much power."""
+    shared = 0
+    for seed in range(8):
+        data = pj.simulate(40, [8, 8], **RANKS, visits=2, random_seed=seed)
+        shared += pj.ProJIVE(data.blocks, **data.design).fit().joint_rank > 0
+    assert shared >= 7

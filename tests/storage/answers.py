@@ -29,3 +29,18 @@ def answers(result):
     if "sparse" in repr(result):
         found["false_sign_rate"] = result.false_sign_rate[first][:20]
     return {name: np.ravel(x).tolist() for name, x in found.items()}
+
+
+def cohort_answers(result):
+    """The same for a fit with people, times, sites and a survival outcome."""
+    blocks = {"b": result.impute()["b"].iloc[:2]}
+    design = {"person": ["new", "new"], "time": [0.0, 1.5], "site": ["site1", "unseen"]}
+    found = {
+        "forecast": result.forecast([4.0], "a").to_dataarray()[:, :2],
+        "predict": result.predict(blocks, "a", **design).to_dataarray(),
+        "survival": result.predict_outcome(blocks, [2, 6], **design)["survival"],
+        "variance_by_level": result.variance_by_level,
+        "outcome_sources": result.outcome_sources,
+        "loadings_sd": result.loadings_sd["a"],
+    }
+    return {name: np.ravel(x).tolist() for name, x in found.items()}

@@ -9,7 +9,7 @@ import xarray as xr
 
 import pmjive as pj
 from tests import support
-from tests.storage.answers import answers
+from tests.storage.answers import answers, cohort_answers
 
 FIXTURES = support.ROOT / "tests" / "fixtures"
 
@@ -225,3 +225,12 @@ def test_results_of_format_2_answer_as_they_did_even_once_saved_again(name, path
         assert list(found) == list(expected)
         for key, values in found.items():
             np.testing.assert_allclose(values, expected[key], rtol=tol, atol=tol, err_msg=key)
+
+
+def test_a_cohort_of_format_3_answers_as_it_did():
+    """Of synthetic data. A new site's effects are found by iteration."""
+    expected = json.loads((FIXTURES / "format-3-cohort.json").read_text())
+    found = cohort_answers(pj.load(FIXTURES / "format-3-cohort.nc"))
+    assert list(found) == list(expected)
+    for key, values in found.items():
+        np.testing.assert_allclose(values, expected[key], rtol=1e-3, atol=1e-3, err_msg=key)

@@ -21,8 +21,7 @@ from pmjive.solvers.outcome.calibration import calibrated
 from pmjive.solvers.outcome.single_effects import Marginal
 from pmjive.support.types import Array, Moments
 
-# Beyond this many of the features' axes in all, each block keeps its leading ones; it bounds the
-# cost.
+# Beyond this many axes in all, each block keeps its leading ones, which bounds the cost.
 _AXES = 1200
 
 
@@ -47,6 +46,13 @@ def solve(
 
 @dataclass(eq=False)
 class _Regression:
+    """The state of the iteration. Arrays by row have a column for each linear predictor.
+
+    `mean` and `variance` are the linear predictors', `offset` and `single_variance` the single
+    effects' parts of those, and `unknown` the variance from missing data. `w` and `h` are the
+    pseudo-observations. The priors are in units of `scale`, the sd of a number's noise.
+    """
+
     rows: Regressors
     values: Array
     likelihood: Likelihood
@@ -69,7 +75,9 @@ class _Regression:
         self.singles = single_effects.Effects(
             np.zeros((0, len(self.units), shape[1])), np.zeros((len(self.units), shape[1]))
         )
-        self.mean, self.variance, self.unknown, self.offset, self.doubt = np.zeros((5, *shape))
+        self.mean, self.variance, self.unknown, self.offset, self.single_variance = np.zeros(
+            (5, *shape)
+        )
         self.w, self.h, self.scale, self.slope_variance = np.zeros(shape), np.zeros(shape), 1.0, 1.0
         self.size, self.step = -np.inf, 0.0
         self._refresh(1.0)
@@ -92,7 +100,8 @@ class _Regression:
             self.settle()
             if singles:
                 self.add_single_effects()
-            unknown = self.posterior().unknown(self.rows)
+            self._learn_slopes_prior(found := self.posterior())
+            unknown = found.unknown(self.rows)
             self.unknown = unknown - unknown.min(axis=0)
             move = float(np.sqrt(np.mean((self.mean - last) ** 2 / (self.variance + 1e-9))))
             if move < constants.OUTCOME_TOLERANCE:
@@ -100,10 +109,9 @@ class _Regression:
         return move
 
     def learn_priors(self) -> None:
-        q, degrees = (
-            self.rows.design.shape[1],
-            self.likelihood.scaled * self.power * (len(self.w) - 1),
-        )
+        """Also sets `x`, regressors that give the same prior with standard normal coefficients."""
+        q = self.rows.design.shape[1]
+        degrees = self.likelihood.scaled * self.power * (len(self.w) - 1)
         fixed = np.r_[constants.INTERCEPT_SD**2, [self.slope_variance] * (q - 1)]
         left = self.working - self.offset
         given = self.columns, self.shapes, self.weights * self.scale**2, left / self.scale, degrees
@@ -127,6 +135,7 @@ class _Regression:
             self._refresh(1.0)
 
     def settle(self) -> None:
+        """Bring the pseudo-observations and the likelihood's parameters to their fixed point."""
         for _ in range(constants.SEARCH_ITERATIONS):
             last = self.mean
             self._condition()
@@ -144,60 +153,63 @@ class _Regression:
         self.singles = single_effects.fitted(*given)
         each = self.candidates @ self.singles.mean
         self.offset = each.sum(axis=0)
-        self.doubt = np.square(self.candidates) @ self.singles.second - np.square(each).sum(axis=0)
+        self.single_variance = np.square(self.candidates) @ self.singles.second - np.square(
+            each
+        ).sum(axis=0)
 
     def posterior(self) -> OutcomePosterior:
-        """Also moves the slopes' prior variance, by MacKay's rule with one more slope of 1/4."""
-        rows, prior, alpha = self.rows, self.prior * self.scale**2, self._alpha()
-        known, q = np.hstack([rows.design, rows.scores]), rows.design.shape[1]
-        size, every = known.shape[1], np.hstack([rows.design, self.columns])
+        """With the prior V, the regressors X and the marginal precision Q, the coefficients have
+        the mean ``V X' Q y`` and the covariance ``V - V X' Q X V``.
+        """
+        rows, prior, q = self.rows, self.prior * self.scale**2, self.rows.design.shape[1]
+        size, every = q + rows.scores.shape[1], np.hstack([rows.design, self.columns])
         # A coefficient on values is one on the residuals, and adds to those on the scores.
         total = np.eye(size, len(prior))
         total[q:, size:] = rows.loadings.T @ self.axes
-        weights, before = prior[:, None] * (every.T @ alpha), (total * prior) @ total.T
-        mean, theta, scaled = total @ weights, self.axes @ weights[size:], (every * prior) @ total.T
-        covariance = np.array(
-            [
-                before - (scaled.T * w) @ scaled + (scaled.T @ a) @ (a.T @ scaled)
-                for w, a in self.marginals
-            ]
-        )
-        told = (1 - np.einsum("caa->ca", covariance)[:, 1:q] / prior[1:q]).sum()
-        self.slope_variance = (np.square(mean[1:q] / self.scale).sum() + 1 / 16) / (told + 1)
+        weights = prior[:, None] * (every.T @ self._alpha())
+        before, cross = (total * prior) @ total.T, (every * prior) @ total.T
+        gains = [(cross.T * w) @ cross - (cross.T @ a) @ (a.T @ cross) for w, a in self.marginals]
+        mean, covariance = total @ weights, before - np.array(gains)
 
         direct, apart = np.split(self.singles.mean.sum(axis=0) / self.units[:, None], 2)
-        mean[q:] += rows.loadings.T @ direct
-        # The rest of a held-out row's variance is put down to its residuals.
-        held_out = self.variance / (
-            1 - self.weights * (self.variance - self._left() - self.doubt)
-        ).clip(1e-6)
-        rest = held_out - self._left() - np.einsum("cia,ia->ic", known @ covariance, known)
-        per_square = rest.mean(axis=0).clip(0) / max(
-            np.square(rows.residuals).sum(axis=1).mean(), 1e-12
-        )
+        on_scores = np.pad(rows.loadings.T @ direct, [(q, 0), (0, 0)])
+        # For the PyMC model, a single effect widens the normal priors of what it touches.
+        second = np.add(*np.split(self.singles.second.mean(axis=1) / self.units**2, 2))
         by_feature = np.where(self.axes != 0, prior[size:], 0).max(axis=1, initial=0)
-        second = sum(np.split((self.singles.second / self.units[:, None] ** 2).mean(axis=1), 2))
-        variances = (
-            np.diag(before) + np.r_[np.zeros(q), np.square(rows.loadings.T @ direct).mean(axis=1)]
-        )
         return OutcomePosterior(
-            self.likelihood,
-            mean,
-            covariance,
-            theta + direct + apart,
-            per_square,
-            0 * per_square,
-            np.r_[variances, by_feature + second],
-            np.array(self.power),
-            direct,
+            likelihood=self.likelihood,
+            mean=mean + on_scores,
+            covariance=covariance,
+            features=self.axes @ weights[size:] + direct + apart,
+            feature_variance=self._per_square(covariance),
+            floor=np.zeros(len(covariance)),
+            prior=np.r_[np.diag(before) + np.square(on_scores).mean(axis=1), by_feature + second],
+            power=np.array(self.power),
+            direct=direct,
         )
 
     def held_out(self) -> Moments:
         """Each row's linear predictor without its own pseudo-observation."""
         diagonal = np.column_stack([w - np.square(a).sum(axis=1) for w, a in self.marginals])
-        return self.working - self._alpha() / diagonal, (1 / diagonal - 1 / self.w).clip(
-            0
-        ) + self.doubt
+        variance = np.maximum(1 / diagonal - 1 / self.w, 0) + self.single_variance
+        return self.working - self._alpha() / diagonal, variance
+
+    def _per_square(self, covariance: Array) -> Array:
+        """What design and scores leave of a held-out row's variance, by squared residual."""
+        known = np.hstack([self.rows.design, self.rows.scores])
+        leverage = self.weights * (self.variance - self._left() - self.single_variance)
+        rest = self.variance / np.maximum(1 - leverage, 1e-6) - self._left()
+        rest -= np.einsum("cia,ia->ic", known @ covariance, known)
+        squares = np.square(self.rows.residuals).sum(axis=1).mean()
+        found: Array = rest.mean(axis=0).clip(0) / max(squares, 1e-12)
+        return found
+
+    def _learn_slopes_prior(self, found: OutcomePosterior) -> None:
+        """By MacKay's rule, with one more slope of a quarter of the noise to keep it from 0."""
+        slopes = slice(1, self.rows.design.shape[1])
+        variances = np.einsum("caa->ca", found.covariance)[:, slopes]
+        squares = np.square(found.mean[slopes] / self.scale).sum() + 1 / 16
+        self.slope_variance = squares / ((1 - variances / found.prior[slopes]).sum() + 1)
 
     def _left(self) -> Array:
         """What a row's pseudo-observation leaves of the variance that its missing data make."""
@@ -222,7 +234,7 @@ class _Regression:
             variances.append(np.square(root).sum(axis=1))
         mean, kept = self.offset + x @ (x.T @ self._alpha()), 1 / (1 + self.w * self.unknown)
         self.mean = kept * mean + (1 - kept) * self.working
-        self.variance = kept**2 * (np.column_stack(variances) + self.doubt) + self._left()
+        self.variance = kept**2 * (np.column_stack(variances) + self.single_variance) + self._left()
 
     def _alpha(self) -> Array:
         """The marginal precision times what the single effects leave of the pseudo-observations."""

@@ -62,6 +62,7 @@ class CohortSolver(Solver):
         self.exact = PanelAscent(**vars(replace(self.ascent, trace=[])), trend=trend)
 
     def solve(self, structure: Structure | None, start: ParameterPosterior | None) -> Solution:
+        """Prune under independent scores; then learn their correlations, and the sites' prior."""
         self.panel.n_nodes, tests = 3, None
         if start is None:
             posterior, tests = self._start(structure)
@@ -96,6 +97,7 @@ class CohortSolver(Solver):
     def _start(
         self, structure: Structure | None
     ) -> tuple[ParameterPosterior, list[Sharing] | None]:
+        """The pilot's factors; and the tests of sharing, unless the structure is given."""
         table, study, person = self.panel.table, self.panel.study, self.panel.visits.person
         empty = self._without_factors()
         residuals, tests = self.inputs.source.residuals(empty), None

@@ -1,10 +1,11 @@
 """The test of sharing between people and within them, with the person as the unit.
 
 Within people, the test of `sharing` is run on each row's deviation from its person's mean. Between
-people it is run on those means. But what two blocks share at one visit also enters the means. So a
-direction counts as shared between people only if it is also found between one block's rows and the
-other block's at the same person's *other* visits, with the same sign. Its p-value is the larger of
-the two (an intersection-union test; Berger, 1982).
+people it is run on those means. But what two blocks share at one visit also enters the means. So
+each direction of the means is tested within people too. If it is shared there, it counts as shared
+between people only if it is also found, with the same sign, between one block's rows and the other
+block's at the same person's *other* visits. Its p-value is then the larger of the two (an
+intersection-union test; Berger, 1982).
 """
 
 from collections.abc import Sequence
@@ -56,23 +57,80 @@ def by_level(residuals: Sequence[Array], has: Array, design: Array, person: Arra
     pairs = list(combinations(range(len(residuals)), 2))
     flips = sharing.flips_for(2 * len(pairs))
     for a, b in pairs:
-        rows, both = (has[:, a], has[:, b]), has[:, a] & has[:, b]
-        everyone = (people.sizes(rows[0]) > 0) & (people.sizes(rows[1]) > 0)
-        stable = _between(people, between[a], between[b], rows, everyone, design, flips)
-        first, n = len(found), int(everyone.sum())
+        pair = _Pair(people, (has[:, a], has[:, b]), design, flips)
+        stable = pair.of_means(between[a], between[b])
+        changing = pair.of_deviations(within[a], within[b])
+        stable, along = pair.by_level(stable, between[a], between[b])
+        if len(_passed(along)) > len(_passed(changing)):
+            changing = [*_passed(along), *changing[len(_passed(changing)) :]]
+        means = [people.means(residuals[k], has[:, k])[pair.everyone] for k in (a, b)]
+        moves = [people.deviations(residuals[k], pair.both)[pair.repeats] for k in (a, b)]
+        first, twins = len(found), _twins(_patterns(means, stable), _patterns(moves, changing))
+        n = int(pair.everyone.sum())
         found += [Sharing(-1, a, b, n, x.correlation, x.p, np.nan, "between") for x in stable]
-        repeats = both & (people.sizes(both)[person] > 1)
-        if (n := len(np.unique(person[repeats]))) < FEWEST:
-            continue
-        x, y, d = (people.deviations(z, both)[repeats] for z in (within[a], within[b], design))
-        changing = directions(x, y, np.c_[np.ones(len(d)), d], person[repeats], flips)
-        means = [people.means(residuals[k], has[:, k])[everyone] for k in (a, b)]
-        moves = [people.deviations(residuals[k], both)[repeats] for k in (a, b)]
-        twins = _twins(_patterns(means, stable), _patterns(moves, changing))
         for i, each in enumerate(changing):
-            twin = first + twins[i] if i in twins else -1
+            n, twin = len(np.unique(person[pair.repeats])), first + twins[i] if i in twins else -1
             found.append(Sharing(-1, a, b, n, each.correlation, each.p, np.nan, "within", twin))
     return sharing.with_rates(found)
+
+
+class _Pair:
+    """The tests of two blocks. Their scores x and y are by row, and exist where `has` says."""
+
+    def __init__(
+        self, people: _People, has: tuple[Array, Array], design: Array, flips: int
+    ) -> None:
+        self.people, self.has, self.design, self.flips = people, has, design, flips
+        self.both, self.fixed = has[0] & has[1], people.means(design, has[0] | has[1])
+        self.everyone = (people.sizes(has[0]) > 0) & (people.sizes(has[1]) > 0)
+        self.repeats = self.both & (people.sizes(self.both)[people.person] > 1)
+
+    def of_means(self, x: Array, y: Array) -> list[Direction]:
+        first, second = self._means(x, y)
+        return directions(
+            first, second, self.fixed[self.everyone], np.flatnonzero(self.everyone), self.flips
+        )
+
+    def of_deviations(self, x: Array, y: Array) -> list[Direction]:
+        """None, if too few people have both blocks twice."""
+        if len(np.unique(units := self.people.person[self.repeats])) < FEWEST:
+            return []
+        x, y, d = (self.people.deviations(z, self.both)[self.repeats] for z in (x, y, self.design))
+        return directions(x, y, np.c_[np.ones(len(d)), d], units, self.flips)
+
+    def by_level(
+        self, found: list[Direction], x: Array, y: Array
+    ) -> tuple[list[Direction], list[Direction]]:
+        """The directions of the means with their p-values between people, and within them.
+
+        The latter are doubled, since they are a second chance to find sharing within people. Where
+        it cannot be tested, the other visits decide; and without those, the means.
+        """
+        others, rows = self.people.others(y, self.has[1])
+        units = self.people.person[rows := rows & self.has[0]]
+        if len(np.unique(units)) < FEWEST:
+            return found, []
+        crossed = directions(x[rows], others[rows], self.fixed[units], units, self.flips)
+        between, within = list[Direction](), list[Direction]()
+        for each in _passed(found):
+            pairs = zip(self._means(x, y), each.variates, strict=True)
+            u, v = (np.linalg.lstsq(z, s)[0][:, None] for z, s in pairs)
+            along = [z._replace(p=min(2 * z.p, 1)) for z in self.of_deviations(x @ u, y @ v)]
+            within += along
+            if _passed(along) or not along:
+                agrees = len(crossed) > 0 and np.vdot(x[rows] @ u, others[rows] @ v) > 0
+                each = each._replace(p=max(each.p, crossed.pop(0).p) if agrees else 1.0)
+            between.append(each)
+        between = sorted(between + found[len(between) :], key=lambda each: each.p)
+        return between[: len(_passed(between)) + 1], within
+
+    def _means(self, x: Array, y: Array) -> list[Array]:
+        pairs = zip((x, y), self.has, strict=True)
+        return [self.people.means(z, there)[self.everyone] for z, there in pairs]
+
+
+def _passed(found: Sequence[Direction]) -> list[Direction]:
+    return [each for each in found if each.p <= constants.LEVEL]
 
 
 def _axes(values: Array, degrees: int) -> Array:
@@ -84,39 +142,11 @@ def _axes(values: Array, degrees: int) -> Array:
     return axes
 
 
-def _between(
-    people: _People,
-    x: Array,
-    y: Array,
-    has: tuple[Array, Array],
-    everyone: Array,
-    design: Array,
-    flips: int,
-) -> list[Direction]:
-    """Where too few people have other visits, as for two blocks at baseline, the means decide."""
-    means = [people.means(z, there)[everyone] for z, there in zip((x, y), has, strict=True)]
-    fixed = people.means(design, has[0] | has[1])
-    found = directions(means[0], means[1], fixed[everyone], np.flatnonzero(everyone), flips)
-    others, rows = people.others(y, has[1])
-    if len(np.unique(people.person[rows := rows & has[0]])) < FEWEST:
-        return found
-    x, others, units = x[rows], others[rows], people.person[rows]
-    crossed, checked = directions(x, others, fixed[units], units, flips), list[Direction]()
-    for each, other in zip(found, crossed, strict=False):
-        u, v = (np.linalg.lstsq(z, s)[0] for z, s in zip(means, each.variates, strict=True))
-        p = max(each.p, other.p) if (x @ u) @ (others @ v) > 0 else 1.0
-        checked.append(each._replace(p=p))
-        if p > constants.LEVEL:
-            break
-    return checked
-
-
 def _patterns(blocks: Sequence[Array], found: Sequence[Direction]) -> Array:
     """(direction, feature): unit vectors over both blocks, for the directions that passed."""
     rows = [
         np.concatenate([z.T @ s for z, s in zip(blocks, each.variates, strict=True)])
-        for each in found
-        if each.p <= constants.LEVEL
+        for each in _passed(found)
     ]
     return np.reshape([x / np.linalg.norm(x) for x in rows], (-1, sum(z.shape[1] for z in blocks)))
 
