@@ -35,6 +35,7 @@ bench:
 	.venv-bench/bin/python -m tests.benchmarks.speed
 	.venv-bench/bin/python -m tests.benchmarks.scale
 	.venv-bench/bin/python -m tests.benchmarks.pace
+	.venv-bench/bin/python -m tests.benchmarks.counts
 	.venv-bench/bin/python -m tests.benchmarks.citizen
 
 validate:

@@ -123,6 +123,30 @@ def compiled(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..
     return function
 
 
+def compiled_for_threads(
+    inputs: Sequence[Tensor], outputs: Sequence[Tensor]
+) -> Callable[..., list[Array]] | None:
+    """Compile a small graph with numba, to run without Python's lock; None if numba cannot."""
+    import numba
+
+    try:
+        with _BUILDING, warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            function = pytensor.function(
+                list(inputs), frozen(outputs), mode="NUMBA", on_unused_input="ignore"
+            )
+            inner, layouts = (
+                function.vm.jit_fn,
+                (numba.float64[(slice(None),) * x.ndim] for x in inputs),
+            )
+            signature = tuple(x.copy(layout="C") for x in layouts)
+            unlocked = numba.njit(signature, nogil=True)(inner.py_func)
+    except Exception as error:  # an operation of the user's own, for instance
+        logging.getLogger("pmjive").info("Interpreting a graph that numba refused: %s", error)
+        return None
+    return lambda *values: list(unlocked(*(np.require(x, float, "CW") for x in values)))
+
+
 def never_raising(log_density: Tensor) -> Tensor:
     """The same density, but minus infinity where a distribution gets an invalid parameter."""
     graph = FunctionGraph(outputs=[log_density], copy_inputs=False)

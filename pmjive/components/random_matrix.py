@@ -1,5 +1,6 @@
 """How large a component can look when it is fitted to pure noise."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -38,10 +39,14 @@ def above_noise(squares: Array, p: int, n: int, spare: int) -> int:
     return min(int(np.argmin(np.append(above, False))) + spare, most)
 
 
-def spectrum(values: Array) -> tuple[Array, Array]:
-    """The squared singular values that are not zero, and their left vectors."""
+def spectrum(values: Array, number: Callable[[Array], int] = len) -> tuple[Array, Array]:
+    """The squared singular values that are not zero, and their left vectors.
+
+    `number` says, from all of the values, how many of the largest are wanted.
+    """
     tall = len(values) > values.shape[1]
     squares, vectors = np.linalg.eigh(values.T @ values if tall else values @ values.T)
     kept = np.flatnonzero(squares > 1e-10 * squares.max(initial=1e-200))[::-1]
+    kept = kept[: number(squares[kept])]
     squares, vectors = squares[kept], vectors[:, kept]
     return squares, values @ (vectors / np.sqrt(squares)) if tall else vectors

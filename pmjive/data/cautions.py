@@ -86,12 +86,11 @@ def huge_counts(cohort: Cohort, codings: Mapping[int, Coding]) -> Iterator[str]:
 
         def largest(chunk: Chunk, part: slice = part) -> list[Array]:
             """By feature: the two largest counts, the first's subject and that one's others."""
-            values = np.pad(np.nan_to_num(chunk.values[:, part]), [(0, 1), (0, 1)])
-            top, where = np.partition(values, -2, axis=0)[-2:], values.argmax(axis=0)
-            beside = np.partition(values, -2, axis=1)[where, -2]
-            return [np.vstack([top, chunk.start + where, beside])[:, :-1]]
+            values = np.fmax(chunk.values[:, part], 0)
+            (second, first, where), beside = _two_largest(values), _two_largest(values.T)[0]
+            return [np.vstack([second, first, chunk.start + where, beside[where]])]
 
-        found = np.array(cohort.total(largest))
+        found = np.array(cohort.total(largest, threads=True))
         _, first, where, beside = found[found[:, 1].argmax(axis=0), :, range(found.shape[2])].T
         second = np.partition(np.concatenate(found[:, :2]), -2, axis=0)[-2]
         for j in np.flatnonzero(first > _HUGE * np.maximum(np.maximum(second, beside), 5))[:3]:
@@ -101,6 +100,14 @@ def huge_counts(cohort: Cohort, codings: Mapping[int, Coding]) -> Iterator[str]:
                 f"whose next largest is {second[j]:,.0f}. It can become a component by itself; if "
                 "it is a mistake, replace it with NaN."
             )
+
+
+def _two_largest(counts: Array) -> tuple[Array, Array, Array]:
+    """By column: the second largest count, the largest, and its row."""
+    top = (where := counts.argmax(axis=0)), np.arange(counts.shape[1])
+    first, counts[top] = counts[top], 0
+    second, counts[top] = counts.max(axis=0), first
+    return second, first, where
 
 
 def unequal_scales(steps: Preprocessing, sd: Array, isotropic: Sequence[bool]) -> Iterator[str]:

@@ -150,7 +150,7 @@ def _matched(block: Any, k: int, preprocessing: Preprocessing) -> Table:
         block = block.iloc[:, np.sort(columns[columns >= 0])]
     if k in preprocessing.codings:
         block = levels.recoded(name, block, preprocessing.codings[k], expected)
-    table = read_table(name, block)
+    table = read_table(name, block, in_passes=k in preprocessing.codings)
     if numbered:
         table = replace(table, subjects=None)
     if not by_name or table.features is None:

@@ -30,8 +30,8 @@ from pmjive.support.types import Array, BlockName
 _log = logging.getLogger("pmjive")
 
 _SAMPLED_CELLS = 2**19
-# The working copies of its cells that a fit with other families makes.
-_FAMILY_COPIES = 7
+#: The working copies of the cells that a fit with other families makes of the rows that it holds.
+FAMILY_COPIES = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +119,7 @@ def prepare(
         if k in families:
             table, codings[k] = levels.read(name, block, families[k])
         tables.append(table if k in families else read_table(name, block))
-    _check_memory(tables, rank, bool(families))
+    _check_memory(tables, rank, bool(families), any(x is not None for x in (design or {}).values()))
     codings = {k: levels.checked(tables[k], coding) for k, coding in codings.items()}
     cohort, encoding = _join(tables, covariates, codings, (design or {}).get("person") is not None)
     cohort, codings = exposures.learn(cohort, codings, exposure)
@@ -211,21 +211,23 @@ def _suspicious(table: Table, features: pd.Index) -> Iterator[str]:
         yield from codes.findings(codes.in_columns(sample.astype(float)), features)
 
 
-def _check_memory(tables: list[Table], rank: int, families: bool) -> None:
+def _check_memory(tables: list[Table], rank: int, families: bool, study: bool) -> None:
     """From the shapes alone, before any pass over the data.
 
     Even in passes, a fit holds a few numbers for each subject and copies of the loadings.
     """
     n, p = max(x.matrix.shape[0] for x in tables), sum(x.matrix.shape[1] for x in tables)
-    if families:
-        room = memory.available() // (2 * 8 * _FAMILY_COPIES)  # half of it, to be sure
+    if families and study:
+        room = memory.available() // (2 * 8 * FAMILY_COPIES)  # half of it, to be sure
         memory.require(
-            _FAMILY_COPIES * n * p,
-            f"A model of {n:,} subjects and {p:,} features, whose families need dense cells,",
+            FAMILY_COPIES * n * p,
+            f"A model of {n:,} subjects and {p:,} features, whose people or sites are held whole,",
             f"Keep the {room // n:,} most variable features; or fit {room // p:,} of the subjects, "
             "and transform the rest, which is done in chunks.",
         )
     scores = 0 if any(is_lazy(x.matrix) for x in tables) else 2 * (2 * rank + 1)
+    if families:  # which keep the scores' covariances, and search on a thousand rows or more
+        scores = 2 * (2 * rank + 1) + rank**2 + FAMILY_COPIES * p * min(n, 1000) // n
     memory.require(
         n * (2 + 2 * len(tables) + scores) + 40 * p * (rank + 2),
         f"A model of {n:,} subjects, {p:,} features and {count(rank, 'component')}",

@@ -114,7 +114,9 @@ def with_moments(
         if not each.gaussian:
             values = table.values[k]
             eta = np.broadcast_to(mean[:, 0], values.shape)
-            curvature = each.expected(values, eta, np.ones(eta.shape), own)[2].sum(axis=0)
+            curvature = each.expected(values, eta, np.ones(eta.shape), each.natural(own))[2].sum(
+                axis=0
+            )
             curvature = np.maximum(curvature / prepared.statistics.counts[part], 1e-6)
             noise[..., part] = averaging.latent_noise(each, mean[:, 0], own, curvature)
     n_terms = len(blocks[0].columns) - state.structure.rank

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pmjive.data.preprocessing import unseen
-from pmjive.data.reading.tables import is_lazy
+from pmjive.data.reading.tables import COPIED_CELLS, is_lazy
 from pmjive.data.subjects import overlap
 from pmjive.data.subjects.cohort import Chunk
 from pmjive.estimates.state import State
@@ -103,6 +103,7 @@ def worst_cell(state: State) -> str:
     """
     if (
         state.cohort is None
+        or (not state.cohort.dense and np.prod(state.cohort.shape) > COPIED_CELLS)
         or state.cohort.lazy
         or not memory.fits(5.0 * np.prod(state.cohort.shape))
     ):

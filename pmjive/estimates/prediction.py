@@ -31,7 +31,8 @@ def scores(state: State, cohort: Cohort) -> tuple[Any, Any, Any]:
     if cohort.visits is not None:
         return *CohortPrediction.of(state, cohort).scores(), np.full(cohort.shape[0], np.nan)
     rank = state.structure.rank
-    table = cohort.map(Predictor.of(state, cohort).scores, 2 * rank + 1)
+    threads = bool(state.preprocessing.codings)
+    table = cohort.map(Predictor.of(state, cohort).scores, 2 * rank + 1, threads=threads)
     return table[:, :rank], table[:, rank:-1], table[:, -1]
 
 
@@ -125,6 +126,14 @@ class Predictor:
 
         mean, sd = self._mixture(subjects, self.posterior.rank, moments)
         return np.column_stack([mean, sd, density - np.log(self.posterior.n_draws or 1)])
+
+    def fitted_scores(self, read: Callable[[Any], Subjects], chunk: Any) -> list[Array]:
+        """Their means and standard deviations, from a fit's nearly settled pseudo-observations."""
+
+        def moments(rows: slice, some: ParameterPosterior, found: Conditional) -> Moments:
+            return found.scores.mean, found.variance
+
+        return [np.hstack(self._mixture(self.subjects(read(chunk)), self.posterior.rank, moments))]
 
     def cells(self, k: int, chunk: Chunk) -> Array:
         return np.hstack(self._cells(k, self.subjects(chunk), chunk.design))

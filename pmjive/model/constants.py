@@ -98,8 +98,11 @@ DAMPING = 0.7
 #: It pulls its linear predictor at most this far, where Newton's step would overshoot by hundreds.
 #: A proposal's residuals are cut off at as many standard deviations.
 REACH = 4.0
+#: Scores have settled, near enough for a start, when they move by less than this.
+SETTLED = 0.01
 #: Gauss-Hermite nodes for an expected log density. The search uses three, the fewest possible.
 NODES = 5
 #: Through a curved link function, a few factors show in the residuals as many more of their
-#: products. Such a block therefore proposes at most this many more than it has.
+#: products, and each cell costs the square of the rank. In a model with such a block, every block
+#: therefore proposes at most this many more than it has.
 AT_ONCE = 8

@@ -1,34 +1,41 @@
 """A block's family with all that the data add to it, and its cells' log density in numbers.
 
-Everything here is derived from `Family.distribution`. The linear predictor is in the solver's
-units, and the family's parameters are unconstrained, in a table with a row for each feature.
+The numbers come from the family's kernel. The linear predictor is in the solver's units, and the
+family's parameters are unconstrained, in a table with a row for each feature.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 from scipy.special import logit
 
-from pmjive.backend.compat import interpret, interpreted, unchecked
 from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.model import constants
 from pmjive.model.families.base import Family, Parameter
+from pmjive.model.families.derived import DerivedKernel
 from pmjive.model.families.gaussian import GAUSSIAN, Gaussian
-from pmjive.support.types import Array, Tensor
+from pmjive.model.families.kernels import Kernel
+from pmjive.support.types import Array
 
-# Beyond this a probability rounds to 1, and its complement has no logarithm.
-_LIMIT = 30.0
-# Arrays of this many numbers stay in the processor's cache.
-_CACHED = 2**15
-_UNDERFLOW = -750.0
+#: Beyond this a probability rounds to 1, and its complement has no logarithm.
+LIMIT = 30.0
+#: The least standard deviation of a linear predictor, which differences are divided by.
+NARROWEST = 1e-3
+# The arrays for this many cells stay in the processor's cache.
+_CACHED = 2**14
+# With so many cells, numba saves more time in one fit than it takes to compile.
+_WORTH_COMPILING = 2**21
+_STEP = 1e-6
+_SIDES = np.array([-1.0, 1.0])[:, None, None]
 
-_DENSITIES: WeakKeyDictionary[Family, Callable[..., list[Array]]] = WeakKeyDictionary()
+
+def tiles(values: Array) -> Iterator[slice]:
+    """Spans of rows that are small enough for the cache."""
+    step = _CACHED // values.shape[1] + 1
+    return (slice(i, i + step) for i in range(0, len(values), step))
 
 
 @cache
@@ -44,6 +51,11 @@ class Observation:
     unit: Array  # (feature): the linear predictor is this times the solver's
     levels: Sequence[tuple[float, ...]] = ()  # of an ordinal block
     anchors: Sequence[int] = ()  # its cutpoints that are 0, which leaves room for an intercept
+    compiled: bool = False  # whether the work ahead repays numba
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        return self.family._kernel or DerivedKernel(self.family, compiled=self.compiled)
 
     @property
     def gaussian(self) -> bool:
@@ -96,42 +108,60 @@ class Observation:
 
     def log_density(self, values: Array, eta: Array, own: Array) -> Array:
         """(node, row, feature), as `eta` is. Values of NaN give any number."""
-        return self._evaluate(_filled(values), eta, self.natural(own))
+        y, natural = _filled(values), self.natural(own)
+        found: Array = self.kernel.varying(y, self.scaled(eta), **natural)
+        return found + self.kernel.fixed(y, **natural)
+
+    def fixed(self, values: Array, own: Array) -> Array:
+        """By row, the terms of the log density that `expected` leaves out."""
+        terms = self.kernel.fixed(_filled(values), **self.natural(own))
+        found: Array = np.einsum("ij,ij->i", terms, ~np.isnan(values))
+        return found
 
     def expected(
-        self, values: Array, eta: Array, sd: Array, own: Array, n_nodes: int = 5
+        self, values: Array, eta: Array, sd: Array, natural: dict[str, Array], n_nodes: int = 5
     ) -> tuple[Array, Array, Array]:
-        """The log density, its gradient and its curvature, averaged over a normal `eta`.
+        """The log density less `fixed`, its gradient and its curvature, over a normal `eta`.
 
         By Stein's identities the derivatives are averages of the density itself, so any will do.
         """
-        (x, w), natural = nodes(n_nodes), self.natural(own)
-        weights, found = np.array([w, w * x, w * (1 - x**2)]), np.empty((3, *values.shape))
-        filled, step = _filled(values), _CACHED // (n_nodes * values.shape[1]) + 1
-        for start in range(0, len(values), step):
-            rows = slice(start, start + step)
-            density = self._evaluate(filled[rows], eta[rows] + x[:, None, None] * sd[rows], natural)
-            found[:, rows] = (weights @ density.reshape(n_nodes, -1)).reshape(3, -1, eta.shape[1])
-        found[:, np.isnan(values)] = 0
-        return found[0], found[1] / sd, found[2] / sd**2
+        y = _filled(values)
+        if (found := self.kernel.expected(y, eta, sd)) is None:
+            x, w = nodes(n_nodes)
+            density = self.kernel.varying(y, self.scaled(eta + x[:, None, None] * sd), **natural)
+            sums = np.array([w, w * x, w * (1 - x**2)]) @ density.reshape(n_nodes, -1)
+            value, gradient, curvature = sums.reshape(3, *y.shape)
+            found = value, gradient / sd, curvature / (sd * sd)
+        if y is not values:
+            seen = 1.0 - np.isnan(values)
+            return found[0] * seen, found[1] * seen, found[2] * seen
+        return found
 
     def gradient(self, values: Array, eta: Array, sd: Array, own: Array) -> list[Array]:
         """By feature, the expected gradient in the family's parameters, and their information.
 
-        That is the sum of the cells' expected outer products of gradients. The gradients are finite
-        differences, at the two nodes ``eta ± sd``.
+        That is the sum of the cells' expected outer products of gradients, at the two nodes
+        ``eta ± sd``. Finite differences give what the kernel does not.
         """
-        (p, size), step = own.shape, _CACHED // (2 * len(own)) + 1
-        total, information, filled = np.zeros((p, size)), np.zeros((p, size, size)), _filled(values)
-        moved = [self.natural(own + move) for move in np.eye(size + 1, size, -1) * 1e-5]
-        for rows in (slice(i, i + step) for i in range(0, len(values), step)):
-            points = np.array([eta[rows] - sd[rows], eta[rows] + sd[rows]])
-            base, *others = (self._evaluate(filled[rows], points, natural) for natural in moved)
-            each = np.where(np.isnan(values[rows]), 0, (np.array(others) - base) / 1e-5)
-            each = each.reshape(size, -1, p).transpose(2, 0, 1)
-            total += each.sum(axis=-1) / 2
-            information += each @ each.mT / 2
-        return [total, information]
+        moved = [
+            self.natural(own + move) for move in np.eye(own.shape[1] + 1, own.shape[1], -1) * _STEP
+        ]
+        total: Any = 0.0
+        information: Any = 0.0
+        for rows in tiles(values):
+            y, points = _filled(values[rows]), self.scaled(eta[rows] + _SIDES * sd[rows])
+            scores = self.kernel.score(y, points, **moved[0])
+            if differences := scores is None:
+                base, *others = (self.kernel.varying(y, points, **natural) for natural in moved)
+                scores = [(other - base) / _STEP for other in others]
+            each = (np.array(scores) * ~np.isnan(values[rows])).reshape(len(scores), -1, len(own))
+            total += each.sum(axis=1).T / 2
+            information += np.einsum("aij,bij->abj", each, each).T / 2
+        if differences:
+            return [total, information]
+        first, *others = (np.column_stack(list(natural.values())) for natural in moved)
+        jacobian = np.stack([(other - first) / _STEP for other in others], axis=1)
+        return [(jacobian @ total[..., None])[..., 0], jacobian @ information @ jacobian.mT]
 
     def start(self, values: Array, offsets: Array) -> tuple[Array, Array]:
         """Intercepts by Newton's method on some of the rows, and the family's parameters."""
@@ -143,9 +173,8 @@ class Observation:
         values, level = values[some], np.zeros(values.shape[1])
         for _ in range(constants.SEARCH_ITERATIONS):
             eta = level + offsets[some, None]
-            _, gradient, curvature = self.expected(
-                values, eta, 0 * eta + 1 / constants.REACH, own, 3
-            )
+            sd = np.full(eta.shape, 1 / constants.REACH)
+            _, gradient, curvature = self.expected(values, eta, sd, self.natural(own), 3)
             step = (gradient.sum(axis=0) - held * level) / (np.abs(curvature).sum(axis=0) + held)
             level += np.clip(step, -1, 1)
             if np.abs(step).max() < 0.05:
@@ -154,15 +183,7 @@ class Observation:
 
     def scaled(self, eta: Array) -> Array:
         """The linear predictor as the family takes it."""
-        return eta * self.unit if self.family.support == "real" else np.clip(eta, -_LIMIT, _LIMIT)
-
-    def _evaluate(self, values: Array, eta: Array, natural: dict[str, Array]) -> Array:
-        if self.family not in _DENSITIES:
-            _DENSITIES[self.family] = _density(self.family, natural)
-        (density,) = _DENSITIES[self.family](values, self.scaled(eta), *natural.values())
-        if density.min(initial=0) == -np.inf:  # a mixture's underflows, far from the data
-            return np.where(density == -np.inf, _UNDERFLOW, density)
-        return density
+        return eta * self.unit if self.family.support == "real" else np.clip(eta, -LIMIT, LIMIT)
 
     @cached_property
     def _cumulation(self) -> tuple[Array, Array]:
@@ -173,29 +194,24 @@ class Observation:
         return steps * (gap < sizes[:, None] - 2), 150.0 * (cut > sizes - 2)
 
 
-def observations_of(steps: Preprocessing, unit: Array) -> list[Observation]:
-    """For every block. `unit` is the solver's, for each feature in the model."""
+def observations_of(steps: Preprocessing, unit: Array, n_rows: int = 0) -> list[Observation]:
+    """For every block. `unit` is the solver's, by feature; `n_rows` are about to be fitted."""
     found = []
     for k, part in enumerate(steps.slices):
         if (coding := steps.codings.get(k)) is None:
             found.append(Observation(GAUSSIAN, unit[part]))
         else:
             ordinal = steps.kept_in(k, coding.levels), steps.kept_in(k, coding.anchors)
-            found.append(Observation(coding.family, unit[part], *ordinal))
+            long = n_rows * len(unit[part]) >= _WORTH_COMPILING
+            found.append(Observation(coding.family, unit[part], *ordinal, long))
     return found
 
 
 def _filled(values: Array) -> Array:
     """Missing cells take a value of their feature, which its family must allow."""
-    gaps = np.isnan(values)
-    return np.where(gaps, np.nan_to_num(np.fmax.reduce(values)), values) if gaps.any() else values
-
-
-@interpreted()
-def _density(family: Family, natural: dict[str, Array]) -> Callable[..., list[Array]]:
-    values, eta = pt.dmatrix(), pt.dtensor3()
-    given: dict[str, Tensor] = {
-        name: pt.tensor(dtype="float64", shape=(None,) * x.ndim) for name, x in natural.items()
-    }
-    density = unchecked(pm.logp(family.distribution(eta, **given), values))
-    return interpret([values, eta, *given.values()], [density])
+    if not np.isnan(values.min(initial=0)):
+        return values
+    least = np.fmin.reduce(values)
+    least[np.isnan(least)] = 0
+    filled: Array = np.fmax(values, least)
+    return filled

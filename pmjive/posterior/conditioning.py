@@ -7,6 +7,7 @@ pseudo-observation. Rows of one pattern share their weights, as do features of o
 complete data need a single small matrix. The posterior may have a leading dimension of draws.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ from pmjive.support.types import Array, Moments
 
 #: The most patterns in a batch, each of which holds a few small matrices at once.
 PATTERNS = 1024
+# With this many patterns and classes, halving a product saves more than picking its entries costs.
+_MANY = 128
 
 
 class Cells(NamedTuple):
@@ -85,7 +88,7 @@ def condition(posterior: ParameterPosterior, batch: Batch) -> Conditional:
             columns, scaled = block.columns, block.mean * block.precision[..., None]
             pairs = (columns[:, None] * size + columns).ravel()
             entries = slice(None) if len(columns) == size else pairs
-            precision[..., entries] += cells.weights @ _moments(block, scaled, cells)
+            precision[..., entries] += _mixed(cells.weights, _moments(block, scaled, cells))
             linear[..., columns] += cells.values @ scaled
     precision = precision.reshape(*lead, -1, size, size)
     design = np.broadcast_to(batch.design, (*lead, *batch.design.shape))
@@ -96,6 +99,17 @@ def condition(posterior: ParameterPosterior, batch: Batch) -> Conditional:
     explained = (regressors * left).sum(axis=-1) + (design * linear[..., :q]).sum(axis=-1)
     log_integral = (explained + scores.log_det[..., batch.pattern]) / 2
     return Conditional(batch, scores, regressors, log_integral)
+
+
+def _mixed(weights: Array, matrices: Array) -> Array:
+    """``weights @ matrices``, whose rows are symmetric matrices; if many, from one triangle."""
+    if min(weights.shape) < _MANY:
+        return weights @ matrices
+    size = math.isqrt(matrices.shape[-1])
+    (a, b), position = np.tril_indices(size), np.empty((size, size), dtype=int)
+    position[a, b] = position[b, a] = np.arange(len(a))
+    found: Array = (weights @ matrices.take(a * size + b, axis=-1)).take(position.ravel(), axis=-1)
+    return found
 
 
 def _moments(block: BlockPosterior, scaled: Array, cells: Cells) -> Array:
@@ -125,13 +139,21 @@ def summed(posterior: ParameterPosterior, found: Conditional) -> list[Array]:
         t, covariance = found.of(block)
         second = moments_by_class(t, t, batch.pattern, len(batch.sizes))
         second[:, q:, q:] += batch.sizes[:, None, None] * covariance
-        sums += [cells.values.T @ t, np.tensordot(cells.weights.T, second, 1)]
+        by_class = _mixed(cells.weights.T, second.reshape(len(second), -1))
+        sums += [cells.values.T @ t, by_class.reshape(-1, *second.shape[1:])]
     return sums
 
 
 def linear_predictor(block: BlockPosterior, found: Conditional, f: float = 1) -> Moments:
     """Each cell's mean ``E[t]' E[c]`` and variance ``E[t' Cov(c) t] + f E[c]' Cov(t) E[c]``."""
     (t, covariance), q = found.of(block), found.batch.design.shape[1]
+    if covariance.ndim == 3 and np.array_equal(found.batch.pattern, np.arange(len(t))):
+        # Each row has a covariance of its own, so all of the variance is one large product.
+        (a, b), w = np.tril_indices(covariance.shape[-1]), block.mean[:, q:]
+        along = _quadratic(block.axes[q:].T, covariance) + np.square(t @ block.axes)
+        rows = np.hstack([covariance[:, a, b] * np.where(a == b, f, 2 * f), along])
+        variance = rows @ np.hstack([w[:, a] * w[:, b], block.spread]).T
+        return t @ block.mean.T, np.maximum(variance, 0, out=variance)
     variance = _quadratic(block.mean[..., q:], f * covariance)[..., found.batch.pattern, :]
     if block.axes.size:
         along = _quadratic(block.axes[q:].T, covariance)[found.batch.pattern]

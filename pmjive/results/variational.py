@@ -1,6 +1,7 @@
 """The result of a variational fit."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NoReturn
 
 import numpy as np
@@ -16,6 +17,7 @@ from pmjive.estimates.prediction import Predictor
 from pmjive.estimates.records import FitRecord
 from pmjive.model.priors import Priors
 from pmjive.posterior.panel import Panel
+from pmjive.posterior.passes import Reader
 from pmjive.results import describe, outcomes
 from pmjive.results.fit import Fit, at_floor, not_converged, scored
 from pmjive.solvers.variational.solve import Solution
@@ -55,14 +57,12 @@ class VariationalFit(Fit):
     def sharing(self) -> pd.DataFrame:
         """The test of sharing; empty where the ranks were given.
 
-               A row has two blocks, their subjects in common, and for a pair of directions in them
-               the `correlation`, its `p` and `q`, whether it was `kept` as a shared component, and
-               as which `component`. The `level` is "between" people or, with `person`, "within"
-               them; subjects are then people. At each level, a pair's last row is the first
-               direction that did not pass. A p-value comes from random signs, and so is at least
-               about 0.001.
-        The test decides what is named as shared;
-               `cross_validate` says what holds in new subjects.
+        A row has two blocks, their subjects in common, and for a pair of directions in them the
+        `correlation`, its `p` and `q`, whether it was `kept` as a shared component, and as which
+        `component`. The `level` is "between" people or, with `person`, "within" them; subjects are
+        then people. At each level, a pair's last row is the first direction that did not pass. A
+        p-value comes from random signs, and so is at least about 0.001. The test decides what is
+        named as shared; `cross_validate` says what holds in new subjects.
         """
         return describe.sharing(self._state)
 
@@ -126,10 +126,13 @@ def make_variational(prepared: Prepared, found: Solution) -> VariationalFit:
     if isinstance(found.subjects, Panel):
         mean, sd = CohortPrediction.of(state, prepared.cohort, found.subjects).scores()
         scores = mean, sd, np.full(len(mean), np.nan)
+    elif isinstance(found.subjects, Reader):
+        task = partial(Predictor.of(state, prepared.cohort).fitted_scores, found.subjects.subjects)
+        table = np.concatenate(prepared.cohort.total(task, threads=True))
+        scores = *np.hsplit(table, 2), np.full(len(table), np.nan)
     elif found.subjects is not None and prepared.availability.any(axis=1).all():
-        # The fit's pseudo-observations are nearly settled already.
-        table = Predictor.of(state, prepared.cohort).scores(found.subjects)
-        scores = table[:, : found.structure.rank], table[:, found.structure.rank : -1], table[:, -1]
+        (table,) = Predictor.of(state, prepared.cohort).fitted_scores(lambda x: x, found.subjects)
+        scores = *np.hsplit(table, 2), np.full(len(table), np.nan)
     state = with_outcome(scored(state, prepared.availability, "fit", scores))
     gaussian, unit = ~np.isin(steps.block, list(steps.codings)), prepared.statistics.columns.unit
     record = FitRecord(

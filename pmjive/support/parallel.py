@@ -1,8 +1,11 @@
-"""Independent tasks through joblib, with progress."""
+"""Independent tasks: through joblib, with progress; or on threads."""
 
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -34,6 +37,29 @@ def each(
             for result in pool(joblib.delayed(function)(x) for x in items[start : start + size]):
                 advance()
                 yield result
+
+
+def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+    """Yield `function` of each item, in order, on the threads that BLAS would otherwise use.
+
+    NumPy releases Python's lock, so the work on cells runs in parallel, and not only products of
+    matrices. Few items are in hand at once, so an interrupt waits for no more than those.
+    """
+    blas = _controller().select(user_api="blas").lib_controllers if len(items) > 1 else ()
+    if (number := min((x.num_threads or 1 for x in blas), default=1)) < 2:
+        yield from map(function, items)
+        return
+    with _one_thread(), ThreadPoolExecutor(number) as pool:
+        pending: deque[Future[T]] = deque()
+        try:
+            for item in items:
+                pending.append(pool.submit(copy_context().run, function, item))
+                if len(pending) > number:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def blas_threads(cells: int) -> AbstractContextManager[Any]:

@@ -4,12 +4,14 @@ import importlib.util
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from pmjive.support.messages import check_flag
 
 # Without being asked for, a bar appears only once the work has taken this many seconds.
 _PATIENCE = 2.0
+_SHOWN = ContextVar("pmjive_progress", default=False)
 
 
 @contextmanager
@@ -33,7 +35,21 @@ def progress(
                 bar.set_postfix_str(f"{figure} {value:,.2f}", refresh=False)
             bar.update()
 
-        yield advance
+        token = _SHOWN.set(True)
+        try:
+            yield advance
+        finally:
+            _SHOWN.reset(token)
+
+
+@contextmanager
+def within_a_step(description: str, total: int) -> Iterator[Callable[[], Any]]:
+    """A second bar for one long step, such as a pass over the data, if the first is shown."""
+    if not _SHOWN.get() or total < 2:
+        yield lambda: None
+        return
+    with _bar_class()(desc=description, total=total, delay=_PATIENCE, leave=False) as bar:
+        yield bar.update
 
 
 def watched() -> bool:

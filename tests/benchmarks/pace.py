@@ -10,7 +10,6 @@ import pandas as pd
 import pmjive as pj
 from tests.benchmarks import baselines, hidden
 from tests.benchmarks.common import main
-from tests.benchmarks.families import FAMILIES
 from tests.benchmarks.speed import traced
 
 
@@ -76,28 +75,7 @@ def tall(arguments):
     yield pd.DataFrame([(traced(fit),)], columns=["MB"])
 
 
-def families(arguments):
-    """500 × (100 of the family + 50), 10% missing: seconds, and over the Gaussian fit's."""
-    rows = []
-    for name in ("gaussian", *FAMILIES):
-        family = {"block1": name}
-        blocks = synthetic(500, [100, 50], family=family, missing_cells=0.1)
-        rows.append((name, seconds(fitter(blocks, family=family), 3)))
-    table = pd.DataFrame(rows, columns=["family", "seconds"])
-    yield table.assign(ratio=table["seconds"] / table["seconds"][0])
-
-
-def counts(arguments):
-    """5,000 × (2,000 Poisson counts + 50), against mofapy2's Poisson fit with 10 factors."""
-    family = {"block1": "poisson"}
-    blocks = synthetic(5000, [2000, 50], family=family)
-    fit = fitter(blocks, family=family)
-    ours, megabytes = seconds(fit), traced(fit)  # apart, since tracing slows it severalfold
-    theirs = seconds(lambda: baselines.mofa_factors(blocks, 10, ["poisson", "gaussian"]))
-    yield pd.DataFrame([(megabytes, ours, theirs)], columns=["MB", "pmjive", "mofapy2"])
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pj.DataWarning)
     np.seterr(all="ignore")
-    main(__doc__, {x.__name__: x for x in (real, em, growth, tall, families, counts)})
+    main(__doc__, {x.__name__: x for x in (real, em, growth, tall)})

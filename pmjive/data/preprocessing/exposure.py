@@ -30,7 +30,7 @@ def learn(cohort: Cohort, codings: Codings, exposure: Any) -> tuple[Cohort, dict
     for k, coding in codings.items():
         if coding.support != "count":
             continue
-        sums, counts = cohort.total(_sums)[:, cohort.slices[k]]
+        sums, counts = cohort.only([k]).total(_sums, threads=True)[:, cohort.slices[k]]
         means = (sums + 1e-9) / np.maximum(counts, 1)
         shared = replace(coding, shares=tuple((means / means.sum()).tolist()))
         totals = _totals(cohort, k, shared)
@@ -133,21 +133,22 @@ def _with_offset(cohort: Cohort, k: int, ratios: Array) -> Cohort:
 
 
 def _sums(chunk: Chunk) -> Array:
-    return np.array([np.nansum(chunk.values, axis=0), (~np.isnan(chunk.values)).sum(axis=0)])
+    return np.array([np.fmax(chunk.values, 0).sum(axis=0), (~np.isnan(chunk.values)).sum(axis=0)])
 
 
 def _totals(cohort: Cohort, k: int, coding: Coding, weights: Any = 1.0) -> Array:
     """Row sums, scaled up by the share that missing cells would hold; NaN for an absent row."""
     shares = np.array(coding.shares) * weights
     weights, shares = weights / shares.sum(), shares / shares.sum()
+    part, weights = cohort.slices[k], weights + 0 * shares
 
     def totals(chunk: Chunk) -> Array:
-        values = chunk.values[:, cohort.slices[k]]
+        values = chunk.values[:, part]
         seen = ~np.isnan(values) @ shares
-        found = np.maximum(np.nansum(values * weights, axis=1), 0.5) / np.maximum(seen, 0.02)
+        found = np.maximum(np.fmax(values, 0) @ weights, 0.5) / np.maximum(seen, 0.02)
         return np.where(seen > 0, found, np.nan)[:, None]
 
-    return np.asarray(cohort.map(totals, 1))[:, 0]
+    return np.asarray(cohort.only([k]).map(totals, 1, threads=True))[:, 0]
 
 
 def _spread(totals: Array) -> float:

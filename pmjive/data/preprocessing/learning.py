@@ -11,9 +11,10 @@ from pmjive.data.preprocessing.covariates import Covariate
 from pmjive.data.preprocessing.steps import Preprocessing, Regression
 from pmjive.data.preprocessing.study import Study
 from pmjive.data.reading.levels import Coding
+from pmjive.data.reading.tables import COPIED_CELLS
 from pmjive.data.statistics.held import Columns
 from pmjive.data.statistics.streamed import Streamed
-from pmjive.data.subjects.cohort import Cohort
+from pmjive.data.subjects.cohort import Chunk, Cohort
 from pmjive.support.messages import count, listing, quote
 from pmjive.support.types import Array
 
@@ -99,7 +100,10 @@ def _reasons(steps: Preprocessing, found: Regression, k: int) -> str:
 
 
 def _left_to_the_model(found: Regression, cohort: Cohort, k: int, coding: Coding) -> Regression:
-    """Values stay as they are, except that real ones get a robust origin and unit."""
+    """Values stay as they are, except that real ones get a robust origin and unit.
+
+    In a very large block those come from evenly spaced rows.
+    """
     part, coefficients, sd = cohort.slices[k], found.coefficients.copy(), found.sd.copy()
     kept = found.varies[part]
     if coding.support in ("binary", "count"):  # never seen is not impossible
@@ -109,9 +113,16 @@ def _left_to_the_model(found: Regression, cohort: Cohort, k: int, coding: Coding
     coefficients[1:, part], sd[part] = 0, kept
     coefficients[0, part] *= ~kept
     if coding.support == "real":
-        values = cohort.only([k]).map(lambda chunk: chunk.values[:, part][:, kept], int(kept.sum()))
+        step = cohort.shape[0] * int(kept.sum()) // COPIED_CELLS + 1
+
+        def sample(chunk: Chunk) -> list[Array]:
+            return [chunk.values[-chunk.start % step :: step, part][:, kept]]
+
+        values = np.concatenate(cohort.only([k]).total(sample))
+        gaps = np.isnan(values).all(axis=0)  # a sample can miss a feature, which then has its mean
+        values[0, gaps] = found.coefficients[0, part][kept][gaps]
         coefficients[0, part][kept] = centre = np.nanmedian(values, axis=0)
         distances = np.abs(values - centre)
-        typical = 1.4826 * np.nanmedian(distances, axis=0)
-        sd[part][kept] = np.where(typical > 0, typical, 1.2533 * np.nanmean(distances, axis=0))
+        spreads = 1.4826 * np.nanmedian(distances, axis=0), 1.2533 * np.nanmean(distances, axis=0)
+        sd[part][kept] = np.select([x > 0 for x in spreads], spreads, found.sd[part][kept])
     return found._replace(coefficients=coefficients, sd=sd)

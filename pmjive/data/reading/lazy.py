@@ -1,5 +1,7 @@
 """Passes over blocks that are Dask arrays. Dask is imported only when there is one."""
 
+import operator
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any, TypeVar
@@ -7,7 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from pmjive.data.reading.tables import dense
+from pmjive.data.reading.tables import dense, is_lazy
+from pmjive.support.progress import within_a_step
 from pmjive.support.types import Array
 
 T = TypeVar("T")
@@ -15,8 +18,9 @@ T = TypeVar("T")
 #: Takes a chunk's values (a private copy), its design and the position of its first subject.
 Task = Callable[[Array, Array, int], T]
 
+PASS = "Pass over the data"
 _FAN_IN = 4
-_MOST_CELLS = 2**23
+_CELLS, _MOST_CELLS = 2**20, 2**23
 
 
 def join(
@@ -54,11 +58,49 @@ def total(blocks: Sequence[Any], design: Array, task: Task[T], add: Callable[[T,
     import dask
 
     parts = [part for part, _ in _tasks(blocks, design, task)]
+    chunks = parts
     combine = dask.delayed(partial(reduce, add), name="pmjive-add")
     while len(parts) > 1:
         parts = [combine(parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
-    result: T = parts[0].compute()
+    with within_a_step(PASS, len(chunks)) as advance:
+        result: T = _computed(parts[0], chunks, advance)
     return result
+
+
+def over_rows(matrix: Any, function: Callable[[Array, int], T]) -> list[T]:
+    """`function` of each chunk of one block, lazy or not, and of its first row's position."""
+    (n, p), rows = matrix.shape, _CELLS // matrix.shape[1] + 1
+    if not is_lazy(matrix):
+        return [function(_dense(matrix[i : i + rows]), i) for i in range(0, n, rows)]
+    blocks = join([matrix], [None], n, [p], rows)
+    return total(blocks, np.empty((n, 0)), lambda x, _, start: [function(x, start)], operator.add)
+
+
+def _computed(result: Any, chunks: Sequence[Any], advance: Callable[[], Any]) -> Any:
+    """Compute `result`, and `advance` whenever one of its `chunks` is done."""
+    import dask
+    from dask.callbacks import Callback
+
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    if not hasattr(client, "futures"):
+        keys = {x.key for x in chunks}
+        counter = Callback(posttask=lambda key, *_: advance() if key in keys else None)
+        return result.compute(callbacks=[*Callback.active, counter._callback])
+    from distributed import as_completed
+
+    # A marker is done when its chunk is, without keeping the chunk's result on a worker.
+    markers = [dask.delayed(callable)(x) for x in chunks]
+    with warnings.catch_warnings():  # it holds a few numbers for each subject, as it must
+        warnings.filterwarnings("ignore", "Sending large graph", UserWarning)
+        future, *done = client.compute([result, *markers])
+    try:
+        for finished in as_completed(done):
+            if finished.status == "error":
+                break
+            advance()
+        return future.result()
+    finally:
+        client.cancel([future, *done])
 
 
 def map_rows(blocks: Sequence[Any], design: Array, task: Task[Array], width: int) -> Any:

@@ -1,11 +1,14 @@
 """Binary, count and ordinal blocks as people hold them, turned into numbers and checked."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from pmjive.data.reading.lazy import over_rows
 from pmjive.data.reading.tables import Table, dense, holds_numbers, is_lazy, read_table
 from pmjive.support.messages import listing, quote
 from pmjive.support.types import Array, BlockName
@@ -46,12 +49,7 @@ def read(name: BlockName, block: Any, family: Any) -> tuple[Table, Coding]:
         for j, (_, column) in enumerate(block.items()):
             found[j], declared[j] = _categories(name, column, support)
         block = _numbers(name, block, list(found.values()), support)
-    table = read_table(name, block)
-    if is_lazy(table.matrix):
-        raise ValueError(
-            f"{table.title} is a Dask array, and the family {family.name!r} needs its cells in "
-            "memory. Call compute() on it, or on a sample of its subjects."
-        )
+    table = read_table(name, block, in_passes=True)
     columns = range(table.matrix.shape[1])
     levels = tuple(tuple(declared.get(j, ())) for j in columns) if support == "ordinal" else ()
     return table, Coding(family, tuple(found.get(j, ()) for j in columns), levels)
@@ -75,20 +73,32 @@ def recoded(name: BlockName, block: Any, coding: Coding, features: pd.Index) -> 
 
 def check(table: Table, coding: Coding) -> None:
     """Refuse a value that the family cannot have, naming its cell."""
-    support, step = coding.support, 2**20 // table.matrix.shape[1] + 1
-    for start in range(0, table.matrix.shape[0] * (support not in ("real", "any")), step):
-        values = np.asarray(dense(table.matrix[start : start + step]), dtype=float)
-        if support == "ordinal":
-            good = np.column_stack(list(map(np.isin, values.T, coding.levels)))
-            good[:, [not levels for levels in coding.levels]] = True
-        else:
-            good = (values >= 0) & (values == np.round(values))
-            good &= values <= (1 if support == "binary" else 2.0**53)
-        if len(bad := np.argwhere(~good & ~np.isnan(values))):
-            i, j = bad[0]
-            subject = start + i if table.subjects is None else table.subjects[start + i]
-            feature = j if table.features is None else table.features[j]
-            raise _misfit(table.name, f"{values[i, j]:g}", subject, feature, _fix(coding, j))
+    if coding.support in ("real", "any"):
+        return
+    search = partial(_first_misfit, coding.support, coding.levels)
+    if sparse.issparse(table.matrix) and not coding.levels:  # zeros are always allowed
+        stored, step = table.matrix.data[:, None], 2**20
+        if not any(search(stored[i : i + step], 0) for i in range(0, len(stored), step)):
+            return
+    for i, j, value in filter(None, over_rows(table.matrix, search)):
+        subject = i if table.subjects is None else table.subjects[i]
+        feature = j if table.features is None else table.features[j]
+        raise _misfit(table.name, f"{value:g}", subject, feature, _fix(coding, j))
+
+
+def _first_misfit(
+    support: str, levels: tuple[tuple[float, ...], ...], values: Array, start: int
+) -> tuple[int, int, float] | None:
+    if support == "ordinal":
+        good = np.column_stack(list(map(np.isin, values.T, levels)))
+        good[:, [not known for known in levels]] = True
+    else:
+        good = (values >= 0) & (values == np.round(values))
+        good &= values <= (1 if support == "binary" else 2.0**53)
+    if not (bad := ~good & ~np.isnan(values)).any():
+        return None
+    i, j = divmod(int(bad.argmax()), bad.shape[1])
+    return start + i, j, float(values[i, j])
 
 
 def ranks_of(values: Array, levels: list[tuple[float, ...]]) -> Array:
@@ -199,10 +209,15 @@ def _numbers(
     return pd.DataFrame(values, frame.index, frame.columns)
 
 
+def _tallies(values: Array, start: int) -> list[tuple[Array, Array]]:
+    """Each feature's distinct values, and how often each occurs."""
+    return [np.unique(x[np.isfinite(x)], return_counts=True) for x in values.T]
+
+
 def _with_levels(coding: Coding, table: Table) -> Coding:
     levels, anchors = [], []
-    for j, column in enumerate(np.asarray(dense(table.matrix), dtype=float).T):
-        seen = column[np.isfinite(column)]
+    for j, tallies in enumerate(zip(*over_rows(table.matrix, _tallies), strict=True)):
+        seen, counts = map(np.concatenate, zip(*tallies, strict=True))
         found = np.array(coding.levels[j] or np.unique(seen), dtype=float)
         if len(found) > _MOST_LEVELS:
             raise ValueError(
@@ -210,7 +225,7 @@ def _with_levels(coding: Coding, table: Table) -> Coding:
                 f"{quote(j if table.features is None else table.features[j])}, and an ordinal "
                 f"one may have {_MOST_LEVELS}. Merge levels, or treat the block as Gaussian."
             )
-        below = (seen[:, None] == found[:-1]).sum(axis=0).cumsum()
+        below = (counts @ (seen[:, None] == found[:-1])).cumsum()
         levels.append(tuple(found.tolist()))
-        anchors.append(int(np.abs(below - len(seen) / 2).argmin()) if below.size else 0)
+        anchors.append(int(np.abs(below - counts.sum() / 2).argmin()) if below.size else 0)
     return replace(coding, levels=tuple(levels), anchors=tuple(anchors))

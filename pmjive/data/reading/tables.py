@@ -1,5 +1,6 @@
 """One block, in any container that users have, as a matrix and its labels."""
 
+import importlib.util
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from scipy import sparse
 
 from pmjive.data.reading import hints
 from pmjive.data.subjects.matching import Roster
+from pmjive.support import memory
 from pmjive.support.messages import count, listing, quote
 from pmjive.support.types import BlockName
 
@@ -62,8 +64,11 @@ def named_blocks(blocks: Any) -> dict[BlockName, Any]:
     return named
 
 
-def read_table(name: BlockName, block: Any) -> Table:
-    """Validate a block and its labels. The user's object is never changed."""
+def read_table(name: BlockName, block: Any, *, in_passes: bool = False) -> Table:
+    """Validate a block and its labels. The user's object is never changed.
+
+    A large backed AnnData stays on disk if it is wanted `in_passes`, or would not fit in memory.
+    """
     title = f"Block {quote(name)}"
     subjects = features = None
     numbered = is_polars(block)
@@ -91,7 +96,7 @@ def read_table(name: BlockName, block: Any) -> Table:
         if block.X is None:
             raise ValueError(f"{title} is an AnnData without X; put the measurements in X.")
         subjects, features = block.obs_names, block.var_names
-        block = block.X if _in_memory_or_lazy(block.X) else block.X[:]
+        block = block.X if _in_memory_or_lazy(block.X) else _backed(block.X, in_passes)
 
     if subjects is not None:
         subjects = checked_labels(title, subjects, "subject")
@@ -192,6 +197,18 @@ def holds_numbers(column: pd.Series) -> bool:
 
 def _in_memory_or_lazy(matrix: Any) -> bool:
     return isinstance(matrix, np.ndarray) or sparse.issparse(matrix) or is_lazy(matrix)
+
+
+def _backed(stored: Any, in_passes: bool) -> Any:
+    """A small matrix is read at once, and so is any if Dask is not there to read it in chunks."""
+    (n, p), element = stored.shape, getattr(stored, "group", stored)
+    stays = n * p > COPIED_CELLS and (in_passes or not memory.fits(n * p))
+    if not stays or not importlib.util.find_spec("dask"):
+        return stored[:]
+    from anndata.experimental import read_elem_lazy
+
+    by_column = getattr(stored, "format", "") == "csc"  # whose rows cannot be read apart
+    return stored[:] if by_column else read_elem_lazy(element, chunks=(2**20 // p + 1, p))
 
 
 def _from_frame(title: str, frame: pd.DataFrame) -> Any:

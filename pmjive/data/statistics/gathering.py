@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from pmjive.data.preprocessing.steps import Regression, regress
 from pmjive.data.reading.rows import Rows, Summary
@@ -33,8 +32,7 @@ class _TooManyRows(Exception):
 def gather(cohort: Cohort, *, hold: bool = True) -> Gathered:
     """Summarise the data in one pass if the summary is small enough, or else learn to stream it."""
     n, p = cohort.shape
-    dense = not cohort.lazy and not any(map(sparse.issparse, cohort.matrices))
-    room = n * p if dense and memory.fits(_COPIES * n * p) else HELD_CELLS
+    room = n * p if cohort.dense and memory.fits(_COPIES * n * p) else HELD_CELLS
     if hold and min(n, 2 * p) * p <= room:
         at_once = max(cohort.chunk_rows, 2 * p)
         try:
@@ -48,8 +46,9 @@ def gather(cohort: Cohort, *, hold: bool = True) -> Gathered:
                 rows = summary.rows()
             del summary
             return Gathered(rows, regress(lambda function: function(rows)), np.concatenate(present))
-    present = cohort.total(partial(_on_rows, partial(_present, cohort.slices)))
-    regression = regress(lambda function: cohort.total(partial(_on_rows, function), add_each))
+    total = partial(cohort.total, threads=not hold)
+    present = total(partial(_on_rows, partial(_present, cohort.slices)))
+    regression = regress(lambda function: total(partial(_on_rows, function), add_each))
     return Gathered(None, regression, np.concatenate(present))
 
 

@@ -2,20 +2,25 @@
 
 import operator
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pmjive.data.reading import lazy
+from pmjive.data.reading.lazy import PASS, Task
 from pmjive.data.reading.tables import COPIED_CELLS, Table, dense, is_lazy
 from pmjive.data.statistics.held import consecutive
 from pmjive.data.subjects.matching import Roster, locate
 from pmjive.data.subjects.visits import Visits
 from pmjive.support import memory
 from pmjive.support.messages import quote
+from pmjive.support.parallel import blas_threads, in_threads
+from pmjive.support.progress import within_a_step
 from pmjive.support.types import Array, BlockName
 
 T = TypeVar("T")
@@ -94,6 +99,11 @@ class Cohort:
         return any(is_lazy(matrix) for matrix in self.matrices)
 
     @property
+    def dense(self) -> bool:
+        """Whether every cell is in memory already."""
+        return not self.lazy and not any(map(sparse.issparse, self.matrices))
+
+    @property
     def chunk_rows(self) -> int:
         """A person's rows, and a site's, are not read apart."""
         return self.shape[0] if self.visits else max(_CHUNK_CELLS // self.shape[1], 1)
@@ -151,49 +161,61 @@ class Cohort:
         function: Callable[[Chunk], T],
         add: Callable[[T, T], T] = operator.add,
         rows: int | None = None,
+        *,
+        threads: bool = False,
     ) -> T:
-        """Add up `function` over chunks of about `rows` subjects, in order: one pass."""
-        rows = rows or self.chunk_rows
+        """Add up `function` over chunks of about `rows` subjects, in order: one pass.
+
+        `threads` suits work that is done cell by cell, and not by products of large matrices.
+        """
+        rows, task = rows or self.chunk_rows, partial(_on_chunk, function)
         try:
             if self.lazy:
-                return lazy.total(
-                    self._joined(rows), self.design, partial(_on_chunk, function), add
-                )
-            return reduce(add, (_on_chunk(function, *chunk) for chunk in self._chunks(rows)))
+                with blas_threads(0) if threads else nullcontext():
+                    return lazy.total(self._joined(rows), self.design, task, add)
+            return reduce(add, self._results(task, rows, threads))
         except InfiniteCell as error:
             raise ValueError(self._describe_infinity(*error.args)) from None
 
-    def map(self, function: Callable[[Chunk], Array], width: int) -> Any:
+    def map(self, function: Callable[[Chunk], Array], width: int, *, threads: bool = False) -> Any:
         """Stack `function`'s rows, `width` wide, for all subjects; lazily if a block is lazy."""
         if self.lazy:
             joined = self._joined(self.chunk_rows)
             return lazy.map_rows(joined, self.design, partial(_on_chunk, function), width)
-        return np.concatenate(self.total(lambda chunk: [function(chunk)], operator.iadd))
+        return np.concatenate(self.total(lambda x: [function(x)], operator.iadd, threads=threads))
 
     def _joined(self, rows: int) -> Any:
         widths = [len(labels) for labels in self.features]
         return lazy.join(self.matrices, self.positions, len(self.subjects), widths, rows)
 
-    def _chunks(self, rows: int) -> Iterator[tuple[Array, Array, int]]:
+    def _results(self, task: Task[T], rows: int, threads: bool) -> Iterator[T]:
         if self._sample() != self._original_sample:
             raise RuntimeError(
                 "A block has changed since the model was made. Large blocks are read where they "
                 "lie, not copied: make the model again, or give it a copy."
             )
-        for start in range(0, len(self.subjects), rows):
+        starts = range(0, len(self.subjects), rows)
+
+        def on_chunk(start: int) -> T:
             span = slice(start, min(start + rows, len(self.subjects)))
-            values = np.empty((span.stop - start, self.shape[1]))
-            for matrix, position, part in zip(
-                self.matrices, self.positions, self.slices, strict=True
-            ):
-                if matrix is not None and position is None:
-                    values[:, part] = dense(matrix[span])
-                    continue
-                values[:, part] = np.nan
-                if position is not None:
-                    has = position[span] >= 0
-                    values[has, part] = dense(matrix[position[span][has]])
-            yield values, self.design[span], start
+            return task(self._values(span), self.design[span], start)
+
+        with within_a_step(PASS, len(starts)) as advance:
+            for result in in_threads(on_chunk, starts) if threads else map(on_chunk, starts):
+                advance()
+                yield result
+
+    def _values(self, span: slice) -> Array:
+        values = np.empty((span.stop - span.start, self.shape[1]))
+        for matrix, position, part in zip(self.matrices, self.positions, self.slices, strict=True):
+            if matrix is not None and position is None:
+                values[:, part] = dense(matrix[span])
+                continue
+            values[:, part] = np.nan
+            if position is not None:
+                has = position[span] >= 0
+                values[has, part] = dense(matrix[position[span][has]])
+        return values
 
     def _sample(self) -> list[bytes]:
         """A grid of cells from each block that is not our own copy."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from pmjive.data.reading.levels import SUPPORTS
+from pmjive.model.families.kernels import Kernel
 from pmjive.support.messages import check_choice
 from pmjive.support.types import Array, Tensor
 
@@ -50,6 +51,7 @@ class Family:
     name: ClassVar[str]
     support: ClassVar[str] = "any"
     parameters: ClassVar[Mapping[str, Any]] = {}
+    _kernel: ClassVar[Kernel | None] = None  # without one, it is derived from `distribution`
 
     def __init_subclass__(cls) -> None:
         cls.name = vars(cls).get("name", cls.__name__)

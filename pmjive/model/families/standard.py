@@ -10,6 +10,7 @@ from scipy.special import expit
 
 from pmjive.components.structure import block_position, per_block
 from pmjive.model import density
+from pmjive.model.families import kernels
 from pmjive.model.families.base import Family, Parameter
 from pmjive.support.messages import check_choice, quote
 from pmjive.support.types import Array, BlockName, Tensor
@@ -30,6 +31,7 @@ class StudentT(_Named):
     """More than two degrees of freedom, so that predictions have a standard deviation."""
 
     name, support = "t", "real"
+    _kernel = kernels.StudentTKernel()
     parameters: ClassVar = {
         "sigma": Parameter("spread", start=-0.4),
         "nu": Parameter("positive", start=1.0, shared=True, lower=2.0),
@@ -47,6 +49,7 @@ class StudentT(_Named):
 
 class Bernoulli(_Named):
     name, support = "bernoulli", "binary"
+    _kernel = kernels.BernoulliKernel()
 
     def distribution(self, eta: Tensor) -> Tensor:
         return pm.Bernoulli.dist(logit_p=eta)
@@ -60,6 +63,7 @@ class Bernoulli(_Named):
 
 class Poisson(_Named):
     name, support = "poisson", "count"
+    _kernel = kernels.PoissonKernel()
 
     def distribution(self, eta: Tensor) -> Tensor:
         return pm.Poisson.dist(pt.exp(eta))
@@ -73,6 +77,7 @@ class Poisson(_Named):
 
 class NegativeBinomial(_Named):
     name, support = "negativebinomial", "count"
+    _kernel = kernels.NegativeBinomialKernel()
     parameters: ClassVar = {"alpha": Parameter("positive", start=0.5)}
 
     def distribution(self, eta: Tensor, alpha: Tensor) -> Tensor:
@@ -89,6 +94,7 @@ class Ordinal(_Named):
     """`pm.OrderedLogistic`'s law, from the two cutpoints around a value and not from them all."""
 
     name, support = "ordinal", "ordinal"
+    _kernel = kernels.OrdinalKernel()
     parameters: ClassVar = {"cutpoints": Parameter("cutpoints")}
 
     def distribution(self, eta: Tensor, cutpoints: Tensor) -> Tensor:
@@ -101,7 +107,7 @@ class Ordinal(_Named):
 def _ordered_density(value: Tensor, eta: Tensor, cutpoints: Tensor) -> Tensor:
     """The cutpoints' last axis but one runs along the values' last."""
     table = cutpoints.reshape((-1, cutpoints.shape[-1]))
-    far = pt.full((table.shape[0], 1), np.float64(300))
+    far = pt.full((table.shape[0], 1), np.float64(kernels.FAR))
     edges = pt.concatenate([-far, table, far], axis=1)
     index = (value + pt.arange(table.shape[0]) * edges.shape[1].astype("float64")).astype("int64")
     low, high = edges.ravel()[index], edges.ravel()[1:][index]

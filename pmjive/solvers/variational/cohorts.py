@@ -25,12 +25,13 @@ from pmjive.posterior.pseudo import Subjects, Table
 from pmjive.solvers.run import Report
 from pmjive.solvers.variational import levels, sharing
 from pmjive.solvers.variational.ascent import Step
+from pmjive.solvers.variational.family_sources import WithFamilies
 from pmjive.solvers.variational.inputs import Inputs
 from pmjive.solvers.variational.panel_ascent import PanelAscent, PanelSource
 from pmjive.solvers.variational.search import Search
 from pmjive.solvers.variational.sharing import Sharing
 from pmjive.solvers.variational.solve import Options, Solution, Solver
-from pmjive.solvers.variational.sources import Source, WithFamilies
+from pmjive.solvers.variational.sources import Source
 from pmjive.support.types import Array
 
 
@@ -68,7 +69,7 @@ class CohortSolver(Solver):
             posterior, tests = self._start(structure)
         else:
             start = self.panel.table.with_ceilings(start, self.inputs.observations)
-            self.panel.settle(posterior := start, 1e-2, constants.SEARCH_ITERATIONS)
+            self.panel.settle(posterior := start, constants.SETTLED, constants.SEARCH_ITERATIONS)
         if tests is not None:
             degrees = self.source.block_sizes - posterior.n_terms
             given = self.source, degrees, self.limits, posterior.rank, self.rough
@@ -183,7 +184,9 @@ class CohortSolver(Solver):
     def _correlated(self, posterior: ParameterPosterior, goal: float | None = None) -> Step:
         """Learn each level's correlations, which then stay as they are."""
         assert isinstance(posterior.prior, RepeatedScores)
-        prior = posterior.prior.correlated(self._sizes(posterior), posterior.mask)
+        prior = posterior.prior.correlated(
+            self._sizes(posterior, self.inputs.source), posterior.mask
+        )
         step = self._run(
             replace(posterior, prior=prior), constants.TOLERANCE, constants.CORRELATION_ITERATIONS
         )

@@ -26,12 +26,12 @@ def proposals(
     residuals, used = source.residuals(posterior), posterior.mask.sum(axis=1)
 
     def leading(values: Array, n: int, taken: int) -> Array:
-        squares, scores = spectrum(values)
-        return scores[:, : above_noise(squares, values.shape[1] - taken, n - taken, spare)]
+        p = values.shape[1] - taken
+        return spectrum(values, lambda squares: above_noise(squares, p, n - taken, spare))[1]
 
     found = list(map(leading, residuals, degrees, used))
-    for k in source.curved:
-        found[k] = found[k][:, : constants.AT_ONCE + used[k]]
+    if source.curved:
+        found = [x[:, : constants.AT_ONCE + taken] for x, taken in zip(found, used, strict=True)]
     if not any(x.shape[1] for x in found):
         found = [leading(np.hstack(residuals), degrees.max(), posterior.rank)]
     # What one block alone proposes is tied in size. Its order decides the axes, lest rounding do.

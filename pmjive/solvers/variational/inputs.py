@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from pmjive.components.structure import Structure
-from pmjive.data.prepare import Prepared
+from pmjive.data.prepare import FAMILY_COPIES, Prepared
 from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.data.reading.rows import Rows, Summary
 from pmjive.data.statistics.held import Statistics
@@ -18,29 +18,37 @@ from pmjive.model.loading_priors import LoadingPrior
 from pmjive.model.observation import observations_of
 from pmjive.model.score_priors import ScorePrior
 from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior
-from pmjive.posterior.pseudo import Subjects, Table
+from pmjive.posterior.passes import Reader
+from pmjive.posterior.pseudo import Subjects, Table, with_ceilings
 from pmjive.solvers import search as likelihood
-from pmjive.solvers.variational.sources import Held, InPasses, Source, WithFamilies
+from pmjive.solvers.variational.family_sources import FamiliesInPasses, WithFamilies
+from pmjive.solvers.variational.sources import Held, InPasses, Source
+from pmjive.support import memory
 from pmjive.support.types import Array
 
-#: The test of sharing, and a search on data that are read in passes, use this many cells.
-SAMPLE_CELLS = 2**23
+#: The test of sharing, and a search on data that are read in passes, use this many cells; or
+#: this many rows, if that is more.
+SAMPLE_CELLS, SAMPLE_ROWS = 2**23, 1000
 
 
 class Inputs:
     def __init__(self, prepared: Prepared) -> None:
         self.prepared, self.steps = prepared, prepared.preprocessing
         self.unit = prepared.statistics.columns.unit
-        self.observations = observations_of(self.steps, self.unit)
+        self.observations = observations_of(self.steps, self.unit, prepared.cohort.shape[0])
+        # Other families' cells are held if they are few, or dense already and with room to work.
+        cells, cohort = prepared.statistics.cells, prepared.cohort
+        room = cohort.dense and memory.fits(FAMILY_COPIES * cells)
+        self.whole = bool(self.steps.codings and (cells <= SAMPLE_CELLS or room or cohort.visits))
         slopes = [constants.SLOPE_SD] * len(self.steps.terms)
         self.terms = np.r_[constants.INTERCEPT_SD, slopes] ** 2
 
     @cached_property
     def table(self) -> Table:
-        """The subjects who have any data; or of large Gaussian data, a sample."""
+        """The subjects who have any data; or of large data, a sample."""
         cohort, rows = self.prepared.cohort, np.flatnonzero(self.prepared.availability.any(axis=1))
-        most = max(SAMPLE_CELLS // cohort.shape[1], 1000)
-        if not self.steps.codings and len(rows) > most:
+        most = max(SAMPLE_CELLS // cohort.shape[1], SAMPLE_ROWS)
+        if not self.whole and len(rows) > most:
             rows = np.sort(np.random.default_rng(0).permutation(rows)[:most])
         some = cohort.taken(rows)
         return Table.of(self.steps, self.observations, some.whole(), some.offsets_of(slice(None)))
@@ -49,8 +57,10 @@ class Inputs:
     def source(self) -> Source:
         """All of the data."""
         statistics, cohort = self.prepared.statistics, self.prepared.cohort
-        if self.steps.codings:
+        if self.steps.codings and len(self.table.design) == statistics.n_subjects:
             return WithFamilies(Subjects(self.table, self.observations))
+        if self.steps.codings:
+            return FamiliesInPasses(cohort, self._reader, statistics)
         rows_of = partial(_rows, self.steps, self.unit)
         if not isinstance(statistics, Statistics):
             return InPasses(cohort, rows_of, statistics)
@@ -64,11 +74,32 @@ class Inputs:
     def quick(self) -> Source:
         """For the search: in memory, and with a few missing cells filled."""
         source = self.source
+        if isinstance(source, FamiliesInPasses):
+            return WithFamilies(Subjects(self.table, self.observations))
         if isinstance(source, InPasses):
             rows = Rows.of_subjects(np.hstack(self.table.values), self.table.design)
             rows = rows.regrouped(rows.values, rows.observed).compressed()
             source = Held(rows, self.steps.slices)
         return source.quickest() if isinstance(source, Held) else source
+
+    @cached_property
+    def _reader(self) -> Reader:
+        statistics, classes = self.prepared.statistics, []
+        for k, part in enumerate(self.steps.slices):
+            apart = (
+                k in self.steps.codings or min(statistics.counts[part]) < statistics.block_sizes[k]
+            )
+            classes.append(np.arange(part.stop - part.start) * apart)
+        offsets = self.prepared.cohort.offsets_of(slice(None))
+        return Reader(self.steps, self.observations, offsets, classes)
+
+    def with_ceilings(self, posterior: ParameterPosterior) -> ParameterPosterior:
+        """Those of all subjects, and not only of the table's."""
+        counts = any(x.family.support == "count" for x in self.observations)
+        if not counts or not isinstance(self.source, FamiliesInPasses):
+            return self.table.with_ceilings(posterior, self.observations)
+        found = self.prepared.cohort.total(self._reader.ceilings, _highest, threads=True)
+        return with_ceilings(posterior, found)
 
     def empty(self) -> ParameterPosterior:
         """A start without factors."""
@@ -82,12 +113,12 @@ class Inputs:
             start = np.arange(q), mean, np.eye(q), 0 * mean, np.ones(p)
             blocks.append(BlockPosterior(*start, LoadingPrior(self.terms), prior, own=own))
         posterior = ParameterPosterior(tuple(blocks), q, ScorePrior.standard(0))
-        return self.table.with_ceilings(posterior, self.observations)
+        return self.with_ceilings(posterior)
 
     def residuals(self, empty: ParameterPosterior) -> list[Array]:
         """The table's, before any factor."""
         if self.steps.codings:
-            return self.source.residuals(empty)
+            return self.quick.residuals(empty)
         pairs = zip(self.table.values, empty.blocks, strict=True)
         return [np.nan_to_num(x) * np.sqrt(block.precision) for x, block in pairs]
 
@@ -102,6 +133,10 @@ class Inputs:
         found = likelihood.rough_fit(statistics, structure, np.random.default_rng(0))
         scores: Array = score(found.flat(), Rows.of_subjects(values)).mean[0]
         return scores / np.maximum(np.linalg.norm(scores, axis=0), 1e-12)
+
+
+def _highest(first: dict[int, Array], second: dict[int, Array]) -> dict[int, Array]:
+    return {k: np.fmax(x, second[k]) for k, x in first.items()}
 
 
 def _rows(steps: Preprocessing, unit: Array, chunk: Chunk) -> Rows:

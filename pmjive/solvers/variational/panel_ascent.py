@@ -46,10 +46,9 @@ class PanelSource:
         options = {"variances": learn, "kept": self.kept, "refreshed": refreshed}
         found = sweep(self.panel, posterior, damping=self.damping, **options)  # type: ignore[arg-type]
         for k, steps in self.steps.items():
+            constant = found.blocks[k].constant + steps.fixed(blocks[k], self.panel.table.values[k])
             blocks[k] = steps.take(blocks[k])
-            found.blocks[k] = found.blocks[k]._replace(
-                constant=found.blocks[k].constant + steps.elbo
-            )
+            found.blocks[k] = found.blocks[k]._replace(constant=constant + steps.elbo)
         return found, blocks
 
 

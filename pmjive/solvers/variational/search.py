@@ -84,7 +84,9 @@ class Search:
                 mask[k, c := weakest.argmin()] = False
                 margin = constants.ALLOWANCE if own else -constants.WORTH
                 goal = step.elbo + self._coupling(step.posterior)[k, c] + margin
+                undo = self.source.checkpoint()
                 if (trial := self.run(step.following.masked(mask), goal)).elbo < goal:
+                    undo()
                     break
                 step = trial
         left = step.following

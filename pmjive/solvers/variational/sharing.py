@@ -49,10 +49,14 @@ def principal_scores(values: Array, degrees: int) -> Array:
     Chance correlations stay small while the axes number about the root of the subjects. So a block
     with no more features than that keeps all, and none keeps more than twice as many.
     """
-    squares, scores = spectrum(values)
     p, root = values.shape[1], int(np.sqrt(max(degrees, 0)))
-    number = p if p <= root else above_noise(squares, p, degrees, constants.SPARE_AXES)
-    found: Array = (scores * np.sqrt(squares))[:, : min(number, 2 * root)]
+
+    def number(squares: Array) -> int:
+        above = p if p <= root else above_noise(squares, p, degrees, constants.SPARE_AXES)
+        return min(above, 2 * root)
+
+    squares, scores = spectrum(values, number)
+    found: Array = scores * np.sqrt(squares)
     return found
 
 

@@ -14,15 +14,17 @@ from pmjive.model.level_priors import RepeatedScores
 from pmjive.model.score_priors import CorrelatedScores, ScorePrior
 from pmjive.posterior.panel import Panel
 from pmjive.posterior.parameters import ParameterPosterior
+from pmjive.posterior.passes import Reader
 from pmjive.posterior.pseudo import Subjects
 from pmjive.solvers.run import Report
 from pmjive.solvers.variational import growth, sharing, untying
 from pmjive.solvers.variational.ascent import Ascent, Step
+from pmjive.solvers.variational.family_sources import FamiliesInPasses, WithFamilies
 from pmjive.solvers.variational.inputs import Inputs
 from pmjive.solvers.variational.rotation import to_sparse
 from pmjive.solvers.variational.search import Search, signal
 from pmjive.solvers.variational.sharing import Sharing
-from pmjive.solvers.variational.sources import WithFamilies
+from pmjive.solvers.variational.sources import Source
 from pmjive.support import memory
 from pmjive.support.types import Array
 
@@ -43,7 +45,8 @@ class Solution:
     converged: bool
     sharing: tuple[Sharing, ...] | None = None  # None where the structure was given
     notes: list[str] = field(default_factory=list)  # limits that were met
-    subjects: Subjects | Panel | None = None  # with the fit's pseudo-observations, if it needed any
+    #: With the fit's pseudo-observations, if it needed any.
+    subjects: Subjects | Panel | Reader | None = None
 
 
 class Solver:
@@ -57,10 +60,11 @@ class Solver:
         offset = -float(statistics.counts[gaussian] @ np.log(unit[gaussian]))
         units = [unit[x] for x in steps.slices]
         self.ascent = Ascent(prepared.noise, units, options.max_iter, report, offset)
-        tol = constants.TOLERANCE + constants.TOLERANCE_PER_CELL * statistics.counts.sum()
-        self.tol, self.rough = options.tol or tol, constants.ROUGHNESS * tol
-        source = self.inputs.source
-        self.subjects = source.subjects if isinstance(source, WithFamilies) else None
+        quick, tol = self.inputs.quick, constants.TOLERANCE_PER_CELL * statistics.counts.sum()
+        self.tol = options.tol or constants.TOLERANCE + tol
+        sampled = quick.n_subjects / self.inputs.source.n_subjects
+        self.rough = constants.ROUGHNESS * (constants.TOLERANCE + sampled * tol)
+        self.subjects = quick.subjects if isinstance(quick, WithFamilies) else None
         widths, most = np.array(steps.n_features), statistics.block_sizes - prepared.n_terms - 1
         self.limits = np.where(widths == 1, most, np.minimum(widths - 1, most)).clip(0)
 
@@ -92,13 +96,15 @@ class Solver:
         if kept is not None:
             mask = kept.mask
         if tests is not None and not posterior.prior.is_standard:
-            passed, sizes = self._passed(tests), self._sizes(posterior)
+            passed, sizes = self._passed(tests), self._sizes(posterior, self.inputs.source)
             basis, mask = naming.name(covariance, mask, passed, sizes, self.limits)
         posterior = replace(posterior, basis=naming.decorrelated(basis, covariance, mask))
         posterior, found = self._oriented(posterior, mask)
         named = None if tests is None else _named(tests, posterior, found)
         trace = np.array(self.ascent.trace)
-        return Solution(posterior, found, trace, False, named, self.notes, self.subjects)
+        source = self.inputs.source
+        subjects = source.reader if isinstance(source, FamiliesInPasses) else self.subjects
+        return Solution(posterior, found, trace, False, named, self.notes, subjects)
 
     def _without_factors(self) -> ParameterPosterior:
         limit = constants.SEARCH_ITERATIONS if self.subjects else 1
@@ -118,8 +124,8 @@ class Solver:
 
     def _resumed(self, start: ParameterPosterior) -> ParameterPosterior:
         if self.subjects:
-            start = self.inputs.table.with_ceilings(start, self.inputs.observations)
-            self.subjects.settle(start, 1e-2, constants.SEARCH_ITERATIONS)
+            start = self.inputs.with_ceilings(start)
+            self.subjects.settle(start, constants.SETTLED, constants.SEARCH_ITERATIONS)
         return start if start.prior.is_standard else self._correlated(start).following
 
     def at(self, structure: Structure, empty: ParameterPosterior) -> ParameterPosterior:
@@ -182,21 +188,26 @@ class Solver:
             return to_sparse(step.following)
         if len(orientation.groups(step.posterior.mask)) < 2:
             return step.following
+        undo = self.inputs.quick.checkpoint()
         trial = self._correlated(step.following, goal := step.elbo + constants.WORTH)
-        return trial.following if trial.objective > goal else step.following
+        if trial.objective > goal:
+            return trial.following
+        undo()
+        return step.following
 
     def _correlated(self, posterior: ParameterPosterior, goal: float | None = None) -> Step:
         """Learn the scores' correlations, which then stay as they are."""
-        prior = CorrelatedScores.start(posterior.prior, self._sizes(posterior), posterior.mask)
+        sizes = self._sizes(posterior, self.inputs.quick)
+        prior = CorrelatedScores.start(posterior.prior, sizes, posterior.mask)
         start, limit = replace(posterior, prior=prior), constants.CORRELATION_ITERATIONS
         step = self.ascent.run(self.inputs.quick, start, constants.TOLERANCE, limit, goal=goal)
         fixed = ScorePrior(step.following.prior.precision)
         return step._replace(following=replace(step.following, prior=fixed))
 
-    def _sizes(self, posterior: ParameterPosterior) -> Array:
+    def _sizes(self, posterior: ParameterPosterior, source: Source) -> Array:
         """Each factor's share of a block's variance, summed over the blocks."""
         q, shares = posterior.n_terms, []
-        for block, n in zip(posterior.blocks, self.inputs.source.block_sizes, strict=True):
+        for block, n in zip(posterior.blocks, source.block_sizes, strict=True):
             squares = block.mean**2 + block.variance
             total = squares[:, q:].sum(axis=1) + n / np.maximum(block.information, 1e-12)
             shares.append((squares / total[:, None]).mean(axis=0))

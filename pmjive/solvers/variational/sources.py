@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -16,8 +15,6 @@ from pmjive.model.loading_priors import Sums
 from pmjive.posterior import conditioning
 from pmjive.posterior.conditioning import PATTERNS, Batch, Cells, Conditional, condition, summed
 from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior
-from pmjive.posterior.pseudo import Subjects
-from pmjive.solvers.variational import family_parameters
 from pmjive.support.types import Array
 
 
@@ -45,6 +42,10 @@ class Source(ABC):
         `rising` says whether the last iteration raised the ELBO.
         """
 
+    def checkpoint(self) -> Callable[[], None]:
+        """A function that undoes what later sweeps change here, for a trial that may fail."""
+        return lambda: None
+
     def residuals(self, posterior: ParameterPosterior) -> list[Array]:
         """Each block's, in units of noise and 0 where missing."""
         found = [condition(posterior, batch) for batch in self.batches]
@@ -53,11 +54,16 @@ class Source(ABC):
 
     def _residuals(self, k: int, block: BlockPosterior, found: Conditional) -> Array:
         cells = found.batch.blocks[k]
-        weights = cells.weights[:, cells.classes][found.batch.pattern]
+        weights = cells.weights.take(cells.classes, axis=1)[found.batch.pattern]
         left: Array = cells.values - weights * (found.regressors[:, block.columns] @ block.mean.T)
-        left *= block.precision / np.sqrt((block.information / self.block_sizes[k]).clip(1e-12))
-        # A rare count's residual is large without being any factor's.
-        return left.clip(-constants.REACH, constants.REACH) if k in self.curved else left
+        typical = (block.information / self.block_sizes[k]).clip(1e-12)
+        left *= block.precision / np.sqrt(typical)
+        if k not in self.curved:
+            return left
+        # Rows differ in their noise too, as by sequencing depth, which would pass for factors
+        # (Landa, Zhang and Kluger, 2022). And a rare count's residual is large by itself.
+        left /= np.sqrt(weights @ (1 / typical) / len(typical)).clip(1e-12)[:, None]
+        return left.clip(-constants.REACH, constants.REACH, out=left)
 
     def _sweep(
         self, posterior: ParameterPosterior, sums: Sequence[Array], totals: Sequence[Any]
@@ -134,39 +140,6 @@ class InPasses(Source):
     def sweep(self, posterior: ParameterPosterior, rising: bool) -> Sweep:
         task = partial(_of_chunk, posterior, self.rows_of, self.slices, self.classes)
         return self._sweep(posterior, self.cohort.total(task, _add_any), self.totals)
-
-
-class WithFamilies(Source):
-    """Subjects in memory, whose pseudo-observations and families' parameters move in each sweep."""
-
-    def __init__(self, subjects: Subjects) -> None:
-        table, self.subjects = subjects.table, subjects
-        self.batches, self.classes = subjects.batches, subjects.classes
-        self.curved, self.damping, self.sweeps = subjects.curved, constants.DAMPING, 0
-        self.n_subjects, self.block_sizes = len(table.design), table.has.sum(axis=0)
-        self.totals = [[np.isfinite(x).sum(axis=0), np.nansum(x**2, axis=0)] for x in table.values]
-        self.steps = {k: family_parameters.Steps(subjects.observations[k]) for k in self.curved}
-
-    def sweep(self, posterior: ParameterPosterior, rising: bool) -> Sweep:
-        """The damping follows Rprop's rule. The families' costly parameters move less often."""
-        damping = self.damping * (1.2 if rising else 0.5)
-        self.damping = min(max(damping, constants.DAMPING / 4), constants.DAMPING)
-        self.sweeps += 1
-        learn = self.sweeps % constants.WINDOW == 2 or not posterior.rank
-        sums: Sequence[Array] = ()
-        remainders, blocks = np.zeros(len(self.totals)), list(posterior.blocks)
-        for span, found in self.subjects.conditioned(posterior):
-            for k in self.curved:
-                eta, sd, remainder = self.subjects.refresh(posterior, k, span, found, self.damping)
-                remainders[k] += remainder.sum()
-                if learn:
-                    self.steps[k].add(blocks[k], self.subjects.table.values[k][span], eta, sd)
-            sums = _add_any(sums, summed(posterior, found))
-        for k, steps in self.steps.items():
-            blocks[k] = steps.take(blocks[k])
-            remainders[k] += steps.elbo
-        totals = [[*own, x] for own, x in zip(self.totals, remainders, strict=True)]
-        return self._sweep(replace(posterior, blocks=tuple(blocks)), sums, totals)
 
 
 def _batches(rows: Rows, slices: Sequence[slice], classes: Sequence[Array]) -> Iterator[Batch]:
