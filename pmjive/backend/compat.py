@@ -135,16 +135,14 @@ def compiled_for_threads(
             function = pytensor.function(
                 list(inputs), frozen(outputs), mode="NUMBA", on_unused_input="ignore"
             )
-            inner, layouts = (
-                function.vm.jit_fn,
-                (numba.float64[(slice(None),) * x.ndim] for x in inputs),
-            )
-            signature = tuple(x.copy(layout="C") for x in layouts)
-            unlocked = numba.njit(signature, nogil=True)(inner.py_func)
+            inner = function.vm.jit_fn
+            unlocked = numba.njit(lambda values: inner(*values), nogil=True)
+            arrays = [numba.types.Array(numba.float64, x.ndim, "C") for x in inputs]
+            unlocked.compile((numba.types.Tuple(arrays),))
     except Exception as error:  # an operation of the user's own, for instance
         logging.getLogger("pmjive").info("Interpreting a graph that numba refused: %s", error)
         return None
-    return lambda *values: list(unlocked(*(np.require(x, float, "CW") for x in values)))
+    return lambda *values: list(unlocked(tuple(np.require(x, float, "CW") for x in values)))
 
 
 def never_raising(log_density: Tensor) -> Tensor:

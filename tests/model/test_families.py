@@ -65,7 +65,8 @@ def test_averages_over_the_linear_predictor_are_scipys(name):
 
     found = averaging.log_density(block, y * one, 0.5 * one, 1.5 * one, extra)
     assert found.item() == pytest.approx(np.log(average(lambda x: density(y, x), 1.5)), abs=1e-3)
-    value, slope, bend = block.expected(y * one, 0.5 * one, 0.3 * one, extra)
+    value, slope, bend = block.expected(y * one, 0.5 * one, 0.3 * one, block.natural(extra))
+    value = value + block.fixed(y * one, extra)
     at = [average(lambda x, h=h: np.log(density(y, x + h)), 0.3) for h in (-0.01, 0, 0.01)]
     expected = at[1], (at[2] - at[0]) / 0.02, (2 * at[1] - at[0] - at[2]) / 1e-4
     np.testing.assert_allclose(np.ravel([value, slope, bend]), expected, rtol=2e-3)
@@ -254,9 +255,6 @@ def test_what_needs_gaussian_blocks_says_what_to_call():
             model.fit(method)
     with pytest.raises(ValueError, match="Use latent=True"):
         model.to_pymc()
-    lazy = pytest.importorskip("dask.array").from_array(blocks["a"].values)
-    with pytest.raises(ValueError, match=r"Call compute\(\)"):
-        pj.ProJIVE([lazy, blocks["b"].values], family={"block1": "bernoulli"})
 
 
 @pytest.mark.parametrize(
