@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 
 .PHONY: demo test lint notebooks docs bench validate study
 
-# The demo is the first example in the README.
+# The demo is the first example in the README, and writes findings.html.
 demo: $(VENV)/.with-all
 	awk '/^```python/ { on = 1; next } on && /^```/ { exit } on' README.md | $(BIN)/python -
 

@@ -67,6 +67,7 @@ __all__ = [
     "simulate",
     "simulate_feng",
     "top_loadings",
+    "write_report",
 ]
 
 
@@ -76,6 +77,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"pmjive.{name}")
     if name == "ProJIVETransformer":
         return importlib.import_module("pmjive.integrations.scikit_learn").ProJIVETransformer
+    if name == "write_report":
+        return importlib.import_module("pmjive.report.page").write_report
     raise AttributeError(f"module 'pmjive' has no attribute {name!r}")
 
 

@@ -12,14 +12,21 @@ It rests on private interfaces, so `compat.fastest_mode` tries it before relying
 from collections.abc import Callable
 from functools import reduce
 from operator import itemgetter
+from threading import RLock
 from typing import Any
 
 import numpy as np
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
+from pytensor.graph.op import HasInnerGraph
 from pytensor.link.basic import JITLinker
 from pytensor.tensor.subtensor import indices_from_subtensor
+from pytensor.tensor.type import TensorType
 
 Function = Callable[..., Any]
+
+# An operation with a function of its own inside keeps that one's storage, so threads take turns.
+_INNER = RLock()
 
 # PyTensor would call Python for each element of these, or a slower function.
 _UNVECTORISED: dict[str, Function] = {
@@ -91,7 +98,7 @@ def _as_function(fgraph: Any, steps: list[Any], known: dict[Any, Any]) -> Functi
 def _translate(node: Any, known: dict[Any, Any]) -> tuple[Function, list[Any]]:
     """A function that does the node's work, and the variables to call it with."""
     op, inputs = node.op, list(node.inputs)
-    shortcut = _moving(node, known) or _arithmetic(node)
+    shortcut = _moving(node, known) or _arithmetic(node) or _inner(node)
     if shortcut is not None:
         return shortcut
     op.prepare_node(node, None, None, "py")
@@ -103,7 +110,23 @@ def _translate(node: Any, known: dict[Any, Any]) -> tuple[Function, list[Any]]:
         op.perform(node, arrays, storage)
         return storage[0][0] if len(storage) == 1 else [cell[0] for cell in storage]
 
-    return perform, inputs
+    def in_turn(*values: Any) -> Any:
+        with _INNER:
+            return perform(*values)
+
+    return (in_turn if isinstance(getattr(op, "core_op", op), HasInnerGraph) else perform), inputs
+
+
+def _inner(node: Any) -> tuple[Function, list[Any]] | None:
+    """An operation that is itself a graph of arrays, which would otherwise compile that graph."""
+    op, variables = node.op, [*node.inputs, *node.outputs]
+    if not isinstance(op, OpFromGraph) or not all(
+        isinstance(x.type, TensorType) for x in variables
+    ):
+        return None
+    graph = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph.clone()
+    function = _as_function(graph, *_plan(graph))
+    return (function if node.nout > 1 else lambda *values: function(*values)[0]), list(node.inputs)
 
 
 def _moving(node: Any, known: dict[Any, Any]) -> tuple[Function, list[Any]] | None:

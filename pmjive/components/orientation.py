@@ -14,6 +14,9 @@ from pmjive.components.structure import Group, Structure
 from pmjive.support.messages import ConvergenceWarning, warn
 from pmjive.support.types import Array
 
+# An angle this small changes no loading in its first three digits; few groups need so many sweeps.
+_ANGLE, _SWEEPS = 1e-4, 100
+
 
 class Symmetry(NamedTuple):
     """What may be done to a group's components without changing their prior."""
@@ -93,6 +96,36 @@ def aligning(draws: Array, unit: Array, symmetry: Symmetry) -> Array:
     return result
 
 
+def simple_structure(loadings: Array) -> Array:
+    """Varimax from the principal axes, with disjoint pairs of columns rotated at once for speed.
+
+    Any orientation is valid, so it may stop early, and with many columns it does.
+    """
+    rotation, rank = canonical(loadings, Symmetry()), loadings.shape[1]
+    rows = np.hstack([(loadings @ rotation).T / np.abs(loadings).max(initial=1e-300), rotation.T])
+    # In round s, each column is paired with the one whose number adds up to s with its own.
+    partners = (np.arange(rank)[:, None] - np.arange(rank)) % rank
+    rounds = [(a := np.flatnonzero(np.arange(rank) < x), x[a]) for x in partners]
+    for _ in range(_SWEEPS):
+        largest = 0.0
+        for a, b in rounds:
+            pairs = rows[a] + 1j * rows[b]
+            angles = _best_angle(pairs[:, : len(loadings)])
+            pairs *= np.exp(-1j * angles)[:, None]
+            rows[a], rows[b], largest = pairs.real, pairs.imag, np.abs(angles).max(initial=largest)
+        if largest < _ANGLE:
+            break
+    return rows[:, len(loadings) :].T
+
+
+def _best_angle(pairs: Array) -> Array:
+    """For varimax. Two columns are the real and imaginary parts, along the last axis."""
+    squares = pairs * pairs
+    moment = (squares * squares).sum(axis=-1) - squares.sum(axis=-1) ** 2 / pairs.shape[-1]
+    size = np.vecdot(squares, squares).real
+    return np.where(np.abs(moment) > 1e-12 * size, np.angle(moment) / 4, 0)
+
+
 def varimax(loadings: Array, tol: float = 1e-9) -> Array:
     """The rotation that maximises the variance of the squared loadings (Kaiser, 1958).
 
@@ -103,11 +136,7 @@ def varimax(loadings: Array, tol: float = 1e-9) -> Array:
     for _ in range(1000):
         largest = 0.0
         for pair in map(list, zip(*np.triu_indices(rank, 1), strict=True)):
-            squares = (rotated[:, pair[0]] + 1j * rotated[:, pair[1]]) ** 2
-            moment = np.sum(squares**2) - np.sum(squares) ** 2 / len(squares)
-            angle = (
-                np.angle(moment) / 4 if abs(moment) > 1e-12 * np.sum(np.abs(squares) ** 2) else 0
-            )
+            angle = float(_best_angle(rotated[:, pair[0]] + 1j * rotated[:, pair[1]]))
             plane = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
             rotated[:, pair], rotation[:, pair] = (
                 rotated[:, pair] @ plane,

@@ -4,6 +4,6 @@ The cache is the folder that the variable ``PMJIVE_DATA`` names, or else the sys
 pmjive. It may be read-only if it has the files.
 """
 
-from pmjive.datasets.studies import Study, aomic_piop2, cll
+from pmjive.datasets.studies import Study, aomic_piop2, cll, fcon1000, pbcseq
 
-__all__ = ["Study", "aomic_piop2", "cll"]
+__all__ = ["Study", "aomic_piop2", "cll", "fcon1000", "pbcseq"]

@@ -43,3 +43,16 @@ CLL = Source(
         "cll_metadata.csv": ("0624511e28cfbba15e9713b1a022007ca52adb02e01a8a230366106bbc4617b5"),
     },
 )
+
+PBCSEQ = Source(
+    "pbcseq",
+    f"{_GITHUB}/vincentarelbundock/Rdatasets/1dcc2bf5f955cc1224a3e1307256e1fe86b68dae/csv/survival/",
+    {"pbcseq.csv": "03aca2f2e449c388b14ec130383654a09d91240f85f935ce364d206c8e848aed"},
+)
+
+FCON1000 = Source(
+    "fcon1000",
+    f"{_GITHUB}/predictive-clinical-neuroscience/PCNtoolkit-demo/"
+    "81967c1e158feeaa3651aed6decee80f3018a563/data/",
+    {"fcon1000.csv": "6cff2415da82466f5b3cac197947fd30ab2891a2427adedc590fb403844c73fc"},
+)

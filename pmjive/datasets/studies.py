@@ -11,6 +11,7 @@ from pmjive.support.display import Displayed, Summary
 from pmjive.support.messages import listing
 
 _STRUCTURES = "Thalamus-Proper Caudate Putamen Pallidum Hippocampus Amygdala Accumbens-area"
+_SUBCORTICAL = [f"{side}-{x}" for side in ("Left", "Right") for x in _STRUCTURES.split()]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,11 +59,10 @@ def aomic_piop2() -> Study:
 
     people = _read(files["participants.tsv"])
     volumes = _read(files["data-subcortical_type-aseg_measure-volume_hemi-both.tsv"])
-    structures = [f"{side}-{x}" for side in ("Left", "Right") for x in _STRUCTURES.split()]
     blocks = {
         "thickness": cortex("thickness"),
         "area": cortex("area"),
-        "subcortical": volumes[structures],
+        "subcortical": volumes[_SUBCORTICAL],
         "behaviour": people.filter(regex="^(raven|NEO)_").astype(float),
     }
     covariates = people[["age", "sex", "BMI", "handedness", "education_category"]]
@@ -102,6 +102,51 @@ def cll() -> Study:
         covariates.rename(columns=names),
         "Dietrich et al. (2018), Journal of Clinical Investigation 128, 427; as prepared for MOFA "
         "by Argelaguet et al. (2018), Molecular Systems Biology 14, e8124. Licence: LGPL-3.",
+    )
+
+
+def pbcseq() -> Study:
+    """1,945 visits of 312 patients with primary biliary cholangitis, in a Mayo Clinic trial.
+
+    `labs` are seven blood values, skewed to the right, and `signs` five clinical ones, which are
+    binary or ordinal. The covariates have each visit's `person` and `time`, in days since entry.
+    `surv_time` is the days from entry to the end of follow-up, and `event` is 1 for a death;
+    `status` is 1 for a transplant. `age` is at entry.
+    """
+    table = _read(fetch(sources.PBCSEQ)["pbcseq.csv"])
+    table.index = pd.Index(table["id"].astype(str) + "_" + table["day"].astype(str), name="id")
+    blocks = {
+        "labs": table[["bili", "chol", "albumin", "alk.phos", "ast", "platelet", "protime"]],
+        "signs": table[["ascites", "hepato", "spiders", "edema", "stage"]],
+    }
+    names = {"id": "person", "day": "time", "futime": "surv_time", "trt": "treatment"}
+    table = table.rename(columns=names).assign(event=(table["status"] == 2).astype(int))
+    return Study(
+        "Primary biliary cholangitis",
+        {name: block.astype(float) for name, block in blocks.items()},
+        table[["person", "time", "surv_time", "status", "event", "treatment", "age", "sex"]],
+        "Murtaugh et al. (1994), Hepatology 20, 126; from the R package survival. Licence: LGPL-2 "
+        "or later.",
+    )
+
+
+def fcon1000() -> Study:
+    """Brain structure of 1,078 people at 23 sites (1000 Functional Connectomes Project).
+
+    The blocks are cortical thickness (mm) in the 74 Destrieux regions, as `thickness_left` and
+    `thickness_right`, and the volumes of 14 `subcortical` structures (mm³). Two thicknesses are 0,
+    and best treated as missing. The covariate `icv` is the estimated intracranial volume.
+    """
+    table = _read(fetch(sources.FCON1000)["fcon1000.csv"])
+    blocks = {
+        f"thickness_{side}": table.filter(regex=f"^{side[0]}h_(?!Mean).*_thickness$")
+        for side in ("left", "right")
+    }
+    return Study(
+        "1000 Functional Connectomes Project",
+        blocks | {"subcortical": table[_SUBCORTICAL]},
+        table[["site", "age", "sex"]].assign(icv=table["EstimatedTotalIntraCranialVol"]),
+        "Biswal et al. (2010), PNAS 107, 4734; as prepared for PCNtoolkit-demo. Licence: GPL-3.",
     )
 
 

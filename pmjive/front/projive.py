@@ -1,6 +1,7 @@
 """`ProJIVE`, the front of the library."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -26,6 +27,7 @@ from pmjive.support.messages import (
     check_flag,
     check_integer,
     generator,
+    recording,
 )
 from pmjive.support.types import BlockName, Seed
 
@@ -111,17 +113,19 @@ class ProJIVE(Displayed):
         paper = joint_rank is not None and all(x is None for x in (*design.values(), outcome))
         named = model_blocks(blocks)
         given = _given(list(named), joint_rank, individual_ranks, partial_ranks, max_rank)
-        prepared = prepare(
-            named,
-            rank=given.rank if given else 10,
-            noise=("isotropic" if paper else "pooled") if noise is None else noise,
-            scale=scale,
-            covariates=covariates,
-            families=standard.read(family, list(named)),
-            exposure=exposure,
-            design=design,
-            outcome=outcome,
-        )
+        with recording() as cautions:
+            prepared = prepare(
+                named,
+                rank=given.rank if given else 10,
+                noise=("isotropic" if paper else "pooled") if noise is None else noise,
+                scale=scale,
+                covariates=covariates,
+                families=standard.read(family, list(named)),
+                exposure=exposure,
+                design=design,
+                outcome=outcome,
+            )
+        prepared = replace(prepared, cohort=replace(prepared.cohort, cautions=tuple(cautions)))
         prepared.check_fits(given or Structure.from_ranks(prepared.names, {}))
         self._problem = Problem(prepared, given, max_rank)
 

@@ -27,8 +27,7 @@ def cross_validation(report: CrossValidation, *, axes: Sequence[Axes] | None = N
     if not isinstance(report, CrossValidation):
         raise TypeError(f"Give what cross_validate returned; got {type(report).__name__}.")
     table = report.components
-    order = table.assign(weak=-table["stability"]).sort_values(["p", "weak"], kind="stable").index
-    table = table[table.index.isin(order[:_MOST_COMPONENTS])]
+    table = table[table.index.isin(report._ranked().index[:_MOST_COMPONENTS])]
     if axes is None:
         size = 11, 1.6 + 0.24 * max(len(table), 2 * len(report.r2))
         axes = plt.subplots(1, 3, figsize=size, layout="constrained")[1]

@@ -15,7 +15,7 @@ from pmjive.support.display import Summary
 from pmjive.support.messages import count, listing, quote
 from pmjive.support.types import Array
 
-_GROUPS, _PAIRS = 8, 6
+_GROUPS, _PAIRS, _FIRST = 8, 6, 3
 _LOOKS = {"bernoulli": "binary", "ordinal": "ordinal", "negativebinomial": "like counts"}
 
 
@@ -89,8 +89,39 @@ def sharing(state: State) -> pd.DataFrame:
     return table.assign(component=pd.Series([labels[c] for c in table["component"]], dtype=object))
 
 
-def evidence(state: State) -> list[str]:
-    """What each pair of blocks shares, the pairs with most first; and what is left unnamed."""
+def largest(state: State) -> list[str]:
+    """The components, the shared ones first, by their shares of variance summed over the blocks."""
+    shares = np.nansum(state.parameters.variance_shares(state.preprocessing.slices), axis=0)
+    order = np.lexsort((-shares, state.structure.mask.sum(axis=0) == 1))
+    return [state.structure.components[c] for c in order]
+
+
+def shared(state: State) -> str:
+    """How much of each block the shared components hold."""
+    mask, shares = (
+        state.structure.mask,
+        state.parameters.variance_shares(state.preprocessing.slices),
+    )
+    if not (flags := mask.sum(axis=0) > 1).any():
+        return "No component is shared."
+    found = zip(state.structure.names, np.nansum(shares[:, flags], axis=1), strict=True)
+    parts = [f"{share:.0%} of {name}" for name, share in found if share > 0]
+    more = ", and more" * (len(parts) > _GROUPS)
+    return f"Shared components hold {', '.join(parts[:_GROUPS])}{more}."
+
+
+def finding(state: State) -> list[str]:
+    """What the blocks share, how sure that is, and where to start reading."""
+    lines = pairs(state) or [shared(state)]
+    if state.sharing is not None and not (state.structure.mask.sum(axis=0) > 1).any():
+        lines = [f"No component is shared, at a false-discovery rate of {constants.LEVEL:.0%}."]
+    if names := largest(state)[:_FIRST]:
+        lines.append(f"Read {', '.join(names)} first; cross_validate says which components hold.")
+    return lines
+
+
+def pairs(state: State) -> list[str]:
+    """What each pair of blocks shares, the pairs with most first."""
     lines, study = [], state.preprocessing.study
     for (a, b), kept in sharing(state).query("kept").groupby(["first", "second"], sort=False):
         text = f"{a} and {b} share {count(kept['component'].nunique(), 'component')}"
@@ -103,17 +134,20 @@ def evidence(state: State) -> list[str]:
     if len(shown) > _PAIRS:
         more = count(len(shown) - _PAIRS, "more pair")
         shown[_PAIRS:] = [f"{more} of blocks share some: see sharing."]
-    if state.sharing is not None and not shown:
-        shown = [f"No component is shared, at a false-discovery rate of {constants.LEVEL:.0%}."]
-    fitted = state.need_fitted()
+    return shown
+
+
+def by_degree(state: State) -> list[str]:
+    """Sharing that is only in part, or that is left unnamed."""
+    fitted, shown = state.need_fitted(), []
     if (state.structure.mask.sum(axis=1) > fitted.mask.sum(axis=1)).any():
         shown.append(
             "Some patterns are shared only in part: a block then has a shared component and one "
             "of its own with parallel loadings."
         )
     if (shares := unnamed(state)).max() >= 0.0005:
-        pairs = zip(state.structure.names, shares, strict=True)
-        parts = ", ".join(f"{share:.1%} of {name}" for name, share in pairs)
+        blocks = zip(state.structure.names, shares, strict=True)
+        parts = ", ".join(f"{share:.1%} of {name}" for name, share in blocks)
         shown.append(f"Sharing that is not named, but helps predictions, explains {parts}.")
     return shown
 

@@ -36,7 +36,11 @@ from pmjive.support.messages import (
 from pmjive.support.parallel import each
 from pmjive.support.types import Array, BlockName, Seed
 
-_ROTATIONS = {"varimax": orientation.varimax, "ica": orientation.ica}
+_ROTATIONS: dict[str, Any] = {
+    "principal": lambda x: np.eye(x.shape[1]),
+    "varimax": orientation.varimax,
+    "ica": orientation.ica,
+}
 _SOLVERS = {"map": "find_MAP", "em": "EM"}
 _VARIATIONAL = ("elbo", "priors", "loadings_sd", "false_sign_rate", "sharing")
 
@@ -168,8 +172,9 @@ class Fit(Result):
 
         Parameters
         ----------
-        method : {"varimax", "ica"}
-            Applied to the group's loadings, stacked over its blocks. Both are orthogonal.
+        method : {"varimax", "ica", "principal"}
+            Applied to the group's loadings, stacked over its blocks. All are orthogonal. Maximum
+            likelihood comes in principal axes, and a variational fit in varimax.
         """
         check_choice("method", method, _ROTATIONS)
         if self.log_prior is not None:
@@ -244,9 +249,8 @@ class Fit(Result):
         """What is printed for this fit, as text or, in a notebook, as HTML."""
         record, state = self._record, self._state
         kind = "maximum likelihood" if record.log_prior is None else "penalised"
-        facts = [
-            describe.data(state),
-            *describe.learnt(state),
+        facts = [describe.shared(state), describe.data(state), *describe.learnt(state)]
+        solver = [
             f"log-likelihood {self.log_likelihood:,.2f}, AIC {self.aic:,.1f}, BIC {self.bic:,.1f}, "
             f"{count(self.n_parameters, 'parameter')}",
             f"{'converged' if self.converged else 'NOT converged'} in {_steps(self)}"
@@ -262,7 +266,7 @@ class Fit(Result):
         if state.pooled and record.log_prior is None:
             state = replace(state, pooled=())
             notes.append("Maximum likelihood has no prior to pool the noise by, so it is diagonal.")
-        return Summary(title, facts, describe.block_table(state), notes, warnings)
+        return Summary(title, facts, describe.block_table(state), notes + solver, warnings)
 
     if not TYPE_CHECKING:
 

@@ -70,8 +70,12 @@ def pattern(state: State, name: str) -> dict[BlockName, xr.DataArray]:
 
 def notes(state: State) -> list[str]:
     """For a summary."""
-    if (outcome := state.preprocessing.outcome) is None or state.outcome is None:
-        return []
+    known = state.preprocessing.outcome is not None and state.outcome is not None
+    return [f"{described(state)} cross_validate says how much that is."] if known else []
+
+
+def described(state: State) -> str:
+    outcome = state.preprocessing.need_outcome()
     name = "" if outcome.names[0] is None else f" {quote(outcome.names[0])}"
     kind = _KINDS.get(outcome.kind, "a survival time")
     number = f"one of {len(outcome.levels)} " * bool(outcome.levels)
@@ -81,6 +85,4 @@ def notes(state: State) -> list[str]:
         text += f", known for {count(int(np.isfinite(values[:, 0]).sum()), 'row')}"
     shares = sources(state).to_series().sort_values(ascending=False)
     parts = ", ".join(f"{group} {share:.0%}" for group, share in shares.items() if share >= 0.05)
-    return [
-        f"{text}. What is explained of it lies in: {parts}. cross_validate says how much that is."
-    ]
+    return f"{text}. What is explained of it lies in: {parts}."

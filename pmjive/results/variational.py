@@ -95,17 +95,17 @@ class VariationalFit(Fit):
     def summary(self) -> Summary:
         """What is printed for this fit, as text or, in a notebook, as HTML."""
         state, record = self._state, self._record
-        facts = [
-            describe.data(state),
-            describe.ranks(state),
+        facts = [*describe.finding(state), *outcomes.notes(state)]
+        solver = (
             f"ELBO {self.elbo:,.1f}; {'converged' if self.converged else 'NOT converged'} in "
             f"{count(self.n_iter, 'iteration')}"
-            + (f"; {record.rotation} rotation" if record.rotation else ""),
-        ]
+            + (f"; {record.rotation} rotation" if record.rotation else "")
+        )
         warnings = [text for text in (not_converged(self), at_floor(self)) if text]
         warnings += [*record.limits, *doubts.of_components(state)]
         title = f"ProJIVE fit (variational{', sparse loadings' * state.sparse})"
-        notes = outcomes.notes(state) + describe.evidence(state) + describe.gaps(state)
+        notes = [describe.data(state), describe.ranks(state), *describe.by_degree(state)]
+        notes += [*describe.gaps(state), solver]
         return Summary(title, facts, describe.block_table(state), notes, warnings)
 
     def _like_loadings(self, values: Array, name: str) -> dict[BlockName, xr.DataArray]:

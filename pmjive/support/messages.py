@@ -3,7 +3,9 @@
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -11,6 +13,7 @@ from typing import Any
 import numpy as np
 
 _PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
+_RECORDED: ContextVar[list[str] | None] = ContextVar("pmjive_warnings", default=None)
 
 
 class NoMeaning(ValueError, AttributeError):
@@ -39,7 +42,20 @@ def warn(message: str, category: type[Warning]) -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
+    if (recorded := _RECORDED.get()) is not None:
+        recorded.append(message)
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def recording() -> Iterator[list[str]]:
+    """Collect the texts of our own warnings, which are still given as usual."""
+    recorded: list[str] = []
+    token = _RECORDED.set(recorded)
+    try:
+        yield recorded
+    finally:
+        _RECORDED.reset(token)
 
 
 def as_label(value: Any) -> Any:

@@ -10,7 +10,9 @@ import statsmodels.api as sm
 import xarray as xr
 
 import pmjive as pj
+from pmjive.analysis.replication import agreement
 from pmjive.data.subjects import clusters as clustering
+from tests import support
 from tests.benchmarks.replication import correlated_sets
 
 RANKS = {"joint_rank": 1, "individual_ranks": 1}
@@ -67,10 +69,53 @@ def test_equal_components_are_judged_as_a_subspace():
     rng = np.random.default_rng(0)
     scores, axes = rng.standard_normal((200, 2)), np.linalg.qr(rng.standard_normal((40, 2)))[0]
     blocks = np.split(6 * scores @ axes.T + rng.standard_normal((200, 40)), 2, axis=1)
-    report = pj.cross_validate(pj.ProJIVE(blocks), 2)
+    report = pj.cross_validate(pj.ProJIVE(blocks, joint_rank=2, individual_ranks=0), 2)
     assert report.components["tied"].tolist() == [("joint_2",), ("joint_1",)]
     assert report.components["stability"].min() > 0.95
     assert "not separately identified" in repr(report)
+
+
+def test_a_pattern_is_stable_whichever_group_a_half_gives_it_to():
+    rng, block = np.random.default_rng(0), np.repeat([0, 1], 50)
+    pattern, other = rng.normal(size=(2, 100, 1))
+    joint = pattern, np.ones((2, 1), bool)
+    split = (
+        np.hstack([pattern * (block == k)[:, None] * (2 * k - 1) for k in (0, 1)]),
+        np.eye(2) > 0,
+    )
+    whole, by_block, same = agreement.stability(joint, [joint, split], block, [[0]])
+    np.testing.assert_allclose([*whole, *by_block[0], *same], [1, 1, 1, 0.5])
+    faint = np.where(block[:, None], 0.1 * other, pattern), joint[1]
+    full = np.where(block[:, None], 0.1, 1) * pattern, joint[1]
+    whole, by_block, _ = agreement.stability(full, [full, faint], block, [[0]])
+    assert whole[0] > 0.95 > 0.3 > by_block[0, 1]
+    # Halves that agree with each other, but on another pattern, say nothing for this one.
+    assert agreement.stability(joint, [(other, joint[1])] * 2, block, [[0]])[0] < 0.3
+
+
+def test_patterns_of_equal_size_are_told_apart_by_their_few_features():
+    rng = np.random.default_rng(0)
+    loadings = np.tile(np.kron(np.eye(3), np.ones(5)), 2)
+    values = rng.normal(size=(300, 3)) @ loadings + rng.normal(size=(300, 30))
+    report = pj.cross_validate(pj.ProJIVE(np.split(values, 2, axis=1)), 2, splits=1)
+    assert (report.components["stability"] > 0.9).sum() == 3
+    assert not any(report.components["tied"])
+
+    def cosines(fit):
+        found = support.stacked(fit)[0]
+        return np.abs(loadings @ found / np.linalg.norm(found, axis=0)).max(axis=0) / np.sqrt(10)
+
+    assert cosines(report.fit).min() > 0.98 > cosines(report.fit.rotate("principal")).min()
+
+
+def test_summaries_lead_with_the_finding_and_end_with_the_solver(data, report):
+    learnt = repr(pj.ProJIVE(data.blocks).fit()).splitlines()
+    assert learnt[1].startswith("a and b share 1 component (correlation")
+    assert learnt[2].startswith("Read joint_1")
+    assert learnt[-1].startswith("ELBO")
+    assert repr(report.fit).splitlines()[1].startswith("Shared components hold")
+    assert "converged" in repr(report.fit).splitlines()[-1]
+    assert "worth reading: 'joint_1'" in repr(report).splitlines()[2]
 
 
 def test_other_families_get_a_share_of_deviance():

@@ -1,7 +1,10 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.compile.builders import OpFromGraph
 
 from pmjive.backend import compat, linker
 from pmjive.data.reading.rows import Rows
@@ -32,3 +35,15 @@ def test_pytensors_linker_takes_over_if_its_interfaces_move(monkeypatch, moved):
     monkeypatch.setattr(compat, "INTERPRETED", mode)
     x = pt.dvector()
     np.testing.assert_array_equal(compat.interpret([x], [x[1:] * 2])(np.arange(3.0))[0], [2, 4])
+
+
+def test_a_graph_inside_an_operation_is_neither_compiled_nor_shared_between_threads(monkeypatch):
+    x, y = pt.dvectors(2)
+    inner = OpFromGraph([x], [pt.exp(x).cumsum(), x[::-1]])
+    function = compat.interpret([y], inner(2 * y))
+    monkeypatch.setattr(OpFromGraph, "perform", None)
+    values = np.random.default_rng(0).normal(size=(50, 1000))
+    with ThreadPoolExecutor(4) as pool:
+        found = np.array(list(pool.map(function, values)))
+    np.testing.assert_allclose(found[:, 0], np.exp(2 * values).cumsum(axis=1))
+    np.testing.assert_array_equal(found[:, 1], 2 * values[:, ::-1])

@@ -5,10 +5,12 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import linear_sum_assignment
 
 import pmjive as pj
 from pmjive.front.fitting import Request
 from tests import support
+from tests.benchmarks import hidden
 from tests.benchmarks.common import gather, main
 
 
@@ -126,6 +128,49 @@ def enrichment(arguments):
     )
 
 
+def one_halves(folder, seed):
+    blocks = hidden.standardised(folder)
+    order = np.random.default_rng(seed).permutation(len(next(iter(blocks.values()))))
+    fits = [
+        pj.ProJIVE({name: x[rows] for name, x in blocks.items()}, scale=True).fit(progressbar=False)
+        for rows in np.array_split(order, 2)
+    ]
+
+    def agreeing(pair):
+        a, b = (x / np.linalg.norm(x, axis=0) for x, *_ in map(support.stacked, pair))
+        cosines = np.abs(a.T @ b)
+        return (cosines[linear_sum_assignment(cosines, maximize=True)] >= 0.8).sum()
+
+    principal = agreeing([x.rotate("principal") for x in fits])
+    return {"data": folder, "default": agreeing(fits), "principal axes": principal}
+
+
+def halves(arguments):
+    """Components whose stacked loadings agree between halves at a cosine of 0.8, matched whatever
+    their group. The splits are others than those by which the orientation was chosen."""
+    tasks = product(hidden.SETS, range(10, 10 + (arguments.replicates or 3)))
+    means = gather(one_halves, tasks, arguments).groupby("data", sort=False).mean()
+    yield pd.concat([means, means.sum().to_frame("sum").T]).reset_index()
+
+
+def one_surplus(what, noise, seed):
+    data = pj.simulate(200, [30, 30], joint_rank=1, individual_ranks=1, random_seed=seed)
+    ranks = {"joint_rank": 1 + (what == "joint"), "individual_ranks": 1 + (what == "individual")}
+    model = pj.ProJIVE(data.blocks, **ranks, noise=noise)
+    stable = pj.cross_validate(model, 2, progressbar=False).components["stability"] >= 0.8
+    surplus = stable.index.str.endswith("_2")
+    found = {"surplus": what, "noise": noise, "planted, stable": stable[~surplus].mean()}
+    return found | {"surplus, stable": stable[surplus].mean()}
+
+
+def surplus(arguments):
+    """200 × (30 + 30), given one component too many in a group: by maximum likelihood (isotropic
+    noise), and variationally (pooled)."""
+    seeds = range(arguments.replicates or 25)
+    tasks = product(["joint", "individual"], ["isotropic", "pooled"], seeds)
+    yield gather(one_surplus, tasks, arguments).groupby(["surplus", "noise"]).mean().reset_index()
+
+
 def real(arguments):
     """What replicates, and the time of a cross-validation over that of the fits that it makes."""
     facts = pd.read_csv(support.DATA / "infants" / "covariates.csv", index_col="id")
@@ -173,4 +218,6 @@ def real(arguments):
 
 
 if __name__ == "__main__":
-    main(__doc__, {x.__name__: x for x in (null, planted, copies, enrichment, real)})
+    main(
+        __doc__, {x.__name__: x for x in (null, planted, copies, enrichment, halves, surplus, real)}
+    )

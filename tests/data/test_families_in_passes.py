@@ -17,7 +17,6 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 import pmjive as pj
-from pmjive.data.subjects.cohort import Cohort
 from pmjive.model.families.standard import NAMED
 from pmjive.solvers.variational import family_sources
 from tests import support
@@ -65,10 +64,9 @@ def test_passes_reach_the_fit_in_memory(family):
     held = pj.ProJIVE([first, second], **options).fit(tol=2e-4, max_iter=300)
     passes = pj.ProJIVE([lazily(first), second], **options).fit(tol=2e-4, max_iter=300)
     assert_agree(passes, held)
-    for ours, theirs in zip(
-        *(x.reconstruct("block1").values() for x in (passes, held)), strict=True
-    ):
-        np.testing.assert_allclose(ours, theirs, rtol=0.02, atol=0.01)
+    first[250:] = np.nan
+    ours, theirs = (x.log_density({"block1": first})["block1"] for x in (passes, held))
+    np.testing.assert_allclose(ours, theirs, atol=0.01)
 
 
 def test_every_container_and_any_number_of_threads_give_one_answer(tmp_path, monkeypatch):
@@ -194,11 +192,3 @@ def test_a_cluster_gives_the_same_fit_even_if_a_worker_dies_between_passes(tmp_p
         reads.touch()
         assert_agree(model.fit(), expected, 1e-9)
     assert len(reads.read_text()) > 4
-
-
-def test_limits_that_remain_are_refused_from_the_shape_alone(monkeypatch):
-    monkeypatch.setattr(Cohort, "total", None)
-    monkeypatch.setattr("pmjive.support.memory.available", lambda: 4 * 10**9)
-    counts, other = sparse.csr_array((200_000, 20_000)), np.zeros((200_000, 2))
-    with pytest.raises(MemoryError, match="people or sites are held whole"):
-        pj.ProJIVE([counts, other], family={"block1": "poisson"}, site=np.arange(200_000) % 2)

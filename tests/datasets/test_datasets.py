@@ -99,7 +99,7 @@ def test_without_a_network_the_error_says_what_to_put_where(server, tmp_path):
 
 
 @pytest.mark.real_data
-@pytest.mark.parametrize("name", ["aomic_piop2", "cll"])
+@pytest.mark.parametrize("name", ["aomic_piop2", "cll", "pbcseq", "fcon1000"])
 def test_the_loaders_agree_with_the_shared_tables(name, monkeypatch):
     monkeypatch.setenv("PMJIVE_DATA", str(support.DATA / "downloads"))
     monkeypatch.setattr("pooch.retrieve", lambda *_, **__: pytest.fail("the cache has every file"))

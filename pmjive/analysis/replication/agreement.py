@@ -6,10 +6,12 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.optimize import linear_sum_assignment
 
 from pmjive.components.structure import Structure
 from pmjive.support.types import Array
+
+#: The values (feature, component), and the mask (block, component).
+Loadings = tuple[Array, Array]
 
 
 def rotation(own: Array, own_mask: Array, full: Array, mask: Array, *, shared: bool) -> Array:
@@ -92,32 +94,60 @@ def ties(loadings: Array, structure: Structure, n_subjects: int) -> list[list[in
 
 
 def stability(
-    full: Array,
-    mask: Array,
-    halves: Sequence[Array],
-    slices: Sequence[slice],
-    runs: list[list[int]],
-) -> Array:
-    """By component, the cosine between two halves' loadings, in the block where it is least.
+    full: Loadings, halves: Sequence[Loadings], block: Array, runs: list[list[int]]
+) -> tuple[Array, Array, Array]:
+    """By component: its stability; the same within each block; and the share of the two `halves`
+    that give it to the same blocks. `block` is each feature's.
 
-    In a run of ties it is the cosine between one half's loadings and the other's subspace.
+    Stability is the cosine between the halves' counterparts, stacked over the component's blocks;
+    or between either of them and the component itself, if that is less. In a run of ties it is
+    the cosine between one's loadings and the other's subspace.
     """
-    cosines = np.full(mask.shape, np.inf)
-    for k, part in enumerate(slices):
-        first, second = (_matched(x[part], full[part], mask[k]) for x in halves)
-        for run in (run for run in runs if mask[k, run[0]]):
-            pair = first[:, run], second[:, run]
-            cosines[k, run] = (_within(*pair) + _within(*pair[::-1])) / 2
-    return np.minimum(cosines.min(axis=0), 1)
+    (values, mask), ((first, a), (second, b)) = (
+        full,
+        (_counterparts(full, x, block) for x in halves),
+    )
+    whole, by_block = np.zeros(len(mask.T)), np.full(mask.T.shape, np.nan)
+    for run in runs:
+        patterns = [x[:, run] for x in (first, second, values)]
+        whole[run] = _agreement(*patterns)
+        for k in np.flatnonzero(mask[:, run[0]]):
+            by_block[run, k] = _agreement(*(x[block == k] for x in patterns))
+    return whole, by_block, (a + b) / 2
 
 
-def _matched(own: Array, full: Array, wanted: Array) -> Array:
-    """Unit columns of `own`, in the places of those of `full` that they most resemble."""
-    own, full = (x / np.maximum(np.linalg.norm(x, axis=0), 1e-300) for x in (own, full))
-    places, chosen = linear_sum_assignment(np.square(full[:, wanted].T @ own), maximize=True)
-    found = np.zeros(full.shape)
-    found[:, np.flatnonzero(wanted)[places]] = own[:, chosen]
-    return found
+def _counterparts(full: Loadings, half: Loadings, block: Array) -> tuple[Array, Array]:
+    """For each component the half's that is most like it, whatever its group, scaled to fit.
+
+    The best matches are made first, and a half's loadings in a block serve only once. Where a
+    counterpart lacks some of the component's blocks, another fills those in. Also says whether
+    the counterpart has the same blocks.
+    """
+    (values, mask), (own, own_mask) = full, half
+    parts = [block == k for k in range(len(mask))]
+    products = np.array([values[rows].T @ own[rows] for rows in parts])
+    squares = np.array([np.square(own[rows]).sum(axis=0) for rows in parts])
+    sizes, left, taken = np.square(values).sum(axis=0), mask.copy(), np.zeros_like(own_mask)
+    found, same = np.zeros(values.shape), np.zeros(len(sizes))
+    while True:
+        cross = np.einsum("kc,kch->ch", left, products) * ~(left.T @ taken)
+        slopes = cross / np.maximum(left.T @ squares, 1e-300)
+        if not (shares := slopes * cross / np.maximum(sizes, 1e-300)[:, None]).any():
+            return found, same
+        c, h = np.unravel_index(shares.argmax(), shares.shape)
+        used = left[:, c] & own_mask[:, h]
+        found[used[block], c] = slopes[c, h] * own[used[block], h]
+        same[c] = max(same[c], np.array_equal(own_mask[:, h], mask[:, c]))
+        left[used, c], taken[used, h], products[:, c, h] = False, True, 0
+
+
+def _agreement(first: Array, second: Array, full: Array) -> Array:
+    def cosines(x: Array, y: Array) -> Array:
+        return (_within(x, y) + _within(y, x)) / 2
+
+    units = [x / np.maximum(np.linalg.norm(x, axis=0), 1e-300) for x in (first, second, full)]
+    least: Array = np.min([cosines(*pair) for pair in combinations(units, 2)], axis=0)
+    return least.clip(0, 1)
 
 
 def _within(vectors: Array, span: Array) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 import xarray as xr
 
+from pmjive.results import describe
 from pmjive.results.fit import Fit
 from pmjive.support.display import Displayed, Summary
 from pmjive.support.messages import count, listing
@@ -26,9 +27,11 @@ class CrossValidation(Displayed):
         means and covariates, and the standard error. For other families, the share of deviance.
     components : DataFrame
         By component: its `group`; its `stability`, a cosine between the loadings of fits to
-        disjoint halves; and the components that it is `tied` with in size, whose subspace that
-        then judges. A shared one also has the held-out `correlation` between its scores from each
-        block alone (the mean over pairs), a one-sided `p`, and `q` over the shared components.
+        disjoint halves, whatever group each gives it to; the same within each block, as
+        `stability_<block>`; and `same_blocks`, the share of the halves that give it to the same
+        blocks. Under maximum likelihood it may be `tied` with others in size, and their subspace
+        is then judged. A shared one also has the held-out `correlation` between its scores from
+        each block alone (the mean over pairs), a one-sided `p`, and `q` over the shared components.
     scores : DataArray (subject, component)
         Each subject's scores from the fit that never saw it, rotated to match `fit`.
     fold : Series
@@ -63,8 +66,7 @@ class CrossValidation(Displayed):
         held = shared.index[shared["q"] < LEVEL]
         who = count(len(self.fold), "subject")
         who += f" in {count(self._n_clusters, 'cluster')}" if self._n_clusters else ""
-        facts = [f"{who}, {self.fold.nunique()} folds"]
-        facts += self._of_outcome()
+        facts = []
         if len(shared):
             verb = "replicates" if len(held) == 1 else "replicate"
             facts.append(
@@ -73,19 +75,21 @@ class CrossValidation(Displayed):
             )
         else:
             facts.append("No component is shared, so there is no sharing to replicate.")
-        stable = int((table["stability"] >= STABLE).sum())
+        stable = len(readable := self._readable())
         facts.append(
             f"{stable} of {count(len(table), 'component')} "
-            f"{'is' if stable == 1 else 'are'} stable between halves ({STABLE} or more)."
+            f"{'is' if stable == 1 else 'are'} stable between halves ({STABLE} or more)"
+            + (f", and worth reading: {listing(readable, 5)}." if stable else ".")
         )
-        own = table.drop(shared.index).sort_values("stability", ascending=False, kind="stable")
-        rows = [["component", "stability", "correlation", "q", ""]]
-        for name, row in pd.concat([shared, own]).head(_ROWS).iterrows():
+        facts += self._of_outcome()
+        rows = [["component", "stability", "same blocks", "correlation", "q", ""]]
+        for name, row in self._ranked().head(_ROWS).iterrows():
             tested = (
                 ["", ""] if pd.isna(row["p"]) else [f"{row['correlation']:.2f}", f"{row['q']:.2g}"]
             )
             stability = f"{row['stability']:.2f}" + ("*" if row["tied"] else " ")
-            rows.append([str(name), stability, *tested, "replicates" * (name in held)])
+            same = f"{row['same_blocks']:.0%}"
+            rows.append([str(name), stability, same, *tested, "replicates" * (name in held)])
         notes = [f"{count(len(table) - _ROWS, 'more component')} in .components."] * (
             len(table) > _ROWS
         )
@@ -94,7 +98,19 @@ class CrossValidation(Displayed):
                 "* Nearly the size of another in its group, and so not separately identified. The "
                 "stability is that of their subspace: interpret them together."
             )
-        return Summary("Cross-validation", facts, rows, notes + self._predicted(), self._warnings)
+        notes += [*self._predicted(), f"{who}, {self.fold.nunique()} folds"]
+        return Summary("Cross-validation", facts, rows, notes, self._warnings)
+
+    def _readable(self) -> list[str]:
+        """The stable components: the shared ones first, and the largest first among each."""
+        stable = self.components["stability"] >= STABLE
+        return [name for name in describe.largest(self.fit._state) if stable[name]]
+
+    def _ranked(self) -> pd.DataFrame:
+        """Those, then the other shared ones by their evidence, and then the rest by stability."""
+        rest = self.components.drop(readable := self._readable())
+        rest = rest.sort_values(["p", "stability"], ascending=[True, False], kind="stable")
+        return self.components.loc[[*readable, *rest.index]]
 
     def _summary(self) -> Summary:
         return self.summary()

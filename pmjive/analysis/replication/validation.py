@@ -213,20 +213,25 @@ def _pooled(state: State, refits: list[Refit], fold: Array) -> tuple[Array, Arra
 def _stabilities(state: State, halves: list[Refit]) -> pd.DataFrame:
     structure, weights, names = state.structure, _weights(state), state.structure.components
     runs = agreement.ties(state.parameters.loadings, structure, state.n_subjects // 2)
-    if state.sparse:  # its zeros fix its axes
+    if state.fitted is not None:  # its axes are varimax's or its zeros', and not set by size
         runs = [[c] for c in range(structure.rank)]
-    full, slices = in_user_units(state) * weights, state.preprocessing.all_slices
+    full, widths = in_user_units(state) * weights, list(map(len, state.preprocessing.all_features))
+    block, loadings = (
+        np.repeat(range(len(widths)), widths),
+        [(x.loadings * weights, x.mask) for x in halves],
+    )
     found = [
-        agreement.stability(
-            full, structure.mask, [x.loadings * weights for x in pair], slices, runs
-        )
-        for pair in zip(halves[::2], halves[1::2], strict=True)
+        agreement.stability((full, structure.mask), pair, block, runs)
+        for pair in zip(loadings[::2], loadings[1::2], strict=True)
     ]
+    whole, by_block, same = (np.mean(x, axis=0) for x in zip(*found, strict=True))
     tied = {c: tuple(names[x] for x in run if x != c) for run in runs for c in run}
     return pd.DataFrame(
         {
             "group": structure.component_groups,
-            "stability": np.mean(found, axis=0),
+            "stability": whole,
+            **{f"stability_{name}": x for name, x in zip(structure.names, by_block.T, strict=True)},
+            "same_blocks": same,
             "tied": [tied[c] for c in range(structure.rank)],
         },
         pd.Index(names, name="component"),

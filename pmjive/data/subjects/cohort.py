@@ -53,6 +53,7 @@ class Cohort:
     offsets: Array | None = None  # (subject, block): the logarithms of relative exposures
     visits: Visits | None = None  # with person=, time= or site=
     outcome: Array | None = None  # (subject, 2), as `Outcome` says; NaN where unknown
+    cautions: tuple[str, ...] | None = None  # the warnings of its reading; a file has none
 
     def __post_init__(self) -> None:
         _ = self._original_sample

@@ -225,16 +225,33 @@ class Solver:
     def _oriented(
         self, posterior: ParameterPosterior, mask: Array
     ) -> tuple[ParameterPosterior, Structure]:
-        """Sort the components by group and by size, with each one's largest loading positive."""
+        """Rotate each group by varimax, since patterns of few features come out again in other
+        subjects more often than principal axes do. A sparse fit's zeros have chosen its axes.
+
+        Then sort the components by group and by size, with each one's largest loading positive.
+        """
         ranks = Counter(tuple(np.flatnonzero(x).tolist()) for x in mask.T)
         structure = Structure.from_ranks(self.prepared.names, ranks)
         means = [x.mean[:, posterior.n_terms :] for x in posterior.of_components().blocks]
         loadings = self.inputs.unit[:, None] * np.concatenate(means)
+        sizes = self.inputs.source.block_sizes
+        noise = np.concatenate(
+            [n / x.information.clip(1e-12) for n, x in zip(sizes, posterior.blocks, strict=True)]
+        )
+        standard = (stacked := np.concatenate(means)) / np.sqrt(
+            np.square(stacked).sum(axis=1) + noise
+        )[:, None]
         rotation = np.zeros((posterior.rank, posterior.rank))
-        symmetry = orientation.Symmetry(rotate=not posterior.prior.is_standard)
         for group in structure.groups:
             members = np.flatnonzero((mask == structure.mask[:, [group.start]]).all(axis=0))
-            rotation[members, group.columns] = orientation.canonical(loadings[:, members], symmetry)
+            axes = np.eye(len(members))
+            if not posterior.sparse:
+                rows = np.isin(self.inputs.steps.block, group.blocks)
+                axes = orientation.simple_structure(standard[np.ix_(rows, members)])
+            order = orientation.canonical(
+                loadings[:, members] @ axes, orientation.Symmetry(rotate=False)
+            )
+            rotation[members, group.columns] = axes @ order
         return replace(posterior, basis=posterior.change @ rotation), structure
 
 

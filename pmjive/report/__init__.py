@@ -1,0 +1,1 @@
+"""One page, in HTML, that says what was found."""

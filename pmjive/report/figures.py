@@ -1,0 +1,121 @@
+"""The page's pictures, as images inside the file. They are drawn small, to be read on a phone."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure
+
+from pmjive import plots
+from pmjive.analysis.replication.report import CrossValidation
+from pmjive.anatomy import atlases
+from pmjive.anatomy.regions import Matcher
+from pmjive.report.cards import Card
+from pmjive.results.fit import Fit
+from pmjive.support.messages import DataWarning
+from pmjive.support.types import BlockName
+
+# A brain takes most of a second to draw.
+_BRAINS, _TRAJECTORIES = 8, 2
+_WIDTH, _DPI = 5.0, 140
+
+
+class Picture(NamedTuple):
+    caption: str
+    source: str
+
+
+def add_brains(fit: Fit, shown: Sequence[Card]) -> None:
+    """For the blocks most of whose features name regions, if the extra ``brain`` is installed."""
+    anatomical, left = _anatomical(fit), _BRAINS
+    for card in shown:
+        for block in (x for x in card.shares if x in anatomical):
+            if left and (picture := _brain(fit, card.name, block, anatomical[block])):
+                card.brains.append(picture)
+                left -= 1
+
+
+def of_study(fit: Fit, names: Sequence[str], *, labelled: bool) -> list[Picture]:
+    state, found = fit._state, []
+    if (study := state.preprocessing.study) is None or not state.structure.rank:
+        return []
+    names = names or state.structure.components
+    if study.repeated:
+        caption = "How much of each component is stable in a person, changes, or is one visit's."
+        height = 1.2 + 0.22 * min(state.structure.rank, 40)
+        found.append(_drawn(caption, partial(plots.variance_by_level, fit), height))
+    if state.cohort is None:
+        return found
+    for name in names[: _TRAJECTORIES * study.changes]:
+
+        def course(ax: Any, name: str = name) -> None:
+            plots.trajectories(fit, name, ax=ax)
+            if not labelled and ax.get_legend() is not None:
+                ax.get_legend().remove()
+
+        caption = f"Three people's scores on {name}, and their forecasts with 90% bands."
+        found.append(_drawn(caption, course))
+    if len(study.sites):
+        caption = f"Scores on {names[0]} at each site, after the sites' effects are taken out."
+        height = 1.2 + 0.2 * len(study.sites)
+        found.append(_drawn(caption, partial(plots.scores_by_site, fit, names[0]), min(height, 12)))
+    return found
+
+
+def of_outcome(fit: Fit, report: CrossValidation | None) -> list[Picture]:
+    if fit._state.outcome is None:
+        return []
+    kind, found = fit._state.preprocessing.need_outcome().kind, []
+    if report is not None:
+        caption, plot = {
+            "number": ("The outcome against its held-out prediction.", plots.predicted),
+            "survival": ("Survival by held-out risk group.", plots.survival),
+        }.get(kind, ("ROC curves in held-out subjects.", plots.roc))
+        found.append(_drawn(caption, partial(plot, report)))  # type: ignore[arg-type]
+        if kind != "number":
+            caption = "Held-out predictions against what happened; on the diagonal they are right."
+            found.append(_drawn(caption, partial(plots.calibration, report)))
+    caption, height = "Where the explained part lies.", 1.1 + 0.28 * len(fit.outcome_sources)
+    return [*found, _drawn(caption, partial(plots.outcome_sources, fit), height)]
+
+
+def _anatomical(fit: Fit) -> dict[BlockName, int]:
+    """The number of views that each such block needs."""
+    try:
+        sides, deep = atlases.cortex(None, None), atlases.subcortex()
+    except ImportError:
+        return {}
+    match, found = Matcher([[*x.names, *more] for x, more in zip(sides, deep, strict=True)]), {}
+    for block, features in zip(fit.blocks, fit._state.preprocessing.features, strict=True):
+        regions = [x for x in match(features[:1000]) if x is not None]
+        if 2 * len(regions) > len(features):
+            inside = [name in deep[side] for side, name in regions]
+            found[block] = 4 * (not all(inside)) + 2 * any(inside)
+    return found
+
+
+def _brain(fit: Fit, component: str, block: BlockName, views: int) -> Picture | None:
+    figure = Figure((_WIDTH, 0.5 + 0.75 * views), layout="constrained")
+    axes = figure.subplots(views // 2, 2).ravel()
+    with suppress(ValueError), warnings.catch_warnings():  # several measures of one region
+        warnings.simplefilter("ignore", DataWarning)  # a few features that are no region
+        plots.brain(fit, component, block, axes=list(axes))
+        muted = ", muted where the sign is uncertain" * ("muted" in figure.axes[-1].get_ylabel())
+        figure.axes[-1].set_ylabel("")
+        return Picture(f"The loadings on {block}{muted}.", _encoded(figure))
+    return None
+
+
+def _drawn(caption: str, plot: Callable[..., Any], height: float = 3.3) -> Picture:
+    figure = Figure((_WIDTH, height), layout="constrained")
+    plot(ax=figure.subplots())
+    return Picture(caption, _encoded(figure))
+
+
+def _encoded(figure: Figure) -> str:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=_DPI, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -1,0 +1,92 @@
+"""`write_report`: gather the parts, and fill in the template."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from pmjive.analysis.replication.report import CrossValidation
+from pmjive.report import cards, figures, sections, sentences
+from pmjive.report.privacy import without_labels
+from pmjive.results.fit import Fit
+from pmjive.support.messages import check_flag, recording
+
+
+def write_report(
+    report: CrossValidation | Fit,
+    path: str | os.PathLike[str],
+    *,
+    variables: Any = None,
+    sets: Any = None,
+    title: str | None = None,
+    subject_labels: bool = False,
+) -> Path:
+    """Write the findings as one HTML file, which needs no other file and no network.
+
+    Parameters
+    ----------
+    report : CrossValidation or Fit
+        From `cross_validate`. Given a fit, the page says that nothing was cross-validated.
+    path : str or Path
+    variables : DataFrame or Series, optional
+        By subject, to be tested against each component that is shown, as by `associate`.
+    sets : dict or path, optional
+        Sets of features, as for `enrich`. They are tested in each block that has their features.
+    title : str, optional
+    subject_labels : bool, default False
+        Whether warnings and plots may name subjects. Their points are plotted in any case.
+
+    Returns
+    -------
+    Path
+        Of the file.
+    """
+    validation = report if isinstance(report, CrossValidation) else None
+    fit = report if validation is None else validation.fit
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            "Give write_report what pj.cross_validate(model) or model.fit() returned; got "
+            f"{type(report).__name__}."
+        )
+    labelled, path = check_flag("subject_labels", subject_labels), Path(path).expanduser()
+    if path.is_dir() or not path.parent.is_dir():
+        raise FileNotFoundError(
+            f"Cannot write {path}: give the name of a file, in a folder that exists."
+        )
+    with recording() as raised:
+        shown = cards.gather(fit, validation, variables, sets)
+        misfits = sections.misfits(fit)
+    with warnings.catch_warnings():  # a label in another script is still legible on the page
+        warnings.filterwarnings("ignore", "Glyph .* missing from", UserWarning)
+        figures.add_brains(fit, shown)
+        study = figures.of_study(fit, [x.name for x in shown], labelled=labelled)
+        outcome = figures.of_outcome(fit, validation)
+    cautions = [*sections.cautions(fit, validation), *raised]
+    discreet = str if labelled else without_labels(fit, variables)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("pmjive", "report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = environment.get_template("page.html").render(
+        title=title or f"What {sentences.joined(fit.blocks)} share",
+        validated=validation is not None,
+        findings=sentences.findings(fit, validation, shown),
+        data=sections.data(fit),
+        variance=sections.variance(fit),
+        replication=sections.replication(validation),
+        cards=shown,
+        study=study,
+        outcome=sections.outcome(fit, validation),
+        outcome_figures=outcome,
+        misfits=list(map(discreet, misfits)),
+        warnings=list(dict.fromkeys(map(discreet, cautions))),
+        methods=sentences.methods(fit, validation, variables is not None, sets is not None),
+        references=sentences.references(fit, sets is not None),
+    )
+    path.write_bytes(page.encode("utf-8", "backslashreplace"))
+    return path

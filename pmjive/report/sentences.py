@@ -1,0 +1,144 @@
+"""The page's prose: what was found and what was not, and how."""
+
+import platform
+from collections.abc import Iterable, Iterator, Sequence
+from importlib.metadata import version
+from itertools import combinations
+from typing import Any
+
+from pmjive._version import __version__
+from pmjive.analysis.replication.report import LEVEL, STABLE, CrossValidation
+from pmjive.model import constants
+from pmjive.report.cards import Card
+from pmjive.results import describe
+from pmjive.results.fit import Fit
+from pmjive.support.messages import count
+
+_NAMED = 4
+
+
+def joined(names: Iterable[Any], most: int = 6) -> str:
+    """``a, b and c``."""
+    items = list(map(str, names))
+    if len(items) > most:
+        items[most - 1 :] = [f"{len(items) - most + 1} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def findings(fit: Fit, report: CrossValidation | None, shown: Sequence[Card]) -> list[str]:
+    found = ["The fit did not converge, so nothing here can be relied on."] * (not fit.converged)
+    found += _unvalidated(fit) if report is None else _validated(report, shown)
+    study = fit._state.preprocessing.study
+    if study is not None and study.repeated:
+        found += describe.pairs(fit._state)[:2]
+    tested = [(row, card) for card in shown for row in card.associations or ()]
+    if tested:
+        row, card = max(tested, key=lambda pair: pair[0].r2)
+        found.append(
+            f"Of the outside variables, {row.variable} goes most closely with {card.name}."
+        )
+    elif any(card.associations is not None for card in shown):
+        found.append("No outside variable was shown to go with these components.")
+    return found + (report._of_outcome() if report else [])
+
+
+def _unvalidated(fit: Fit) -> Iterator[str]:
+    yield (
+        "Nothing was cross-validated. Any component below may be chance in these subjects, and "
+        "may not come out again in others."
+    )
+    if shared := int((fit._state.structure.mask.sum(axis=0) > 1).sum()):
+        how = "was asked for" if fit._state.sharing is None else "has"
+        yield f"The fit {how} {count(shared, 'shared component')}. {describe.shared(fit._state)}"
+    else:
+        yield "The fit has no shared component."
+
+
+def _validated(report: CrossValidation, shown: Sequence[Card]) -> Iterator[str]:
+    table, names, mask = report.components, report.fit.blocks, report.fit._state.structure.mask
+    shared, held = int(table["p"].notna().sum()), (table["q"] < LEVEL).to_numpy()
+    together = mask[:, held] @ mask[:, held].T
+    pairs = {
+        f"{names[a]} with {names[b]}": together[a, b] for a, b in combinations(range(len(names)), 2)
+    }
+    if held.any():
+        involved = [x for x, flag in zip(names, together.diagonal(), strict=True) if flag]
+        k = int(report.r2.argmax("block"))  # type: ignore[arg-type]
+        yield (
+            f"The blocks {joined(involved)} vary together: {held.sum()} of "
+            f"{count(shared, 'shared component')} held in subjects that the fit had not seen."
+        )
+        if report.r2[k] > 2 * report.r2_se[k]:
+            yield (
+                f"The block that the others predict best is {names[k]}, with "
+                f"{float(report.r2[k]):.0%} of its variation."
+            )
+        if apart := [x for x, flag in pairs.items() if not flag]:
+            yield f"No sharing was shown for {joined(apart, _NAMED)}, which does not rule it out."
+    else:
+        what = f"None of {count(shared, 'shared component')} held in new subjects"
+        what = what if shared else "The fit found no shared component"
+        yield (
+            f"The blocks were not shown to share anything. {what}. "
+            "That does not prove them unrelated: weak sharing takes more subjects to show."
+        )
+    if shown:
+        rest = " The loadings of the rest should not be interpreted." * (len(shown) < len(table))
+        yield (
+            f"{len(shown)} of {count(len(table), 'component')} came out again in both halves of "
+            f"the subjects: {joined((x.name for x in shown), _NAMED)}.{rest}"
+        )
+    elif len(table):
+        yield "No component came out again in both halves of the subjects, so none is shown."
+
+
+def methods(fit: Fit, report: CrossValidation | None, variables: bool, sets: bool) -> str:
+    state, study = fit._state, fit._state.preprocessing.study
+    how = "by maximum likelihood" if fit.log_prior is None else "at the posterior's mode"
+    if state.fitted is not None:
+        how = "by variational inference with learnt priors (Klami et al., 2015)"
+    text = [f"The ProJIVE model (Murden et al.) was fitted {how}."]
+    if state.preprocessing.codings:
+        text.append("Blocks that are not Gaussian entered as in Khan and Lin (2017).")
+    text.append(
+        "The numbers of components were given."
+        if state.sharing is None
+        else "The numbers of components were learnt, and one was named as shared if a test by "
+        f"random signs passed at a false-discovery rate of {constants.LEVEL:.0%}."
+    )
+    if study is not None:
+        text.append(f"The model allowed for {joined(study.arguments)}.")
+    if report is not None:
+        text.append(
+            f"The whole analysis was repeated in {report.fold.nunique()} folds. Sharing counts as "
+            "held if the blocks' held-out scores correlate at a false-discovery rate of "
+            f"{LEVEL:.0%}, and a component as stable if its loadings in disjoint halves of the "
+            f"subjects agree at a cosine of {STABLE}."
+        )
+    if variables:
+        text.append(
+            "Outside variables were regressed on each component shown, without further adjustment."
+        )
+    if sets:
+        text.append("Sets of features were tested as by Wu and Smyth (2012).")
+    text.append("Every q is Benjamini and Hochberg's (1995).")
+    used = ", ".join(f"{x} {version(x)}" for x in ("PyMC", "NumPy", "SciPy"))
+    return " ".join(
+        [*text, f"Software: pmjive {__version__}, {used}, Python {platform.python_version()}."]
+    )
+
+
+def references(fit: Fit, sets: bool) -> list[str]:
+    cited = {
+        "Murden, Tian, Qiu and Risk. Probabilistic Joint and Individual Variation Explained "
+        "(ProJIVE) for Data Integration.": True,
+        "Abril-Pla et al. (2023). PyMC. PeerJ Computer Science 9, e1516.": True,
+        "Benjamini and Hochberg (1995). Journal of the Royal Statistical Society B 57, 289.": True,
+        "Khan and Lin (2017). Conjugate-computation variational inference. AISTATS 20, 878.": (
+            fit._state.preprocessing.codings
+        ),
+        "Klami, Virtanen, Leppäaho and Kaski (2015). Group factor analysis. IEEE Transactions on "
+        "Neural Networks and Learning Systems 26, 2136.": fit._state.fitted is not None,
+        "Wu and Smyth (2012). Camera. Nucleic Acids Research 40, e133.": sets,
+    }
+    return [text for text, used in cited.items() if used]
