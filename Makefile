@@ -23,7 +23,7 @@ ifneq ($(wildcard ../shared/data/downloads),)
 notebooks: export PMJIVE_DATA ?= $(abspath ../shared/data/downloads)
 endif
 notebooks: $(VENV)/.with-dev
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace $(NOTEBOOKS)
+	ls $(NOTEBOOKS) | PATH="$(abspath $(BIN)):$$PATH" OMP_NUM_THREADS=1 xargs -n 1 -P 2 jupyter execute --inplace
 
 docs: $(VENV)/.with-dev
 	$(BIN)/sphinx-build --fail-on-warning --keep-going --fresh-env --quiet docs build/docs

@@ -1,9 +1,13 @@
+import gc
 import os
 import sys
 
 # Tests run side by side, and their matrices are small.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
+# Optimising would take longer than the tests run the code. Such code gets a cache of its own.
+os.environ.setdefault("NUMBA_OPT", "0")
+os.environ.setdefault("PYTENSOR_FLAGS", f"base_compiledir={os.path.abspath('build/pytensor')}")
 
 import pytensor
 import pytest
@@ -19,6 +23,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "posterior" in item.fixturenames or "[posterior]" in item.name:
             item.add_marker(pytest.mark.xdist_group("posterior"))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # so that no collection walks the imported libraries again
 
 
 def pytest_runtest_setup(item):
@@ -90,8 +98,8 @@ def small():
 @pytest.fixture(scope="session")
 def posterior(small):
     model = pj.ProJIVE(small.blocks, **small.ranks)
-    # ArviZ's estimates of the Pareto shape are too noisy with fewer draws.
-    return model.sample(1500, tune=200, chains=2, cores=1, random_seed=0)
+    # ArviZ's estimates of the Pareto shape are too noisy with fewer draws, and these repay numba.
+    return model.sample(1500, tune=200, chains=2, cores=1, backend="numba", random_seed=0)
 
 
 @pytest.fixture

@@ -79,6 +79,7 @@ def test_repeated_find_map_fits_hold_on_to_nothing(pair, priors):
 
     model = pj.ProJIVE(pair, joint_rank=1, individual_ranks=0)
     held_after(2)
+    gc.freeze()  # what earlier tests left behind would slow every collection
     tracemalloc.start()
     try:
         # A leak shows in every fit. Python's own tables are reallocated now and then, in one.

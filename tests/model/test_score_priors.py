@@ -27,13 +27,14 @@ def test_conditioning_and_the_divergence_are_the_textbooks():
     assert PRIOR.divergence(second, found.log_det[0], 1) == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.usefixtures("without_compiling")
 def test_its_variables_and_its_draws_have_its_distribution():
     with pm.Model(coords={"subject": range(4), "first": [0], "rest": [0, 1]}) as model:
         groups = {"z": (slice(0, 1), ("subject", "first")), "b": (slice(1, 3), ("subject", "rest"))}
         PRIOR.declare(groups)
     draws = PRIOR.draw(100_000, np.random.default_rng(0))
     np.testing.assert_allclose(np.cov(draws.T), COVARIANCE, atol=0.03)
-    found = model.compile_logp(mode="FAST_COMPILE")({"z": draws[:4, :1], "b": draws[:4, 1:]})
+    found = model.compile_logp()({"z": draws[:4, :1], "b": draws[:4, 1:]})
     assert found == pytest.approx(stats.multivariate_normal(cov=COVARIANCE).logpdf(draws[:4]).sum())
 
 

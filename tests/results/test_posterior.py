@@ -156,9 +156,9 @@ def test_bad_options_are_refused(model, arguments, message):
 
 
 @pytest.mark.filterwarnings("ignore:The aligned draws")  # a short run
-def test_the_compiled_back_end_samples_the_same_posterior(small, posterior):
+def test_the_interpreted_back_end_samples_the_same_posterior(small, posterior):
     model = pj.ProJIVE(small.blocks, **small.ranks)
-    found = model.sample(500, tune=200, chains=1, backend="numba", random_seed=0)
+    found = model.sample(500, tune=200, chains=1, random_seed=0)
     ours, expected = (x.variance_explained.sum("component") for x in (found, posterior))
     spread = expected.std(("chain", "draw"))
     assert (abs(ours.mean(("chain", "draw")) - expected.mean(("chain", "draw"))) < spread / 3).all()

@@ -1,5 +1,7 @@
 """Synthetic designs on which the variational fit goes wrong if one of its safeguards is removed."""
 
+from itertools import accumulate
+
 import numpy as np
 import pytest
 
@@ -26,11 +28,13 @@ def test_a_narrow_blocks_weak_components_stay_and_its_surplus_ones_go(monkeypatc
     ranks = {"joint_rank": 2, "individual_ranks": 2, "noise": "diagonal"}
     sets = [pj.simulate(200, [10, 2000], **ranks, random_seed=seed) for seed in range(200, 212)]
 
-    def exact():
-        return sum(pj.ProJIVE(x.blocks, scale=True).fit().ranks == x.ranks for x in sets)
+    def misses():
+        return accumulate(
+            int(pj.ProJIVE(x.blocks, scale=True).fit().ranks != x.ranks) for x in sets
+        )
 
-    with_all = exact()
-    assert with_all >= 0.78 * len(sets)  # the last release's rate with such unequal widths
+    with_all = max(misses())
+    assert with_all <= 0.22 * len(sets)  # the last release's rate with such unequal widths
     for change in (
         (constants, "ALLOWANCE", 0.0),
         (Search, "_coupling", lambda _, posterior: np.zeros(posterior.mask.shape)),
@@ -38,7 +42,7 @@ def test_a_narrow_blocks_weak_components_stay_and_its_surplus_ones_go(monkeypatc
     ):
         with monkeypatch.context() as patch:
             patch.setattr(*change)
-            assert exact() < with_all, change[1]
+            assert any(so_far > with_all for so_far in misses()), change[1]
 
 
 def test_rounding_does_not_choose_the_start():
