@@ -142,7 +142,7 @@ def compiled_for_threads(
     except Exception as error:  # an operation of the user's own, for instance
         logging.getLogger("pmjive").info("Interpreting a graph that numba refused: %s", error)
         return None
-    return lambda *values: list(unlocked(tuple(np.require(x, float, "CW") for x in values)))
+    return lambda *values: list(unlocked(tuple(np.require(x, float, ["C", "W"]) for x in values)))
 
 
 def never_raising(log_density: Tensor) -> Tensor:

@@ -33,19 +33,19 @@ def update(
     given = each.kernel.arguments(
         np.fmax(values, 0) if each.levels else values, **each.natural(own)
     )
-    a, b = (np.broadcast_to(x, values.shape) for x in (*given, 0.0, 0.0)[:2])
+    a, b = (np.broadcast_to(x, values.shape) for x in [*given, *np.zeros((2, 1))][:2])
     unit, limit = (each.unit, np.inf) if real else (np.ones(len(each.unit)), LIMIT)
     with _COMPILING:
-        loop = _loop(type(each.kernel))
+        loop = _loop(each.family._kernel)
     found: Array = loop(*cells, a, b, offsets[:, 0], unit, *nodes(n_nodes), limit, widest, share)
     return found
 
 
 @cache
-def _loop(kernel: type[Kernel]) -> Callable[..., Array]:
+def _loop(kernel: Kernel) -> Callable[..., Array]:
     import numba
 
-    cell, closed = numba.njit(kernel.cell), kernel is PoissonKernel
+    cell, closed = numba.njit(kernel.cell), isinstance(kernel, PoissonKernel)
     lognormal = numba.njit(PoissonKernel.expected)
     changed, read = numba.float64[:, :], numba.types.Array(numba.float64, 2, "A", readonly=True)
     vector, number = read.copy(ndim=1), numba.float64
@@ -53,8 +53,21 @@ def _loop(kernel: type[Kernel]) -> Callable[..., Array]:
 
     @numba.njit(signature, nogil=True, error_model="numpy")
     def loop(
-        values, mean, variance, w, h, a, b, offset, unit, points, weights, limit, widest, share
-    ):  # type: ignore[no-untyped-def]
+        values: Array,
+        mean: Array,
+        variance: Array,
+        w: Array,
+        h: Array,
+        a: Array,
+        b: Array,
+        offset: Array,
+        unit: Array,
+        points: Array,
+        weights: Array,
+        limit: float,
+        widest: float,
+        share: float,
+    ) -> Array:
         remainder = np.zeros(len(values))
         for i in range(values.shape[0]):
             for j in range(values.shape[1]):

@@ -205,7 +205,7 @@ class Subjects:
 
     def leave_out_empty_rows(self) -> None:
         """Keep the rows without any data out of the sums over subjects."""
-        has = self.table.has.any(axis=1)
+        has = self.table.has.max(axis=1)
         for i, (span, batch) in enumerate(zip(self.spans, self.batches, strict=True)):
             design, sizes = batch.design * has[span, None], np.bincount(batch.pattern, has[span])
             self.batches[i] = batch._replace(design=design, sizes=sizes)

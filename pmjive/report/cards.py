@@ -52,7 +52,7 @@ def _card(fit: Fit, name: str, report: CrossValidation | None) -> Card:
     shares, features = fit.variance_explained.sel(component=name).values, {}
     table = top_loadings(fit, name, n=max(fit._state.preprocessing.n_features))
     for block, rows in table.groupby("block", sort=False):
-        sd = np.sqrt((fit.loadings[block] ** 2).sum("component") + fit.noise_variance[block])
+        sd = ((fit.loadings[block] ** 2).sum("component") + fit.noise_variance[block]) ** 0.5
         at = sd.indexes["feature"].get_indexer(pd.Index(rows["feature"], tupleize_cols=False))
         r = rows["loading"].to_numpy() / sd.values[at]
         unsure = np.asarray(rows.get("false_sign_rate", 0 * r)) > LEVEL

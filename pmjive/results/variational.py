@@ -122,7 +122,8 @@ class VariationalFit(Fit):
 
 
 def make_variational(prepared: Prepared, found: Solution) -> VariationalFit:
-    state, steps, scores = variational.state_of(prepared, found), prepared.preprocessing, None
+    state, steps = variational.state_of(prepared, found), prepared.preprocessing
+    scores: tuple[Array, ...] | None = None
     if isinstance(found.subjects, Panel):
         mean, sd = CohortPrediction.of(state, prepared.cohort, found.subjects).scores()
         scores = mean, sd, np.full(len(mean), np.nan)

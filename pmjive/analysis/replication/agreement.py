@@ -137,7 +137,8 @@ def _counterparts(full: Loadings, half: Loadings, block: Array) -> tuple[Array, 
         c, h = np.unravel_index(shares.argmax(), shares.shape)
         used = left[:, c] & own_mask[:, h]
         found[used[block], c] = slopes[c, h] * own[used[block], h]
-        same[c] = max(same[c], np.array_equal(own_mask[:, h], mask[:, c]))
+        if np.array_equal(own_mask[:, h], mask[:, c]):
+            same[c] = 1
         left[used, c], taken[used, h], products[:, c, h] = False, True, 0
 
 

@@ -41,7 +41,7 @@ def learn(cohort: Cohort, given: Mapping[str, Any]) -> tuple[Cohort, Study | Non
     columns = _columns(given, cohort.roster)
     form = reading.time_format(columns["time"]) if "time" in columns else None
     values = cohort.whole().values
-    visits = _visits(columns, form, measured := ~np.isnan(values).all(axis=1))
+    visits = _visits(columns, form, measured := np.isfinite(values).max(axis=1))
     if len(visits.people) < 3:
         raise ValueError(
             f"person= has {count(len(visits.people), 'label')}, too few to learn how "
@@ -73,7 +73,7 @@ def for_new(cohort: Cohort, study: Study | None, given: Mapping[str, Any]) -> Co
     if cohort.lazy:
         raise ValueError("This fit needs new rows in memory; call .compute() on the Dask arrays.")
     columns = _columns(given, cohort.roster)
-    measured = ~np.isnan(cohort.whole().values).all(axis=1)
+    measured = np.isfinite(cohort.whole().values).max(axis=1)
     visits = _visits(columns, study.time_format, measured, study.sites)
     if reason := near_misses(study.sites, visits.sites[len(study.sites) :])[1]:
         warn(f"Some sites are taken for new ones, but {reason}", DataWarning)

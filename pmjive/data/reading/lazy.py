@@ -81,7 +81,7 @@ def _computed(result: Any, chunks: Sequence[Any], advance: Callable[[], Any]) ->
     import dask
     from dask.callbacks import Callback
 
-    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    client: Any = getattr(dask.base.get_scheduler(), "__self__", None)
     if not hasattr(client, "futures"):
         keys = {x.key for x in chunks}
         counter = Callback(posttask=lambda key, *_: advance() if key in keys else None)

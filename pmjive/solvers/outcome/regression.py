@@ -121,7 +121,7 @@ class _Regression:
         size = np.log(variances @ np.square(self.columns).mean(axis=0) + 1e-300)
         step = float(np.clip(size - self.size, -1, 1))
         further = step * (step * self.step > 0 and not self.likelihood.scaled)
-        self.size, self.step = size + further, step
+        self.size, self.step = float(size) + further, step
         self.prior = np.r_[fixed, variances * np.exp(further)]
         self.x = np.hstack([self.rows.design, self.columns]) * np.sqrt(self.prior)
         if self.x.shape[1] > len(self.x):
