@@ -108,13 +108,13 @@ class Observation:
 
     def log_density(self, values: Array, eta: Array, own: Array) -> Array:
         """(node, row, feature), as `eta` is. Values of NaN give any number."""
-        y, natural = _filled(values), self.natural(own)
+        y, natural = self._filled(values), self.natural(own)
         found: Array = self.kernel.varying(y, self.scaled(eta), **natural)
         return found + self.kernel.fixed(y, **natural)
 
     def fixed(self, values: Array, own: Array) -> Array:
         """By row, the terms of the log density that `expected` leaves out."""
-        terms = self.kernel.fixed(_filled(values), **self.natural(own))
+        terms = self.kernel.fixed(self._filled(values), **self.natural(own))
         found: Array = np.einsum("ij,ij->i", terms, ~np.isnan(values))
         return found
 
@@ -125,7 +125,8 @@ class Observation:
 
         By Stein's identities the derivatives are averages of the density itself, so any will do.
         """
-        y = _filled(values)
+        if np.isnan((y := self._filled(values)).flat[0]):  # there is no value at all
+            return np.zeros(y.shape), np.zeros(y.shape), np.zeros(y.shape)
         if (found := self.kernel.expected(y, eta, sd)) is None:
             x, w = nodes(n_nodes)
             density = self.kernel.varying(y, self.scaled(eta + x[:, None, None] * sd), **natural)
@@ -149,12 +150,12 @@ class Observation:
         total: Any = 0.0
         information: Any = 0.0
         for rows in tiles(values):
-            y, points = _filled(values[rows]), self.scaled(eta[rows] + _SIDES * sd[rows])
+            y, points = self._filled(values[rows]), self.scaled(eta[rows] + _SIDES * sd[rows])
             scores = self.kernel.score(y, points, **moved[0])
             if differences := scores is None:
                 base, *others = (self.kernel.varying(y, points, **natural) for natural in moved)
                 scores = [(other - base) / _STEP for other in others]
-            each = (np.array(scores) * ~np.isnan(values[rows])).reshape(len(scores), -1, len(own))
+            each = np.where(np.isnan(values[rows]), 0, scores).reshape(len(scores), -1, len(own))
             total += each.sum(axis=1).T / 2
             information += np.einsum("aij,bij->abj", each, each).T / 2
         if differences:
@@ -185,6 +186,18 @@ class Observation:
         """The linear predictor as the family takes it."""
         return eta * self.unit if self.family.support == "real" else np.clip(eta, -LIMIT, LIMIT)
 
+    def _filled(self, values: Array) -> Array:
+        """Missing cells take a value that the family allows: their feature's least, or any one's.
+
+        The named families all allow 0, and an ordinal feature may lack another's levels.
+        """
+        if not np.isnan(values.min(initial=0)):
+            return values
+        least = np.fmin.reduce(values)
+        least[np.isnan(least)] = 0 if self.family._kernel else np.fmin.reduce(least)
+        filled: Array = np.fmax(values, least)
+        return filled
+
     @cached_property
     def _cumulation(self) -> tuple[Array, Array]:
         """Each cutpoint's multiple of each gap, and a barrier before the levels an item lacks."""
@@ -205,13 +218,3 @@ def observations_of(steps: Preprocessing, unit: Array, n_rows: int = 0) -> list[
             long = n_rows * len(unit[part]) >= _WORTH_COMPILING
             found.append(Observation(coding.family, unit[part], *ordinal, long))
     return found
-
-
-def _filled(values: Array) -> Array:
-    """Missing cells take a value of their feature, which its family must allow."""
-    if not np.isnan(values.min(initial=0)):
-        return values
-    least = np.fmin.reduce(values)
-    least[np.isnan(least)] = 0
-    filled: Array = np.fmax(values, least)
-    return filled

@@ -2,8 +2,10 @@
 
 from dataclasses import replace
 from types import SimpleNamespace
+from typing import ClassVar
 
 import numpy as np
+import pymc as pm
 import pytest
 
 import pmjive as pj
@@ -71,6 +73,25 @@ def test_compiling_changes_no_number(family, caplog):
         for ours, theirs in zip(*both, strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-7)
     assert "numba refused" not in caplog.text
+
+
+def test_missing_cells_need_no_value_that_the_family_forbids(monkeypatch):
+    """A proportion cannot be 0, and some spans of rows lack a feature, or the whole block."""
+
+    class Proportion(pj.Family):
+        parameters: ClassVar = {"nu": "positive"}
+
+        def distribution(self, eta, nu):
+            return pm.Beta.dist(mu=pm.math.invlogit(eta), nu=nu)
+
+    each, values, *given = cells(Proportion())
+    values = values.clip(0.01, 0.99)
+    values[:10], values[10:20, 0] = np.nan, np.nan
+    whole = *updated(each, values, *given, 0.7), *each.gradient(values, *given)
+    monkeypatch.setattr("pmjive.model.observation._CACHED", 4 * P)
+    spans = *updated(each, values, *given, 0.7), *each.gradient(values, *given)
+    for ours, theirs in zip(spans, whole, strict=True):
+        np.testing.assert_allclose(ours, theirs, equal_nan=False)
 
 
 def test_only_a_long_fit_compiles(monkeypatch):

@@ -225,32 +225,27 @@ class Solver:
     def _oriented(
         self, posterior: ParameterPosterior, mask: Array
     ) -> tuple[ParameterPosterior, Structure]:
-        """Rotate each group by varimax, since patterns of few features come out again in other
-        subjects more often than principal axes do. A sparse fit's zeros have chosen its axes.
+        """Rotate each group by varimax, and sort it by size, with each largest loading positive.
 
-        Then sort the components by group and by size, with each one's largest loading positive.
+        Patterns of few features come out again in other subjects more often than principal axes
+        do. A sparse fit's zeros have chosen its axes already.
         """
         ranks = Counter(tuple(np.flatnonzero(x).tolist()) for x in mask.T)
         structure = Structure.from_ranks(self.prepared.names, ranks)
-        means = [x.mean[:, posterior.n_terms :] for x in posterior.of_components().blocks]
-        loadings = self.inputs.unit[:, None] * np.concatenate(means)
-        sizes = self.inputs.source.block_sizes
-        noise = np.concatenate(
-            [n / x.information.clip(1e-12) for n, x in zip(sizes, posterior.blocks, strict=True)]
-        )
-        standard = (stacked := np.concatenate(means)) / np.sqrt(
-            np.square(stacked).sum(axis=1) + noise
-        )[:, None]
+        blocks, block = posterior.of_components().blocks, self.inputs.steps.block
+        means = np.concatenate([x.mean[:, posterior.n_terms :] for x in blocks])
+        information = np.concatenate([x.information for x in blocks]).clip(1e-12)
+        noise = self.inputs.source.block_sizes[block] / information
+        standard = means / np.sqrt(np.square(means).sum(axis=1) + noise)[:, None]
+        loadings, fixed = self.inputs.unit[:, None] * means, orientation.Symmetry(rotate=False)
         rotation = np.zeros((posterior.rank, posterior.rank))
         for group in structure.groups:
             members = np.flatnonzero((mask == structure.mask[:, [group.start]]).all(axis=0))
             axes = np.eye(len(members))
             if not posterior.sparse:
-                rows = np.isin(self.inputs.steps.block, group.blocks)
+                rows = np.isin(block, group.blocks)
                 axes = orientation.simple_structure(standard[np.ix_(rows, members)])
-            order = orientation.canonical(
-                loadings[:, members] @ axes, orientation.Symmetry(rotate=False)
-            )
+            order = orientation.canonical(loadings[:, members] @ axes, fixed)
             rotation[members, group.columns] = axes @ order
         return replace(posterior, basis=posterior.change @ rotation), structure
 
