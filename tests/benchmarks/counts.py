@@ -80,7 +80,6 @@ found = {"seconds": time.perf_counter() - start, "ranks": fit.ranks, "converged"
 for cells in held:
     cells[1000:] = np.nan
     found["log probability"] = np.nanmean(fit.log_density({"block1": cells})["block1"])
-    np.save(paths[0] + ".mean.npy", fit.reconstruct("block1")["estimate"].values[:1000])
 if not held:
     np.save(paths[0] + ".scores.npy", fit.scores.values)
 print(json.dumps(found))
@@ -116,6 +115,7 @@ def earlier(arguments):
         paths, roots = _saved(folder, [*seen, held]), {"now": support.ROOT, EARLIER: folder}
         rows = [{"release": k} | _in_own_process(paths, POISSON, x) for k, x in roots.items()]
     table = pd.DataFrame(rows)
+    table["log probability"] = table["log probability"].map("{:.5f}".format)
     yield table.assign(ranks=table["ranks"] == PLANTED, ratio=table["seconds"] / rows[0]["seconds"])
 
 
