@@ -11,7 +11,7 @@ demo: $(VENV)/.with-all
 	awk '/^```python/ { on = 1; next } on && /^```/ { exit } on' README.md | $(BIN)/python -
 
 test: $(VENV)/.with-dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup --durations 15
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

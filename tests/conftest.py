@@ -5,9 +5,6 @@ import sys
 # Tests run side by side, and their matrices are small.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
-# Optimising would take longer than the tests run the code. Such code gets a cache of its own.
-os.environ.setdefault("NUMBA_OPT", "0")
-os.environ.setdefault("PYTENSOR_FLAGS", f"base_compiledir={os.path.abspath('build/pytensor')}")
 
 import pytensor
 import pytest
