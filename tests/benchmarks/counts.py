@@ -17,7 +17,6 @@ import numpy as np
 import pandas as pd
 import psutil
 import pymc as pm
-from distributed import Client, LocalCluster
 from scipy import sparse, stats
 
 import pmjive as pj
@@ -26,6 +25,7 @@ from tests.benchmarks import baselines
 from tests.benchmarks.common import main
 from tests.benchmarks.families import FAMILIES
 from tests.benchmarks.pace import fitter, seconds, synthetic
+from tests.cluster import two_workers
 
 EARLIER, PATIENCE = "5fdc2d0", 6
 PLANTED = {"joint_rank": 2, "individual_ranks": {"block1": 2, "block2": 2}, "partial_ranks": {}}
@@ -197,9 +197,7 @@ def _on_a_cluster(folder, blocks, options, after):
         stored = da.from_array(x, chunks=(2000, -1), asarray=False)
         dense = stored.map_blocks(lambda x: x.toarray(), meta=np.empty((0, 0), x.dtype))
         (dense if sparse.issparse(x) else stored).to_zarr(path)
-    settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": folder}
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, **settings)
-    with cluster, Client(cluster) as client:
+    with two_workers(folder) as client:
         before, start = set(client.run(os.getpid).values()), time.perf_counter()
         model = pj.ProJIVE([da.from_zarr(x) for x in paths], scale=True, **options)
         threading.Timer(after, psutil.Process(min(before)).kill).start()

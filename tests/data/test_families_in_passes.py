@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
@@ -20,6 +19,7 @@ import pmjive as pj
 from pmjive.model.families.standard import NAMED
 from pmjive.solvers.variational import family_sources
 from tests import support
+from tests.cluster import two_workers
 from tests.model.test_families import ZeroInflated
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data are read in passes")
@@ -182,12 +182,7 @@ def test_a_cluster_gives_the_same_fit_even_if_a_worker_dies_between_passes(tmp_p
 
     lazy = da.from_array(counts, (200, -1)).map_blocks(fatal_once, meta=np.empty((0, 0)))
     monkeypatch.chdir(support.ROOT)
-    settings = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "local_directory": tmp_path,
-    }
-    with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster, Client(cluster):
+    with two_workers(tmp_path):
         model = pj.ProJIVE([lazy, other], **options)
         reads.touch()
         assert_agree(model.fit(), expected, 1e-9)

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
 from scipy import sparse
 
 import pmjive as pj
 from pmjive.data.statistics.streamed import Streamed
 from tests import support
+from tests.cluster import two_workers
 
 
 @pytest.fixture(autouse=True)
@@ -190,12 +190,7 @@ def test_a_cluster_gives_the_same_answers_even_if_a_worker_dies_mid_pass(tmp_pat
     lazy = lazily(blocks)
     lazy["a"].data = lazy["a"].data.map_blocks(fatal_once, meta=np.empty((0, 0)))
     monkeypatch.chdir(support.ROOT)
-    settings = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "local_directory": tmp_path,
-    }
-    with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster, Client(cluster):
+    with two_workers(tmp_path):
         assert_agree(pj.ProJIVE(lazy, **options).fit("em"), expected)
         assert marker.exists()
         with joblib.parallel_config(backend="dask", n_jobs=-1):
