@@ -4,14 +4,30 @@ VENV ?= .venv
 NOTEBOOKS ?= notebooks/*.ipynb
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks docs bench validate study
+.PHONY: demo test test-slow lowest lint notebooks docs bench validate study
 
 # The demo is the first example in the README, and writes findings.html.
 demo: $(VENV)/.with-all
 	awk '/^```python/ { on = 1; next } on && /^```/ { exit } on' README.md | $(BIN)/python -
 
+PYTEST := -m pytest -n auto --maxprocesses 4 --dist loadgroup --durations 15
+
 test: $(VENV)/.with-dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup --durations 15
+	$(BIN)/python $(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.with-dev
+	$(BIN)/python $(PYTEST) -m slow
+
+# All tests, with the lowest version of each dependency that pyproject.toml allows. Needs Python 3.11.
+# Old Zarr and Matplotlib warn under newer numcodecs and pyparsing, and scikit-learn 1.6's checks import only
+# with SCIPY_ARRAY_API.
+lowest: $(VENV)/.with-dev
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+	$(BIN)/uv venv --quiet --clear --python 3.11 .venv-lowest
+	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --only-binary :all: \
+		--requirements pyproject.toml --extra all --extra brain
+	$(BIN)/uv pip install --quiet --python .venv-lowest --editable . hypothesis polars pyarrow 'numcodecs<0.16.4' 'pyparsing<3.3' pytest pytest-xdist
+	SCIPY_ARRAY_API=1 .venv-lowest/bin/python $(PYTEST) -W ignore::DeprecationWarning -W ignore::FutureWarning
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

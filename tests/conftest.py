@@ -20,6 +20,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "posterior" in item.fixturenames or "[posterior]" in item.name:
             item.add_marker(pytest.mark.xdist_group("posterior"))
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_finish():

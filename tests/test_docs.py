@@ -16,6 +16,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_compiling")
 @pytest.mark.filterwarnings("ignore:The aligned draws")  # one samples briefly, and says so
 @pytest.mark.parametrize(
@@ -29,6 +30,7 @@ def test_each_pages_examples_run(page, tmp_path, monkeypatch):
     assert any(isinstance(value, pj.Fit | pj.Posterior) for value in scope.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [x for x in pj.__all__ if "Examples\n" in (getattr(pj, x).__doc__ or "")]
 )
@@ -39,6 +41,7 @@ def test_docstring_examples_give_what_they_show(name):
     assert not result.failed
 
 
+@pytest.mark.slow
 @pytest.mark.real_data
 @pytest.mark.filterwarnings("ignore:Covariate .* is missing")
 def test_the_ten_lines_reach_the_brain_figure(tmp_path, monkeypatch):
@@ -78,15 +81,47 @@ def test_imports_point_one_way_as_the_architecture_page_says():
                 assert all(level[target] <= level[place] for target in targets), (path, targets)
 
 
-def test_no_modules_import_each_other_in_a_circle():
-    """Imports inside functions count too."""
+def import_circle(package):
+    """Modules that import each other in a circle, or None. Imports inside functions count too."""
     graph = {}
-    for path in (ROOT / "pmjive").rglob("*.py"):
-        found = graph[".".join(path.relative_to(ROOT).with_suffix("").parts)] = set()
+    for path in package.rglob("*.py"):
+        parts = path.relative_to(package.parent).with_suffix("").parts
+        imported = graph[".".join(parts).removesuffix(".__init__")] = set()
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                found |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
-    assert set(graph) <= set(graphlib.TopologicalSorter(graph).static_order())
+            if isinstance(node, ast.Import):
+                imported |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                module = ".".join([*parts[: -node.level or 0], *filter(None, [node.module])])
+                for name in (alias.name for alias in node.names):
+                    place = package.parent.joinpath(*module.split("."), name)
+                    is_module = place.is_dir() or place.with_suffix(".py").exists()
+                    imported.add(f"{module}.{name}" if is_module else module)
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return None
+
+
+@pytest.mark.slow
+def test_no_modules_import_each_other_in_a_circle():
+    assert import_circle(ROOT / "pmjive") is None
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["import p.a", "from p import a", "from p.a import x", "from . import a", "from p import x"],
+)
+def test_a_circle_of_any_kind_of_import_would_be_noticed(line, tmp_path):
+    (tmp_path / "p").mkdir()
+    files = {
+        "__init__": "from p.a import x",
+        "a": "from p.b import f",
+        "b": f"def f():\n    {line}",
+    }
+    for name, text in files.items():
+        (tmp_path / "p" / f"{name}.py").write_text(text)
+    assert "p.b" in import_circle(tmp_path / "p")
 
 
 def test_the_method_page_names_every_constant_and_only_functions_that_exist():

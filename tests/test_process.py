@@ -28,6 +28,7 @@ def _interruptible():
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_interruptible")
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
 @pytest.mark.parametrize("after", [5, 30])
@@ -50,6 +51,7 @@ def test_ctrl_c_stops_sampling_while_tuning_or_drawing(pair, sampler, after, mon
     assert len(steps) < 2000
 
 
+@pytest.mark.slow
 def test_fits_that_overlap_in_threads_leave_every_setting_as_it_was():
     def fit(n, delay):
         time.sleep(delay)
@@ -69,6 +71,7 @@ def test_fits_that_overlap_in_threads_leave_every_setting_as_it_was():
         assert settings() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("priors", [None, pj.Priors()])
 def test_repeated_find_map_fits_hold_on_to_nothing(pair, priors):
     def held_after(n):
@@ -126,6 +129,7 @@ def test_the_memory_guard_reads_nested_control_groups(tmp_path, membership, limi
     assert min(memory.control_group_limits(tmp_path)) == 4000
 
 
+@pytest.mark.slow
 def test_the_first_import_of_a_day_warns_of_nothing(tmp_path):
     """ArviZ 0.23 warns whenever its cache has no note of today."""
     command = [sys.executable, "-W", "error::FutureWarning", "-c", "import pmjive"]

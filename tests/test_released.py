@@ -18,7 +18,7 @@ from tests.support import ROOT
 FIXTURES = ROOT / "tests" / "fixtures"
 RELEASES = {
     name: json.loads((FIXTURES / f"interface-{name}.json").read_text())
-    for name in ("0.1.0", "5fdc2d0")
+    for name in ("0.1.0", "5fdc2d0", "09c1a92")
 }
 # These defaults are now None, which with given ranks means what they were.
 FOLLOW_WHAT_IS_GIVEN = {

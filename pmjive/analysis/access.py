@@ -74,8 +74,8 @@ def uncertain(result: Result, block: BlockName) -> Any:
 
 def outside(result: Result, variables: Any, title: str = "variables") -> pd.DataFrame:
     """Outside variables for those subjects of the result whom they cover."""
-    subjects = result._state.need_subjects("Relating scores to other variables")
-    table = rows_for_some(variables, subjects.roster, title)
+    subjects = result._state.roster("Relating scores to other variables")
+    table = rows_for_some(variables, subjects, title)
     numeric = [
         name
         for name, column in table.items()

@@ -10,10 +10,10 @@ import pandas as pd
 from pmjive.analysis.access import check_component, check_result, outside, point, scored
 from pmjive.analysis.regressions import Given, linear, logistic
 from pmjive.data.preprocessing.covariates import design_matrix, learn_encoding, levels_of
+from pmjive.data.reading.containers import as_pandas
 from pmjive.data.reading.hints import misread_numbers
 from pmjive.data.reading.tables import holds_numbers
 from pmjive.data.subjects import clusters as clustering
-from pmjive.data.subjects.outside import as_pandas
 from pmjive.results.base import Result
 from pmjive.support.messages import DataWarning, as_labels, listing, quote, warn
 
@@ -86,7 +86,7 @@ def associate(
     if repeated := study is not None and study.repeated:
         codes = clustering.of(clusters, result._state.need_cohort("associate"), needed)
     else:
-        codes = clustering.read(clusters, subjects.roster, needed)
+        codes = clustering.read(clusters, result._state.roster("associate"), needed)
     _warn_of_the_outcome(result, table)
     reference = dict(reference or {})
     categorical = as_labels(categorical)

@@ -54,7 +54,7 @@ class Replicator:
         family.
         """
         state, table, steps = self.state, self.subjects.table, self.state.preprocessing
-        drawn, new = self.posterior.drawn(position, rng), dict[Key, float]()
+        drawn, new = self.parameters_at(position, rng), dict[Key, float]()
         values, latent, noise = self.replicate(drawn, rng)
         observed, etas, residuals = self._measure(self.subjects, drawn, rng)
         for k in self.subjects.curved:
@@ -69,6 +69,13 @@ class Replicator:
         replicated = self._discrepancies(noise, latent.scores)
         replicated.values.update(new)
         return observed, replicated, values, True
+
+    def parameters_at(self, position: float, rng: np.random.Generator) -> ParameterPosterior:
+        """The draw at `position` in [0, 1) among a posterior's; or else a new one."""
+        if self.state.draws is None and not self.posterior.n_draws:
+            return self.posterior.drawn(rng)
+        n_draws = len(self.state.parameters.flat())
+        return self.state.at_draw(int(position * n_draws + 1e-9)).posterior
 
     def replicate(
         self, drawn: ParameterPosterior, rng: np.random.Generator

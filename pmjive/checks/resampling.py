@@ -35,7 +35,7 @@ class Resampler:
             parameters, converged = run.parameters, run.converged
         else:
             found = solve(prepared, state.structure, fitted, Options(fitted.sparse), silent)
-            parameters, converged = variational.means(found.posterior, prepared), found.converged
+            parameters, converged = variational.means(found, prepared), found.converged
         weighted = state.parameters.loadings / self.variances[:, None]
 
         def rotation(group: Group) -> Array:

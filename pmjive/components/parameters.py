@@ -49,6 +49,12 @@ class Parameters:
     def rotated(self, rotation: Array) -> "Parameters":
         return Parameters(self.loadings @ rotation, self.noise, self.mean)
 
+    def spread(self) -> Array:
+        """(feature): its implied standard deviation, with the variance averaged over a batch."""
+        flat = self.flat()
+        spread: Array = np.sqrt((np.square(flat.loadings).sum(axis=-1) + flat.noise).mean(axis=0))
+        return spread
+
     def variance_shares(self, slices: Sequence[slice]) -> Array:
         """Each component's share of each block's implied variance: (..., block, component)."""
         shares = []

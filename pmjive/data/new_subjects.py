@@ -14,17 +14,16 @@ from pmjive.data.preprocessing import exposure as exposures
 from pmjive.data.preprocessing.covariates import design_matrix
 from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.data.reading import codes, levels
+from pmjive.data.reading.containers import from_other_frames, lacks_index
 from pmjive.data.reading.tables import (
     Table,
     checked_labels,
     dense,
-    from_polars,
-    is_polars,
     named_blocks,
     read_table,
 )
 from pmjive.data.subjects.cohort import Chunk, Cohort
-from pmjive.data.subjects.joining import union_of_subjects
+from pmjive.data.subjects.joining import join
 from pmjive.data.subjects.matching import Roster, locate, near_misses
 from pmjive.data.subjects.outside import rows_for_all
 from pmjive.support.messages import DataWarning, count, listing, quote, warn
@@ -57,8 +56,10 @@ def new_cohort(
         others = [name for k, name in enumerate(names) if k != ignore]
         raise ValueError(f"blocks holds nothing to work from; give any of {listing(others)}.")
 
-    tables = list(given.values())
-    subjects = union_of_subjects(tables)
+    visits = visits or {}
+    designs.check_given(preprocessing.study, visits)
+    tables, subjects = join(list(given.values()), visits.get("person"))
+    given = dict(zip(given, tables, strict=True))
     design = np.ones((len(subjects.labels), 1))
     if preprocessing.encoding:
         if covariates is None:
@@ -72,7 +73,7 @@ def new_cohort(
         raise ValueError("The fit has no covariates; leave covariates= out.")
     every = [given.get(k, Table(name, None, None, None)) for k, name in enumerate(names)]
     cohort = Cohort.of(every, subjects, preprocessing.all_features, design)
-    cohort = designs.for_new(cohort, preprocessing.study, visits or {})
+    cohort = designs.for_new(cohort, subjects, preprocessing.study, visits)
     return exposures.for_new(cohort, preprocessing.codings, exposure, ignore)
 
 
@@ -133,8 +134,8 @@ def _read(block: Any, k: int, preprocessing: Preprocessing) -> Table:
 
 def _matched(block: Any, k: int, preprocessing: Preprocessing) -> Table:
     name, expected = preprocessing.names[k], preprocessing.all_features[k]
-    numbered = is_polars(block)
-    block = from_polars(block)
+    numbered = lacks_index(block)
+    block = from_other_frames(block)
     if isinstance(block, xr.DataArray) and block.ndim == 1 and len(expected) > 1:
         label = [block["subject"].item()] if "subject" in block.coords else [0]
         block = block.to_series().to_frame().T.set_axis(pd.Index(label, tupleize_cols=False))

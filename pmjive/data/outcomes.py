@@ -1,6 +1,6 @@
 """`outcome=`: what kind it is, and its values as numbers."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,18 +8,19 @@ import numpy as np
 import pandas as pd
 
 from pmjive.data.preprocessing.covariates import levels_of
+from pmjive.data.preprocessing.study import Study
 from pmjive.data.reading import codes, dates, survival
 from pmjive.data.reading.hints import misread_numbers
 from pmjive.data.reading.survival import Survival
-from pmjive.data.reading.tables import holds_numbers, plain_index
-from pmjive.data.subjects import visits as reading
+from pmjive.data.reading.tables import holds_numbers
+from pmjive.data.subjects import follow_up, outside
 from pmjive.data.subjects.cohort import Cohort
-from pmjive.data.subjects.outside import as_pandas, rows_for_some
-from pmjive.support.messages import DataWarning, count, listing, quote, warn
+from pmjive.data.subjects.matching import warn_of_spellings
+from pmjive.support.messages import DataWarning, count, listing, warn
 from pmjive.support.types import Array
 
-# Below this many members, a class is missing from one of five folds; events are judged alike.
-_FEW = 5
+#: Below this many members, a class is missing from one of five folds; events are judged alike.
+FEW = 5
 # A feature that correlates with the outcome beyond this is taken for a copy of it.
 _COPY = 0.9999
 
@@ -36,13 +37,18 @@ class Outcome:
     #: Whether survival times were given from each person's first visit, and not from each row's.
     from_first_visit: bool = False
     of_person: bool = False  # whether it is the same in all of a person's rows
+    #: Whether survival times are known to be in days, as durations and dates are; None if unknown.
+    in_days: bool | None = None
+    longest: float = 0.0  # of the survival times, as they were given; 0 if unknown
 
 
-def read(given: Any, cohort: Cohort) -> tuple[Cohort, Outcome | None]:
+def read(given: Any, cohort: Cohort, study: Study | None) -> tuple[Cohort, Outcome | None]:
     if given is None:
         return cohort, None
+    if isinstance(given, np.ndarray) and given.dtype.names:
+        given = survival.from_records(given)
     if isinstance(given, Survival):
-        values, outcome = _survival(given, cohort)
+        values, outcome = _survival(given, cohort, study)
     else:
         values, outcome = _plain(_column(given, cohort, "outcome"))
     if cohort.visits is not None:
@@ -56,7 +62,7 @@ def check(cohort: Cohort, outcome: Outcome) -> None:
     """For all of the subjects, and for each part that is fitted."""
     values = cohort.need_outcome()
     known = values[~np.isnan(values[:, 0])]
-    if len(known) < _FEW:
+    if len(known) < FEW:
         raise ValueError(
             f"outcome is known for {count(len(known), 'subject')}, too few to learn from."
         )
@@ -72,12 +78,12 @@ def check(cohort: Cohort, outcome: Outcome) -> None:
 def cautions(cohort: Cohort, outcome: Outcome) -> Iterator[str]:
     table = pd.DataFrame(values := cohort.need_outcome())
     people = pd.Series(np.arange(len(table)) if cohort.visits is None else cohort.visits.person)
-    if outcome.kind == "survival" and (events := people[table[1] > 0].nunique()) < _FEW:
+    if outcome.kind == "survival" and (events := people[table[1] > 0].nunique()) < FEW:
         yield f"Survival has only {count(events, 'event')}, so its risks are mere guesses."
     sizes = people.groupby(table[0]).nunique()
-    if outcome.levels and len(rare := sizes.index[sizes < _FEW]):
+    if outcome.levels and len(rare := sizes.index[sizes < FEW]):
         yield (
-            f"outcome has fewer than {_FEW} members in the class "
+            f"outcome has fewer than {FEW} members in the class "
             f"{listing(outcome.levels[int(i)] for i in rare)}. Little can be learnt of so few; "
             "consider merging them with another class."
         )
@@ -89,36 +95,9 @@ def cautions(cohort: Cohort, outcome: Outcome) -> Iterator[str]:
 
 
 def _column(given: Any, cohort: Cohort, title: str) -> pd.Series:
-    """By row, with NaN where there is none. It may also be indexed by person."""
-    given, visits = as_pandas(given), cohort.visits
-    given = pd.Series(given) if isinstance(given, dict) else given
-    if isinstance(given, pd.DataFrame):
-        if given.shape[1] != 1:
-            raise ValueError(
-                f"{title} must be one column; got {listing(given.columns)}. For a time and an "
-                "event, use pj.Survival(time, event)."
-            )
-        given = given.iloc[:, 0]
-    if isinstance(given, pd.Series):
-        labels = plain_index(given.index)
-        if visits is not None and len(visits.people) < cohort.shape[0] and labels.is_unique:
-            by_row, by_person = (labels.isin(x).sum() for x in (cohort.subjects, visits.people))
-            if by_person > by_row or by_person == len(labels) == len(visits.people):
-                return (
-                    given.set_axis(labels)
-                    .reindex(visits.people[visits.person])
-                    .set_axis(cohort.subjects)
-                )
-        found = rows_for_some(given, cohort.roster, title).iloc[:, 0]
-        return found.reindex(cohort.subjects).rename(given.name)
-    if isinstance(given, Hashable) and not isinstance(given, tuple | range):
-        return pd.Series(reading.level(given, cohort.subjects, title), cohort.subjects, name=given)
-    if np.shape(given) != (cohort.shape[0],):
-        raise ValueError(
-            f"{title} has the shape {np.shape(given)} for {count(cohort.shape[0], 'row')}. "
-            "Give one value for each; for a time and an event, use pj.Survival(time, event)."
-        )
-    return pd.Series(given, cohort.subjects)
+    """By row, with NaN where there is none."""
+    advice = " For a time and an event, use pj.Survival(time, event)."
+    return outside.column(given, cohort.roster, title, required=False, advice=advice)
 
 
 def _plain(column: pd.Series) -> tuple[Array, Outcome]:
@@ -139,38 +118,87 @@ def _plain(column: pd.Series) -> tuple[Array, Outcome]:
             warn(f"outcome {finding}", DataWarning)
         return values, Outcome("number", (column.name,))
     ordered = categorical and column.cat.ordered and len(levels) > 2
-    if len(levels) > max(column.count() / _FEW, 8):
+    if len(levels) > max(column.count() / FEW, 8):
         fix = misread_numbers(column.astype(object)) or "Merge rare classes, or give numbers."
         raise ValueError(f"outcome has {len(levels)} classes for {column.count()} subjects. {fix}")
+    warn_of_spellings(levels, "outcome")
     found = pd.Index(levels, dtype=object, tupleize_cols=False).get_indexer(column.astype(object))
     values[:, 0] = np.where(found < 0, np.nan, found)
     return values, Outcome("ordered" if ordered else "classes", (column.name,), levels)
 
 
-def _survival(given: Survival, cohort: Cohort) -> tuple[Array, Outcome]:
-    time, event = (_column(getattr(given, x), cohort, f"Survival's {x}") for x in ("time", "event"))
-    values, visits = np.c_[survival.times(time), survival.events(event)], cohort.visits
-    if (half := np.isnan(values).sum(axis=1) == 1).any():
+def _survival(given: Survival, cohort: Cohort, study: Study | None) -> tuple[Array, Outcome]:
+    time_column = _column(given.time, cohort, "Survival's time")
+    if given.censored is None:
+        status = _column(given.event, cohort, "Survival's event")
+        event = survival.events(status)
+    else:
+        status = _column(given.censored, cohort, "Survival's censored")
+        event = survival.events_of_censoring(status)
+    if given.start is None:
+        start, time = None, survival.times(time_column)
+    else:
+        start, time = survival.intervals(
+            _column(given.start, cohort, "Survival's start"), time_column
+        )
+    _warn_of_codes(time_column, time, cohort)
+    in_days = dates.is_native(time_column)
+
+    from_first_visit = False
+    if study is not None and study.repeated:
+        if in_days and study.time_format is not None and not study.in_days:
+            warn(
+                "Survival's time is read in days, and time= holds plain numbers. If their unit is "
+                "not days, convert one of the two, as with duration / pd.Timedelta(days=365.25).",
+                DataWarning,
+            )
+        in_days |= study.in_days
+        rows = follow_up.FollowUp(time, event, cohort.need_visits(), study.in_days)
+        rows, from_first_visit = follow_up.on_one_clock(rows, start, given.origin)
+        longest = np.nanmax(rows.time, initial=0)
+        values = _whole_pairs(rows.time, rows.event, cohort)
+        if from_first_visit:
+            rows = rows._replace(time=values[:, 0])
+            values[:, 0] = follow_up.time_left(rows, ~np.isnan(time), cohort.subjects)
+            values[np.isnan(values[:, 0])] = np.nan
+    elif given.origin is not None:
+        raise ValueError("Survival's origin is for repeated visits; give person=, or leave it out.")
+    else:
+        values = _whole_pairs(time if start is None else time - start, event, cohort)
+        longest = np.nanmax(values[:, 0], initial=0)
+    outcome = Outcome(
+        "survival",
+        (time_column.name, status.name),
+        from_first_visit=from_first_visit,
+        in_days=in_days,
+        longest=float(longest),
+    )
+    return values, outcome
+
+
+def _warn_of_codes(column: pd.Series, time: Array, cohort: Cohort) -> None:
+    """A time that all of a person's rows repeat is one value."""
+    if dates.is_native(column) and not dates.holds_durations(column):
+        dates.warn_of_placeholders(time, "Survival's time", "replace it with NaT")
+        return
+    if cohort.visits is not None:
+        time = np.unique(np.c_[cohort.visits.person, time], axis=0)[:, 1]
+    for finding in codes.findings(codes.in_times(time), [column.name or "time"]):
+        warn(f"Survival {finding}", DataWarning)
+
+
+def _whole_pairs(time: Array, event: Array, cohort: Cohort) -> Array:
+    """(row, 2), with both unknown where either is."""
+    values = np.column_stack([time, event])
+    half = np.isnan(values).sum(axis=1) == 1
+    if half.any():
         warn(
             f"Survival has only one of time and event for {listing(cohort.subjects[half])}. They "
             "are taken to have no outcome.",
             DataWarning,
         )
         values[half] = np.nan
-    outcome = Outcome("survival", (time.name, event.name))
-    if visits is None or (pd.Series(values[:, 0]).groupby(visits.person).nunique() > 1).any():
-        return values, outcome
-    elapsed = visits.elapsed
-    if (late := values[:, 0] < elapsed * (1 - 1e-9)).any():
-        warn(
-            f"{count(int(late.sum()), 'visit')} came after the person's survival time had ended, "
-            f"such as {quote(cohort.subjects[late][0])}, and teach nothing about it. Check that "
-            "the two times have one unit, and that survival runs from the first visit.",
-            DataWarning,
-        )
-    values[:, 0] = (values[:, 0] - elapsed).clip(0)
-    values[late] = np.nan
-    return values, replace(outcome, from_first_visit=True)
+    return values
 
 
 def _copies(cohort: Cohort, values: Array, outcome: Outcome) -> list[str]:

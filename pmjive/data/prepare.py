@@ -11,7 +11,7 @@ import pandas as pd
 
 from pmjive.components.structure import Structure, noise_models
 from pmjive.data import cautions, outcomes
-from pmjive.data.preprocessing import designs, learning
+from pmjive.data.preprocessing import confounding, designs, learning
 from pmjive.data.preprocessing import exposure as exposures
 from pmjive.data.preprocessing.covariates import Covariate, design_matrix, learn_encoding
 from pmjive.data.preprocessing.steps import Preprocessing, Regression
@@ -21,10 +21,11 @@ from pmjive.data.statistics.gathering import gather
 from pmjive.data.statistics.held import Statistics
 from pmjive.data.statistics.streamed import AnyStatistics
 from pmjive.data.subjects.cohort import Cohort
-from pmjive.data.subjects.joining import check_connected, union_of_subjects
+from pmjive.data.subjects.joining import check_connected, join
+from pmjive.data.subjects.matching import Roster
 from pmjive.data.subjects.outside import rows_for_all
 from pmjive.support import memory
-from pmjive.support.messages import DataWarning, check_flag, count, listing, warn
+from pmjive.support.messages import DataWarning, check_flag, count, listing, quote, warn
 from pmjive.support.types import Array, BlockName
 
 _log = logging.getLogger("pmjive")
@@ -80,6 +81,19 @@ class Prepared:
         measured = visits.site[self.availability.any(axis=1)]
         return tuple(np.bincount(measured, minlength=len(visits.sites)).tolist())
 
+    def check_sites(self) -> None:
+        """Refuse a block in which the sites' effects would be all there is."""
+        visits = self.cohort.visits
+        if visits is None or visits.sites.empty:
+            return
+        for name, has in zip(self.names, self.availability.T > 0, strict=True):
+            if len(np.unique(visits.site[has])) == has.sum():
+                raise ValueError(
+                    f"site= gives each of the {count(int(has.sum()), 'row')} of block "
+                    f"{quote(name)} a site of its own, which leaves nothing to learn within sites. "
+                    "If it is an identifier, leave it out; or merge the sites."
+                )
+
     def check_fits(self, structure: Structure) -> None:
         sizes = self.statistics.block_sizes.tolist()
         structure.check_fits(self.preprocessing.n_features, sizes, self.n_terms)
@@ -121,10 +135,11 @@ def prepare(
         tables.append(table if k in families else read_table(name, block))
     _check_memory(tables, rank, bool(families), any(x is not None for x in (design or {}).values()))
     codings = {k: levels.checked(tables[k], coding) for k, coding in codings.items()}
-    cohort, encoding = _join(tables, covariates, codings, (design or {}).get("person") is not None)
+    tables, subjects = join(tables, (design or {}).get("person"), linked=True)
+    cohort, encoding = _cohort_of(tables, subjects, covariates, codings)
+    cohort, study = designs.learn(cohort, subjects, design or {})
     cohort, codings = exposures.learn(cohort, codings, exposure)
-    cohort, study = designs.learn(cohort, design or {})
-    cohort, outcome = outcomes.read(outcome, cohort)
+    cohort, outcome = outcomes.read(outcome, cohort, study)
     recipe = learning.Recipe(
         study=study,
         outcome=outcome,
@@ -143,7 +158,7 @@ def prepare(
         cautions.without_variation(steps, found),
         cautions.rare_features(steps, statistics.counts, statistics.block_sizes, prepared.n_terms),
         outcomes.cautions(cohort, outcome) if outcome else (),
-        designs.cautions(cohort, study, encoding) if study else (),
+        confounding.cautions(cohort, study, encoding) if study else (),
         () if study and study.repeated else cautions.related_rows(tables, cohort),
         cautions.huge_counts(cohort, codings),
         cautions.unequal_scales(steps, found.sd[steps.kept], prepared.isotropic),
@@ -177,16 +192,13 @@ def _summarised(
     return Prepared(cohort, steps, statistics, present / possible, noise), found
 
 
-def _join(
-    tables: list[Table], covariates: Any, codings: Mapping[int, levels.Coding], repeated: bool
+def _cohort_of(
+    tables: list[Table], subjects: Roster, covariates: Any, codings: Mapping[int, levels.Coding]
 ) -> tuple[Cohort, tuple[Covariate, ...]]:
     features = [
         pd.RangeIndex(table.matrix.shape[1]) if table.features is None else table.features
         for table in tables
     ]
-    if not repeated:
-        check_connected(tables)
-    subjects = union_of_subjects(tables)
     for k, (table, labels) in enumerate(zip(tables, features, strict=True)):
         if k in codings and codings[k].support in ("binary", "count"):
             continue  # their values have been checked, and 999 is a count like any other

@@ -63,7 +63,7 @@ class CohortPrediction:
         mean, variance = np.zeros((2, *panel.values[k].shape))
         for found in panel.conditioned(self.posterior, apart=True):
             rows = found.people.rows.ravel()
-            mean[rows], variance[rows] = panel.linear_predictor(k, block, found)
+            mean[rows], variance[rows] = panel.linear_predictor(k, block, found, block.inflation)
             if self.effects is not None:
                 own, loadings = block.columns[q:] - q, block.mean[:, q:]
                 extra = self._from_shift(found, of_scores=False).take(own, 2).take(own, 3)

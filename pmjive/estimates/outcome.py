@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pmjive.data.subjects.cohort import Cohort
-from pmjive.estimates.outcome_regressors import regressors, spreads
+from pmjive.estimates.outcome_regressors import regressors
+from pmjive.estimates.prediction import mixed
 from pmjive.estimates.state import State
 from pmjive.model.outcomes import Hazard, without_predictors
 from pmjive.posterior.outcome import OutcomePosterior, Regressors
@@ -17,27 +18,31 @@ from pmjive.support.types import Array
 
 
 def with_outcome(state: State) -> State:
-    """The state with its outcome's posterior, if the model has an outcome."""
-    if (outcome := state.preprocessing.outcome) is None:
+    """The state with its outcome's variational posterior, if the model has an outcome."""
+    outcome = state.preprocessing.outcome
+    if outcome is None:
         return state
-    cohort = state.need_cohort("fit")
-    known = np.flatnonzero(~np.isnan(cohort.need_outcome()[:, 0]))
-    values = cohort.need_outcome()[known]
+    cohort, spread = state.need_cohort("fit"), state.parameters.spread()
+    known, rows = _known_rows(state, spread)
+    values, power = cohort.need_outcome()[known], 1.0
+    if cohort.visits is not None:
+        power = _power(values[:, 0], cohort.visits.person[known], outcome.of_person)
     with blas_threads(cohort.shape[0] * cohort.shape[1]):
-        if cohort.visits is None:
-            rows, power = regressors(state, cohort.taken(known)), 1.0
-        else:
-            rows = regressors(state, cohort).taken(known)
-            power = _power(values[:, 0], cohort.visits.person[known], outcome.of_person)
         likelihood = without_predictors(outcome, values)
-        found, converged = solve(rows, values, likelihood, state.preprocessing.slices, power)
+        posterior, converged = solve(rows, values, likelihood, state.preprocessing.slices, power)
     if not converged:
         warn(
             "The outcome's regression did not settle, so its predictions are approximate. Look for "
             "a feature or a covariate that gives the outcome away.",
             ConvergenceWarning,
         )
-    return replace(state, outcome=_described(state, found, rows))
+    return replace(state, outcome=_described(state, replace(posterior, spread=spread), rows))
+
+
+def with_posterior(state: State, posterior: OutcomePosterior) -> State:
+    """The state with a posterior of its outcome that was sampled."""
+    rows = _known_rows(state, posterior.spread)[1]
+    return replace(state, outcome=_described(state, posterior, rows))
 
 
 def predicted(
@@ -47,15 +52,35 @@ def predicted(
 
     With `from_visit` they run from each row's visit, as a cohort's own survival times do.
     """
-    found, outcome = state.need_outcome("predict_outcome"), state.preprocessing.outcome
+    each = [_predicted(draw, cohort, times, from_visit) for draw in state.each_draw()]
+    if "sd" in each[0]:
+        estimate, sd = mixed((x["estimate"], x["sd"]) for x in each)
+        return {"estimate": estimate, "sd": sd}
+    return {name: np.mean([x[name] for x in each], axis=0) for name in each[0]}
+
+
+def _predicted(
+    state: State, cohort: Cohort, times: Array | None, from_visit: bool
+) -> dict[str, Array]:
+    posterior = state.need_outcome("predict_outcome")
     with blas_threads(cohort.shape[0] * cohort.shape[1]):
-        mean, variance = found.linear_predictor(regressors(state, cohort))
-    arrays = found.likelihood.predicted(mean, variance)
-    if times is not None and isinstance(found.likelihood, Hazard):
-        since_first = outcome is not None and outcome.from_first_visit and not from_visit
+        mean, variance = posterior.linear_predictor(regressors(state, cohort, posterior.spread))
+    arrays = posterior.likelihood.predicted(mean, variance)
+    if times is not None and isinstance(posterior.likelihood, Hazard):
+        since_first = state.preprocessing.need_outcome().from_first_visit and not from_visit
         origin = cohort.need_visits().elapsed if since_first else np.zeros(len(mean))
-        arrays["survival"] = found.likelihood.survival(mean, variance, times - origin[:, None])
+        arrays["survival"] = posterior.likelihood.survival(mean, variance, times - origin[:, None])
     return arrays
+
+
+def _known_rows(state: State, spread: Array) -> tuple[Array, Regressors]:
+    """The positions of the fitted rows that have an outcome, and their regressors."""
+    cohort = state.need_cohort("fit")
+    known = np.flatnonzero(~np.isnan(cohort.need_outcome()[:, 0]))
+    with blas_threads(cohort.shape[0] * cohort.shape[1]):
+        if cohort.visits is None:
+            return known, regressors(state, cohort.taken(known), spread)
+        return known, regressors(state, cohort, spread).taken(known)
 
 
 def _power(values: Array, person: Array, constant: bool) -> float:
@@ -87,4 +112,4 @@ def _described(state: State, found: OutcomePosterior, rows: Regressors) -> Outco
         eta = np.c_[eta @ contrast * np.sign(contrast[np.abs(contrast).argmax()]), eta]
     pattern = values.T @ eta / (len(eta) * eta.std(axis=0).clip(1e-300))
     sources = (variances + 1e-300) / (variances + 1e-300).sum()
-    return replace(found, sources=sources, pattern=pattern * (spreads(state) * state.unit)[:, None])
+    return replace(found, sources=sources, pattern=pattern * found.spread[:, None])

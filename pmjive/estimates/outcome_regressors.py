@@ -17,19 +17,12 @@ from pmjive.posterior.pseudo import Table
 from pmjive.support.types import Array
 
 
-def regressors(state: State, cohort: Cohort) -> Regressors:
-    return (_of_strangers if cohort.visits is None else _of_visits)(state, cohort)
+def regressors(state: State, cohort: Cohort, spread: Array) -> Regressors:
+    """With each feature's residual in units of its `spread`, given on the preprocessed scale."""
+    return (_of_strangers if cohort.visits is None else _of_visits)(state, cohort, spread)
 
 
-def spreads(state: State) -> Array:
-    """(feature): its standard deviation under the model, in the solver's units."""
-    parameters = state.parameters.flat()
-    variance = (np.square(parameters.loadings).sum(axis=-1) + parameters.noise).mean(axis=0)
-    sd: Array = np.sqrt(variance) / state.unit
-    return sd
-
-
-def _of_strangers(state: State, cohort: Cohort) -> Regressors:
+def _of_strangers(state: State, cohort: Cohort, spread: Array) -> Regressors:
     predictor = Predictor.of(state, cohort)
     subjects, posterior = predictor.subjects(cohort.whole()), predictor.posterior
     found = [x for _, x in subjects.conditioned(posterior)]
@@ -44,7 +37,7 @@ def _of_strangers(state: State, cohort: Cohort) -> Regressors:
     )
     covariance = np.concatenate([x.scores.covariance for x in found])
     return _standardised(
-        state, subjects.table, t[:, posterior.n_terms :], covariance, pattern, left
+        state, subjects.table, t[:, posterior.n_terms :], covariance, pattern, left, spread
     )
 
 
@@ -68,7 +61,7 @@ def _so_far(cohort: Cohort, blank: bool) -> tuple[Cohort, Array]:
     return stacked(empty, found), np.arange(n)
 
 
-def _of_visits(state: State, cohort: Cohort) -> Regressors:
+def _of_visits(state: State, cohort: Cohort, spread: Array) -> Regressors:
     """A visit's residual is what was observed, or else what the earlier visits say of it.
 
     A person's outcome goes with what lasts: the scores and residuals without the visit's own part.
@@ -97,7 +90,7 @@ def _of_visits(state: State, cohort: Cohort) -> Regressors:
             )
     design = panel.table.design[own, : state.need_fitted().n_terms]
     table = Table([x[own] for x in panel.table.values], design, panel.table.offsets[own])
-    found_rows = _standardised(state, table, scores, covariance, np.arange(n), left)
+    found_rows = _standardised(state, table, scores, covariance, np.arange(n), left, spread)
     if lasting:
         seen = pd.DataFrame(np.hstack(panel.present)).groupby(panel.visits.person).any()
         return found_rows._replace(missing=~seen.to_numpy())
@@ -121,7 +114,8 @@ def _curvature(state: State, k: int) -> Array:
     each, part = state.observations[k], state.preprocessing.slices[k]
     if each.gaussian:
         return np.ones(len(each.unit))
-    curvature: Array = each.unit**2 / state.parameters.flat().noise[:, part].mean(axis=0)
+    noise = state.model_noise[..., part].reshape(-1, len(each.unit))
+    curvature: Array = each.unit**2 / noise.mean(axis=0)
     return curvature
 
 
@@ -132,14 +126,15 @@ def _standardised(
     covariance: Array,
     pattern: Array,
     gradients: list[Array],
+    spread: Array,
 ) -> Regressors:
     """A residual is the gradient of a cell's log density over its typical curvature.
 
     It is cut off at `REACH` standard deviations, so that one wild value makes no prediction.
     """
-    sd = spreads(state)
+    sd = spread / np.concatenate([each.unit for each in state.observations])
     residuals = np.hstack([x / _curvature(state, k) for k, x in enumerate(gradients)]) / sd
-    loadings = state.parameters.flat().loadings.mean(axis=0) / (sd * state.unit)[:, None]
+    loadings = state.parameters.flat().loadings.mean(axis=0) / spread[:, None]
     missing = np.isnan(np.hstack(table.values))
     residuals = residuals.clip(-constants.REACH, constants.REACH)
     return Regressors(table.design, scores, covariance, pattern, residuals, missing, loadings)

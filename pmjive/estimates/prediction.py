@@ -1,6 +1,6 @@
 """Subjects' scores, cells and densities under any result's posterior."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -27,36 +27,65 @@ _BATCH_CELLS = 2**21
 
 
 def scores(state: State, cohort: Cohort) -> tuple[Any, Any, Any]:
-    """Their means and standard deviations, and each subject's log density."""
+    """Their means and standard deviations, and each subject's log density under a closed form."""
+    each = [_scores(draw, cohort) for draw in state.mixture()]
+    return *mixed(x[:2] for x in each), each[0][2]
+
+
+def cells(state: State, cohort: Cohort, k: int) -> tuple[Any, Any]:
+    """The mean and standard deviation of new measurements of a block, in the user's units."""
+    width = len(state.preprocessing.all_features[k])
+    tasks = (partial(Predictor.of(draw, cohort).cells, k) for draw in state.mixture())
+    tables = (cohort.map(task, 2 * width) for task in tasks)
+    return mixed((table[:, :width], table[:, width:]) for table in tables)
+
+
+def filled(state: State, cohort: Cohort) -> Array:
+    """All features in the user's units, with each missing cell at its expected value."""
+    cohort.require_memory(3, "impute")
+    tasks = (Predictor.of(draw, cohort).filled for draw in state.mixture())
+    return mixed((np.asarray(cohort.map(task, cohort.shape[1])), 0.0) for task in tasks)[0]
+
+
+def log_density(state: State, cohort: Cohort, k: int, values: Array) -> Array:
+    """Of `values`, a block in the user's units, under the prediction of `cells`."""
+    if k not in state.preprocessing.codings:
+        mean, sd = map(np.asarray, cells(state, cohort, k))
+        normal: Array = stats.norm.logpdf(values, mean, np.where(sd > 0, sd, np.nan))
+        return normal
+    draws, total = state.mixture(), np.full(values.shape, -np.inf)
+    for draw in draws:
+        task = partial(Predictor.of(draw, cohort).log_density, k, values)
+        with np.errstate(invalid="ignore"):  # a value that is not given stays NaN
+            total = np.logaddexp(total, np.asarray(cohort.map(task, values.shape[1])))
+    averaged: Array = total - np.log(len(draws))
+    return averaged
+
+
+def mixed(parts: Iterable[tuple[Any, Any]]) -> tuple[Any, Any]:
+    """The mean and standard deviation of an equal mixture, from those of its parts.
+
+    Sums are taken about the first mean, so that they lose no digits and keep what is known exactly.
+    """
+    parts = iter(parts)
+    origin, sd = next(parts)
+    number, shift, squares = 1, 0.0, sd**2
+    for mean, other_sd in parts:
+        number += 1
+        shift = shift + (mean - origin)
+        squares = squares + other_sd**2 + (mean - origin) ** 2
+    if number == 1:
+        return origin, sd
+    return origin + shift / number, np.sqrt(np.maximum(squares / number - (shift / number) ** 2, 0))
+
+
+def _scores(state: State, cohort: Cohort) -> tuple[Any, Any, Any]:
     if cohort.visits is not None:
         return *CohortPrediction.of(state, cohort).scores(), np.full(cohort.shape[0], np.nan)
     rank = state.structure.rank
     threads = bool(state.preprocessing.codings)
     table = cohort.map(Predictor.of(state, cohort).scores, 2 * rank + 1, threads=threads)
     return table[:, :rank], table[:, rank:-1], table[:, -1]
-
-
-def cells(state: State, cohort: Cohort, k: int) -> tuple[Any, Any]:
-    """The mean and standard deviation of new measurements of a block, in the user's units."""
-    width = len(state.preprocessing.all_features[k])
-    table = cohort.map(partial(Predictor.of(state, cohort).cells, k), 2 * width)
-    return table[:, :width], table[:, width:]
-
-
-def filled(state: State, cohort: Cohort) -> Array:
-    """All features in the user's units, with each missing cell at its expected value."""
-    cohort.require_memory(3, "impute")
-    return np.asarray(cohort.map(Predictor.of(state, cohort).filled, cohort.shape[1]))
-
-
-def log_density(state: State, cohort: Cohort, k: int, values: Array) -> Array:
-    """Of `values`, a block in the user's units, under the prediction of `cells`."""
-    if k in state.preprocessing.codings:
-        task = partial(Predictor.of(state, cohort).log_density, k, values)
-        return np.asarray(cohort.map(task, values.shape[1]))
-    mean, sd = map(np.asarray, cells(state, cohort, k))
-    found: Array = stats.norm.logpdf(values, mean, np.where(sd > 0, sd, np.nan))
-    return found
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,3 +31,6 @@ class SamplingRecord:
     sample_stats: xr.Dataset
     #: Hyperparameters and the user's own variables, aligned with the loadings.
     others: xr.Dataset
+    #: The user's own observed variables, and their log-likelihoods given each draw.
+    observed: xr.Dataset | None = None
+    log_likelihood: xr.Dataset | None = None

@@ -1,6 +1,6 @@
 """The numbers and labels that a fit and a posterior have in common."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,16 @@ from pmjive.data.subjects.cohort import Cohort
 from pmjive.data.subjects.matching import Roster
 from pmjive.model.observation import Observation, observations_of
 from pmjive.model.score_priors import ScorePrior
+from pmjive.posterior.draws import Draws
 from pmjive.posterior.outcome import OutcomePosterior
 from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior
 from pmjive.solvers.variational.sharing import Sharing
 from pmjive.support.messages import NoMeaning, listing, quote
 from pmjive.support.types import Array
+
+#: Where each draw is conditioned on by itself, predictions average over at most this many. Their
+#: Monte Carlo error is then 7% of the part of their spread that comes from the parameters.
+MIXED_DRAWS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +36,6 @@ class Subjects:
     scores_sd: Any  # (..., subject, component)
     log_likelihood: Any  # (..., subject)
     labelled: bool = True  # False after a fit to arrays, whose labels are positions
-
-    @property
-    def roster(self) -> Roster:
-        return Roster("The fit", self.labels, self.labelled)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,9 @@ class State:
     site_sizes: tuple[int, ...] = ()  # the rows with data at each of the study's sites
     block_people: tuple[int, ...] = ()  # in a study, the people who have each block
     outcome: OutcomePosterior | None = None
+    draws: Draws | None = None  # of the latent model, where it has more than the marginal one
+    #: Whether a potential of the user's own changed the distribution of the subjects' scores.
+    reweighted: bool = False
 
     @classmethod
     def of(
@@ -107,6 +111,13 @@ class State:
         return observations_of(self.preprocessing, unit)
 
     @property
+    def has_densities(self) -> bool:
+        """Whether each subject's cells have a known density, with the scores integrated out."""
+        sampled_without_draws = self.fitted is not None and self.parameters.noise.ndim > 1
+        known = not (self.custom or self.reweighted or sampled_without_draws)
+        return known and self.preprocessing.closed_form
+
+    @property
     def sparse(self) -> bool:
         return self.fitted is not None and self.fitted.sparse
 
@@ -115,29 +126,88 @@ class State:
         """Of the components, whatever the solver: all conditioning and prediction start here."""
         if self.fitted is not None:
             return self.fitted.of_components()
-        steps, rank, blocks = self.preprocessing, self.structure.rank, []
-        q, found = len(steps.term_units), self.parameters
-        found = found.flat() if found.noise.ndim > 1 else found
-        for each, part in zip(self.observations, steps.slices, strict=True):
-            mean = np.zeros((*found.noise[..., part].shape, q + rank))
-            mean[..., 0], mean[..., q:] = found.mean[..., part], found.loadings[..., part, :]
-            precision = np.nan_to_num(each.unit**2 / found.noise[..., part], nan=1.0)
-            mean, none = mean / each.unit[:, None], np.zeros((len(each.unit), 0))
-            every, axes = np.arange(q + rank), np.zeros((q + rank, 0))
-            blocks.append(BlockPosterior(every, mean, axes, none, precision, own=none))
-        return ParameterPosterior(tuple(blocks), q, self.score_prior or ScorePrior.standard(rank))
+        parameters = self.parameters.flat() if self.parameters.noise.ndim > 1 else self.parameters
+        prior = self.score_prior or ScorePrior.standard(self.structure.rank)
+        return self._points(parameters, slice(None), prior)
 
     @property
     def model_noise(self) -> Array:
         """The PyMC model's noise variances; `parameters` has the personal residuals in them."""
-        steps = self.preprocessing
-        if steps.study is None:
-            return self.parameters.noise
-        blocks = self.need_fitted().blocks
-        noise: Array = self.parameters.noise / np.concatenate(
-            [x.residuals.total(self.site_sizes) for x in blocks]
+        return self._single_noise(self.parameters.noise)
+
+    def at_draw(self, index: int) -> "State":
+        """One of a posterior's draws, counted over all chains, as a point estimate."""
+        parameters = self.parameters.flat()[index]
+        if self.draws is None:
+            return replace(self, parameters=parameters)
+        prior = self.draws.prior.of(self.draws.rotation[index])
+        point = self._points(
+            replace(parameters, noise=self._single_noise(parameters.noise)), index, prior
         )
-        return noise
+        if self.fitted is not None:
+            point = point.with_blocks(
+                replace(block, prior=known.prior, residuals=known.residuals, ceiling=known.ceiling)
+                for block, known in zip(point.blocks, self.fitted.blocks, strict=True)
+            )
+        outcome = self.outcome
+        if outcome is not None and self.draws.outcome is not None:
+            outcome = outcome.at_draw(self.draws.outcome, index)
+        return replace(self, parameters=parameters, fitted=point, outcome=outcome, draws=None)
+
+    def each_draw(self) -> list["State"]:
+        """Evenly spaced draws of the latent model; or else the state itself."""
+        if self.draws is None:
+            return [self]
+        n_draws = len(self.draws.rotation)
+        number = min(n_draws, MIXED_DRAWS)
+        return [self.at_draw(i * n_draws // number) for i in range(number)]
+
+    def mixture(self) -> list["State"]:
+        """The states whose predictions of the blocks are to be averaged.
+
+        Without `fitted`, `posterior` holds all draws at once, and one state serves.
+        """
+        return [self] if self.fitted is None else self.each_draw()
+
+    def _points(self, parameters: Parameters, draws: Any, prior: ScorePrior) -> ParameterPosterior:
+        """A point estimate or a batch of them, with these of the further `draws`."""
+        steps = self.preprocessing
+        if self.draws is None:
+            coefficients = np.zeros((*parameters.mean.shape, len(steps.term_units)))
+            coefficients[..., 0] = parameters.mean
+        else:
+            coefficients = self.draws.coefficients[draws]
+        means, blocks = np.concatenate([coefficients, parameters.loadings], axis=-1), []
+        for k, (each, part) in enumerate(zip(self.observations, steps.slices, strict=True)):
+            noise = parameters.noise[..., part]
+            precision = each.unit**2 / noise if each.gaussian else np.ones(noise.shape)
+            blocks.append(
+                BlockPosterior(
+                    columns=np.arange(means.shape[-1]),
+                    mean=means[..., part, :] / each.unit[:, None],
+                    axes=np.zeros((means.shape[-1], 0)),
+                    spread=np.zeros((len(each.unit), 0)),
+                    precision=np.nan_to_num(precision, nan=1.0),  # a custom block may have none
+                    own=np.zeros((*noise.shape, 0))
+                    if self.draws is None
+                    else self.draws.own[k][draws],
+                )
+            )
+        return ParameterPosterior(tuple(blocks), coefficients.shape[-1], prior)
+
+    def _single_noise(self, whole: Array) -> Array:
+        if self.preprocessing.study is None:
+            return whole
+        blocks = zip(
+            self.need_fitted().blocks, self.observations, self.preprocessing.slices, strict=True
+        )
+        return np.concatenate(
+            [
+                block.single_noise(whole[..., part], each, self.site_sizes)
+                for block, each, part in blocks
+            ],
+            axis=-1,
+        )
 
     def need_fitted(self) -> ParameterPosterior:
         assert self.fitted is not None
@@ -157,6 +227,11 @@ class State:
                 "include_subjects=False. Use transform or predict on their data."
             )
         return self.subjects
+
+    def roster(self, what: str) -> Roster:
+        subjects = self.need_subjects(what)
+        person = None if self.cohort is None else self.cohort.roster.person
+        return Roster("The fit", subjects.labels, subjects.labelled, person)
 
     def need_cohort(self, what: str) -> Cohort:
         if self.cohort is None:

@@ -17,6 +17,7 @@ from pmjive.model.observation import observations_of
 from pmjive.model.outcome_terms import OutcomeTerms
 from pmjive.model.priors import LearntPriors
 from pmjive.model.study_terms import StudyTerms
+from pmjive.posterior.panel import Panel
 from pmjive.posterior.parameters import ParameterPosterior
 from pmjive.solvers.variational.solve import Solution
 from pmjive.support.types import Array
@@ -25,15 +26,15 @@ from pmjive.support.types import Array
 def state_of(prepared: Prepared, found: Solution) -> State:
     """With the subjects yet to be scored."""
     posterior = _with_leverage(found.posterior, prepared, found.structure.mask.sum(axis=1))
-    state = State.of(prepared, found.structure, means(posterior, prepared))
+    state = State.of(prepared, found.structure, means(found, prepared))
     unit = prepared.statistics.columns.unit
     return replace(state, fitted=posterior, unit=unit, sharing=found.sharing)
 
 
-def means(posterior: ParameterPosterior, prepared: Prepared) -> Parameters:
+def means(solution: Solution, prepared: Prepared) -> Parameters:
     """A Gaussian block's mean is that at the average covariates, and 0 if nothing is missing."""
     steps, statistics, parts = prepared.preprocessing, prepared.statistics, []
-    posterior = posterior.of_components()
+    posterior = solution.posterior.of_components()
     average = prepared.cohort.design.mean(axis=0) / steps.term_units
     if steps.study is not None:
         average = np.r_[average, steps.study.design(prepared.cohort.need_visits()).mean(axis=0)]
@@ -42,12 +43,14 @@ def means(posterior: ParameterPosterior, prepared: Prepared) -> Parameters:
         if each.gaussian:
             level = block.mean[:, :q] @ average * (not statistics.complete or bool(steps.study))
             noise = block.noise_variance * each.unit**2
-            if steps.study is not None:
-                noise = noise * block.residuals.total(prepared.site_sizes)
         else:
-            level, counts = block.mean[:, 0], statistics.counts[steps.slices[k]]
-            curvature = np.maximum(block.information / counts, 1e-6)
+            level = block.mean[:, 0]
+            total = block.information
+            if isinstance(solution.subjects, Panel):  # where that has the personal residuals in it
+                total = solution.subjects.weights[k].sum(axis=0)
+            curvature = total / statistics.counts[steps.slices[k]]
             noise = averaging.latent_noise(each, level, block.own, curvature)
+        noise = block.whole_noise(noise, each, prepared.site_sizes)
         parts.append((block.mean[:, q:] * each.unit[:, None], noise, level * each.unit))
     return Parameters(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -131,11 +134,11 @@ def priors(state: State) -> LearntPriors:
             weights = np.sqrt(block.prior.variance[q:, None]) * weights
             loadings[group.label, name] = GroupLoadings(safe[k], weights, bool(mixed), slab)
     noise = {name: x.noise_prior for name, x in zip(structure.names, fitted.blocks, strict=True)}
-    outcome, parameters = None, state.parameters
-    if (found := state.outcome) is not None:
-        spread = np.sqrt(np.square(parameters.loadings).sum(axis=1) + parameters.noise)
+    outcome = None
+    if state.outcome is not None:
+        learnt = state.outcome
         outcome = OutcomeTerms(
-            found.likelihood, found.prior, float(found.power), spread, parameters.noise
+            learnt.likelihood, learnt.prior, float(learnt.power), learnt.spread, state.model_noise
         )
     first, study = len(state.preprocessing.term_units), []
     for x in fitted.blocks if state.preprocessing.study else ():

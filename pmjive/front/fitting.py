@@ -70,8 +70,8 @@ class Request:
                 f"A variational fit learns its priors and makes its own start, so {name} does not "
                 "apply. Leave it out, or use method='map' or 'em'."
             )
-        generator(self.random_seed)
-        options = Options(bool(self.sparse), None, self.tol, self.max_iter)
+        seed = 0 if self.random_seed is None else int(generator(self.random_seed).integers(2**63))
+        options = Options(bool(self.sparse), None, self.tol, self.max_iter, seed)
         with progress("Fitting", self.progressbar, figure="ELBO") as report:
             return problem.variational(options, self.init, report)
 
@@ -89,12 +89,12 @@ class Request:
             raise ValueError("sparse=True needs method='variational'; leave the method out.")
         if method == "map" and not self.accelerate:
             raise ValueError("accelerate=False selects the plain EM; use it with method='em'.")
-        if method == "em" and checked(priors, FLAT) != FLAT:
+        if method == "em" and checked(priors) not in (None, FLAT):
             raise ValueError("The EM maximises the likelihood alone; use method='map' with priors.")
         prepared, structure = problem.prepared, problem.structure(self.progressbar)
         start, rng = self._start(problem, structure), generator(self.random_seed)
         with progress("Fitting", self.progressbar) as report:
-            if checked(priors, FLAT) == FLAT:
+            if checked(priors) in (None, FLAT):
                 return estimation.maximum_likelihood(
                     prepared, structure, start, options, rng, report
                 )

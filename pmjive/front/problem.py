@@ -6,7 +6,7 @@ from typing import TypeVar
 from pmjive.components.structure import Structure
 from pmjive.data.prepare import Prepared
 from pmjive.estimates import doubts
-from pmjive.model.priors import LearntPriors, Priors
+from pmjive.model.priors import LearntPriors, Priors, Unstated
 from pmjive.posterior.parameters import ParameterPosterior
 from pmjive.results.base import Result
 from pmjive.results.fit import Fit, at_floor, not_converged
@@ -67,20 +67,22 @@ class Problem:
         return self.given or self.pilot(progressbar)._state.structure
 
     def priors(self, given: Priors | None) -> Priors:
-        """Weak ones by default, except that what is pooled has its learnt prior.
+        """Those that are `given`, and by default weak ones, with a learnt prior on pooled noise.
 
-        A model with people, sites or an outcome has its learnt priors by default, and keeps those
-        on the scores and on the further terms in any case.
+        A model with people, sites or an outcome has its learnt priors by default. It keeps those on
+        the scores and on the further terms in any case, since `Priors` has no others.
         """
         if self.prepared.extensions and not isinstance(given, LearntPriors):
-            chosen, whole = given or Priors(), self.pilot().priors
-            return replace(whole, **{name: x for name, x in vars(chosen).items() if x != "weak"})
-        if given is not None and given.noise != "weak":
+            learnt = self.pilot().priors
+            if given is None:
+                return learnt
+            return replace(learnt, loadings=given.loadings, noise=given.noise)
+        if given is not None and not isinstance(given.noise, Unstated):
             return given
         noise, names = self.prepared.noise, self.prepared.names
         pooled = [x for x, model in zip(names, noise, strict=True) if model in ("pooled", "family")]
-        learnt = {name: self.pilot().priors.noise[name] for name in pooled}
-        return replace(given or Priors(), noise=learnt or "weak")
+        by_block = {name: self.pilot().priors.noise[name] for name in pooled}
+        return replace(given or Priors(), noise=by_block or "weak")
 
     def marked(self, result: R) -> R:
         """The result, knowing whether its ranks were learnt."""
@@ -99,29 +101,45 @@ class Problem:
                 f"{listing(others)} has another family. {fix}"
             )
 
+    def is_own(self, fit: Fit) -> bool:
+        """Whether it is a variational fit of this model's rows, structure and outcome."""
+        state, prepared = fit._state, self.prepared
+        return (
+            isinstance(fit, VariationalFit)
+            and self._has_same_terms(fit)
+            and state.structure == self.structure()
+            and state.preprocessing.outcome == prepared.preprocessing.outcome
+            and state.subjects is not None
+            and state.subjects.labels.equals(prepared.cohort.subjects)
+        )
+
     def _start_of(self, init: VariationalFit, options: Options) -> ParameterPosterior:
-        old, new = init._state, self.prepared
+        old = init._state
+        same_options = self.given in (None, old.structure) and old.sparse == options.sparse
+        if not (same_options and self._has_same_terms(init)):
+            raise ValueError(
+                "init must be a variational fit of the same blocks, features, ranks and options; "
+                "leave it out."
+            )
+        return old.need_fitted()
+
+    def _has_same_terms(self, fit: Fit) -> bool:
+        """Whether it has this model's blocks, features, families, noise and design."""
+        old, new = fit._state, self.prepared
+        both = old.preprocessing, new.preprocessing
         families = [
-            {k: (x.family.name, x.levels) for k, x in each.preprocessing.codings.items()}
-            for each in (old, new)
+            {k: (x.family.name, x.levels) for k, x in each.codings.items()} for each in both
         ]
-        studies = [(x := each.preprocessing.study) and (x.levels, x.terms) for each in (old, new)]
+        studies = [each.study and (each.study.levels, each.study.terms) for each in both]
         features = zip(old.preprocessing.features, new.preprocessing.features, strict=False)
-        if not (
+        return (
             (old.structure.names, old.noise, old.complete)
             == (new.names, new.noise, new.statistics.complete)
             and all(a.equals(b) for a, b in features)
             and old.preprocessing.terms == new.preprocessing.terms
             and families[0] == families[1]
             and studies[0] == studies[1]
-            and self.given in (None, old.structure)
-            and old.sparse == options.sparse
-        ):
-            raise ValueError(
-                "init must be a variational fit of the same blocks, features, ranks and options; "
-                "leave it out."
-            )
-        return old.need_fitted()
+        )
 
 
 def warn_of(fit: Fit, *, components: bool = True) -> None:

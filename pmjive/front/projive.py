@@ -178,7 +178,8 @@ class ProJIVE(Displayed):
         sparse : bool, default False
             Learn which loadings are zero, in a variational fit.
         random_seed : int or Generator, optional
-            For the random starts. Without one the fit is still deterministic.
+            For the random starts, and for the random signs of the test of sharing where ranks are
+            learnt. Without one the fit is still deterministic.
         progressbar : bool, optional
             By default a bar appears, in a terminal or notebook, once a fit has taken two seconds.
 
@@ -233,8 +234,9 @@ class ProJIVE(Displayed):
             As in PyMC.
         priors : Priors, optional
             By default weakly informative and scaled to the data; pooled noise has a learnt prior.
+            A model with `person`, `site` or `outcome` has by default the priors that `fit` learns.
         init : Fit, optional
-            Where to start; by default near the maximum-likelihood fit.
+            Where to start; by default near the model's own fit.
         target_accept : float, optional
             By default 0.85, or 0.95 where the priors have variables of their own.
         nuts_sampler : {"nutpie", "pymc"}, optional
@@ -266,9 +268,7 @@ class ProJIVE(Displayed):
             "backend": backend,
         }
         rng = generator(random_seed, default=None)
-        return sampling.sample(
-            self._problem, checked(priors, Priors()), init, options, rng, progressbar
-        )
+        return sampling.sample(self._problem, checked(priors), init, options, rng, progressbar)
 
     def build(
         self,
@@ -299,7 +299,7 @@ class ProJIVE(Displayed):
             raise ValueError("custom_blocks needs the scores as variables; use latent=True.")
         if not check_flag("latent", latent):
             self._problem.need_marginal("The marginal model", "Use latent=True.")
-        chosen = self._problem.priors(checked(priors, Priors()))
+        chosen = self._problem.priors(checked(priors))
         return Submodel(self._problem, chosen, latent, tuple(sorted(custom)))
 
     def to_pymc(self, *, latent: bool = False, priors: Priors | None = None) -> pm.Model:
@@ -320,7 +320,7 @@ class ProJIVE(Displayed):
             problem.need_marginal("The marginal model", "Use latent=True.")
         flat = priors is None and not problem.prepared.extensions
         structure = problem.structure()
-        chosen = FLAT if flat else problem.priors(checked(priors, Priors()))
+        chosen = FLAT if flat else problem.priors(checked(priors))
         with pm.Model(model=None) as model:
             declared = declaring.declare(problem.prepared, structure, chosen)
             (generate if latent else marginal.observe_marginal)(declared)

@@ -26,7 +26,7 @@ from pmjive.support import memory
 
 def sample(
     problem: Problem,
-    priors: Priors,
+    priors: Priors | None,
     init: Fit | None,
     options: Mapping[str, Any],
     rng: np.random.Generator,
@@ -51,12 +51,12 @@ def sample(
     )
     if init is None and not problem.classic:
         init = problem.pilot()
-    start = None if init is None else parameters_for(init._state, structure, steps)
     if steps.marginal:
+        start = None if init is None else parameters_for(init._state, structure, steps)
         return problem.marked(_marginal(target, start, settings, rng, progressbar))
     with interpreted(), pm.Model(model=None) as model:
         part = Submodel(problem, priors, True, ())
-    draws, stats = latent.sample(model, part.initvals(), settings, rng, progressbar)
+    draws, stats = latent.sample(model, part._initvals(init), settings, rng, progressbar)
     trace = inference_data({"posterior": draws, "sample_stats": stats})
     return part._posterior(trace, (), rng, f"NUTS, {settings.sampler}, latent model")
 
@@ -68,19 +68,14 @@ def _marginal(
     rng: np.random.Generator,
     progressbar: bool | None,
 ) -> Posterior:
-    prepared, structure, model = target.prepared, target.structure, target.model
+    prepared, structure = target.prepared, target.structure
     if init is None:
         init = search.rough_fit(prepared.statistics, structure, rng)
     draws = nuts.sample(target, init, settings, rng, progressbar)
-    positive = [x.name for x in model.free_RVs if model.rvs_to_transforms[x] is not None]
-    state, others, _ = alignment.aligned(
-        replace(
-            State.of(prepared, structure, draws.parameters), score_prior=target.declared.learnt
-        ),
-        prepared.statistics.columns.unit,
-        target.symmetries,
-        draws.others,
-        positive,
+    state = replace(
+        State.of(prepared, structure, draws.parameters), score_prior=target.declared.learnt
     )
+    state, rotations = alignment.aligned(state, prepared.statistics.columns.unit, target.symmetries)
+    others = alignment.rotated_along(draws.others, structure, rotations, target.scales)
     state = alignment.with_subjects(state, prepared.availability, rng)
     return judged(state, f"NUTS, {settings.sampler}", draws.sample_stats, others)

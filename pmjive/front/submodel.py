@@ -12,8 +12,9 @@ from pmjive.backend.compat import group_of
 from pmjive.components.parameters import Parameters
 from pmjive.estimates import alignment, prediction, variational
 from pmjive.estimates.labels import by_block
-from pmjive.estimates.outcome import with_outcome
-from pmjive.estimates.state import State
+from pmjive.estimates.latent import with_draws
+from pmjive.estimates.state import State, parameters_for
+from pmjive.front.layer import Layer
 from pmjive.front.problem import Problem
 from pmjive.model import marginal
 from pmjive.model import variables as declaring
@@ -21,6 +22,7 @@ from pmjive.model.generative import generate
 from pmjive.model.level_priors import RepeatedScores
 from pmjive.model.names import CHAIN, DRAW, STANDARD_RESIDUALS, STANDARD_SCORES, Names
 from pmjive.model.priors import Priors
+from pmjive.results.fit import Fit
 from pmjive.results.posterior import Posterior, judged
 from pmjive.solvers.map import penalised
 from pmjive.solvers.map.target import Target
@@ -59,6 +61,7 @@ class Submodel:
     ) -> None:
         prepared, structure = problem.prepared, problem.structure()
         self._problem, self._model = problem, pm.modelcontext(None)
+        earlier = _variables_of(self._model.root)
         self._declared = declared = declaring.declare(prepared, structure, priors, custom)
         self._custom, names = custom, declared.names
         self._priors_alone = Target(prepared, structure, priors, observe=False)
@@ -70,6 +73,7 @@ class Submodel:
             self.signal = by_block(structure, signals.__getitem__)
         else:
             marginal.observe_marginal(declared)
+        self._ours = _variables_of(self._model.root) - earlier
         steps, values = prepared.preprocessing, prepared.values()
         self.subjects = prepared.cohort.subjects.copy()
         self.data = by_block(structure, lambda k: values[:, steps.slices[k]])
@@ -82,30 +86,53 @@ class Submodel:
 
         Chains that start elsewhere can settle in different local maxima.
         """
+        return self._initvals(None)
+
+    def _initvals(self, init: Fit | None) -> dict[str, Array]:
+        """A model that is not marginal starts from `init`, and from its own fit for the rest."""
         target, declared = self._priors_alone, self._declared
         prepared, structure = declared.prepared, declared.structure
-        if not prepared.preprocessing.marginal:
-            state = self._problem.pilot()._state
-            start = replace(state.parameters, noise=state.model_noise)
-            scores = state.need_subjects("initvals").scores
-        else:
+        if prepared.preprocessing.marginal:
             fitted = rough_fit(prepared.statistics, structure, generator(None))
             *_, start = penalised.starts_from(target, fitted).values()
             scores = prediction.scores(State.of(prepared, structure, start), prepared.cohort)[0]
+            further: dict[str, Array] = {}
+        else:
+            start, scores, further = self._start_from(init or self._problem.pilot())
         variables = target.model.free_RVs
         values = target.function(variables)(target.locate(start)[0])
-        found = {x.name: v for x, v in zip(variables, values, strict=True)}
-        if not prepared.preprocessing.marginal:
-            found |= variational.design_variables(state)
-        if isinstance(prior := declared.score_prior, RepeatedScores) and structure.rank:
-            found[STANDARD_SCORES] = prior.white(np.asarray(scores))
-        if declared.outcome is not None:
-            found |= _outcome_start(state, declared.names)
-        found = {self._model.name_for(name): value for name, value in found.items()}
+        named = {x.name: value for x, value in zip(variables, values, strict=True)} | further
+        prior = declared.score_prior
+        if isinstance(prior, RepeatedScores) and structure.rank:
+            named[STANDARD_SCORES] = prior.white(np.asarray(scores))
+        named = {self._model.name_for(name): value for name, value in named.items()}
         for group in structure.groups if self.scores else ():
-            found[self.scores[group.label].name] = np.asarray(scores[:, group.columns])
+            named[self.scores[group.label].name] = np.asarray(scores[:, group.columns])
         free = {variable.name for variable in self._model.free_RVs}
-        return {name: value for name, value in found.items() if name in free}
+        return {name: value for name, value in named.items() if name in free}
+
+    def _start_from(self, init: Fit) -> tuple[Parameters, Array, dict[str, Array]]:
+        """The parameters, the scores, and the values of the further variables by name.
+
+        A fit of another model of the same features gives only its loadings and noise. The scores
+        are then the pilot's, regressed onto those loadings.
+        """
+        declared, state = self._declared, init._state
+        steps = declared.prepared.preprocessing
+        single = replace(state, parameters=replace(state.parameters, noise=state.model_noise))
+        start = parameters_for(single, declared.structure, steps)
+        if self._problem.is_own(init):
+            scores = np.asarray(state.need_subjects("init").scores)
+            further = variational.design_variables(state)
+            if declared.outcome is not None:
+                further |= _outcome_start(state, declared.names)
+            return start, scores, further
+        pilot, scores, further = self._start_from(self._problem.pilot())
+        unit = declared.prepared.statistics.columns.unit[:, None]
+        change = np.linalg.lstsq(start.loadings / unit, pilot.loadings / unit)[0]
+        for name in (x for x in further if x.startswith("outcome_scores")):
+            further[name] = np.zeros(further[name].shape)
+        return replace(start, mean=pilot.mean), scores @ change.T, further
 
     def posterior(
         self, trace: Any, *, rotate: Collection[str] = (), random_seed: Seed = None
@@ -113,7 +140,10 @@ class Submodel:
         """Label and align what `pm.sample` returned for your model.
 
         Your free variables that have a group's `component_dim` rotate with its loadings, as a
-        regression coefficient on the scores must be. They are in `Posterior.other_variables`.
+        regression coefficient on the scores must be. They are in `Posterior.other_variables`. One
+        that cannot follow the rotation, such as a scale for each component, stays as it was drawn,
+        along a dimension whose name ends in ``_unaligned``. Your observed variables and their
+        log-likelihoods are in `Posterior.to_arviz`.
 
         Parameters
         ----------
@@ -123,6 +153,11 @@ class Submodel:
             since only you know how they depend on the orientation.
         random_seed : int or Generator, optional
             For the scores, in the marginal form.
+
+        Warns
+        -----
+        DataWarning
+            If a part of your model would change under the rotation.
         """
         return self._posterior(
             trace, rotate, generator(random_seed, default=None), "your own model"
@@ -141,44 +176,43 @@ class Submodel:
         )
         if unknown := [name for name in rotate if name not in draws]:
             raise ValueError(f"rotate names {listing(unknown)}, which the trace does not hold.")
+        layer = Layer(model.root, declared, self._ours, self.scores.values(), rotate)
+        state = State.of(prepared, structure, self._parameters(draws), self._custom)
+        state = replace(state, score_prior=declared.learnt, reweighted=layer.reweights)
+        unit, symmetries = prepared.statistics.columns.unit, self._priors_alone.symmetries
+        state, rotations = alignment.aligned(state, unit, symmetries)
+        others = layer.aligned(draws, self._other_names(draws, rotate), rotations)
+        scores = None
+        if self.scores:
+            drawn = [_values(draws, x) for x in self.scores.values()]
+            scores = np.concatenate(drawn, axis=-1) @ rotations
+        if not prepared.preprocessing.marginal:
+            ours = [x.name for x in self._ours if x.name in others]
+            sampled = {model.name_of(name): np.concatenate(others[name].values) for name in ours}
+            state = with_draws(state, declared, sampled, np.concatenate(rotations))
+        state = alignment.with_subjects(state, prepared.availability, rng, scores)
+        stats = group_of(trace, "sample_stats")
+        plain = [name for name, x in stats.data_vars.items() if x.dtype.kind in "biuf"]
+        stats = stats[plain].assign_coords({dim: draws[dim] for dim in (CHAIN, DRAW) if plain})
+        own_data = layer.observed(), layer.log_likelihood(draws)
+        result = judged(state, sampler, stats.drop_attrs(), others.drop_attrs(), *own_data)
+        return self._problem.marked(result)
+
+    def _other_names(self, draws: xr.Dataset, rotate: Collection[str]) -> list[str]:
+        """The variables that a posterior keeps besides those that it has attributes for."""
+        declared, model = self._declared, self._model
+        residuals = [declared.names.own(STANDARD_RESIDUALS, k) for k in range(len(declared.study))]
         own = {x.name for x in self.scores.values()} | declared.variable_names
-        white = [
-            STANDARD_SCORES,
-            *(declared.names.own(STANDARD_RESIDUALS, k) for k in range(len(declared.study))),
-        ]
-        own |= set(map(model.name_for, white))
-        free = {variable.name: variable for variable in model.free_RVs}
+        own |= {model.name_for(name) for name in (STANDARD_SCORES, *residuals)}
+        free = {variable.name for variable in model.root.free_RVs}
         dims = set(self.component_dim.values())
-        kept = [
-            name
+        return [
+            str(name)
             for name, array in draws.data_vars.items()
             if name not in own
             and not str(name).endswith("__")  # PyMC's unconstrained copies
             and (name in free or name in rotate or not dims.intersection(array.dims))
         ]
-        positive = [name for name, x in free.items() if model.rvs_to_transforms[x] is not None]
-        state = State.of(prepared, structure, self._parameters(draws), self._custom)
-        state = replace(state, score_prior=declared.learnt)
-        unit, symmetries = prepared.statistics.columns.unit, self._priors_alone.symmetries
-        state, others, rotation = alignment.aligned(state, unit, symmetries, draws[kept], positive)
-        scores = None
-        if self.scores:
-            scores = (
-                np.concatenate([_values(draws, x) for x in self.scores.values()], axis=-1)
-                @ rotation
-            )
-        if isinstance(prior := declared.learnt, RepeatedScores):
-            state = replace(state, score_prior=prior.rotated(rotation))
-        if not prepared.preprocessing.marginal:
-            state = alignment.with_moments(
-                state, prepared, lambda name: draws[model.name_for(name)].values, declared.study
-            )
-        state = alignment.with_subjects(state, prepared.availability, rng, scores)
-        state = with_outcome(state)
-        stats = group_of(trace, "sample_stats")
-        plain = [name for name, x in stats.data_vars.items() if x.dtype.kind in "biuf"]
-        stats = stats[plain].assign_coords({dim: draws[dim] for dim in (CHAIN, DRAW) if plain})
-        return self._problem.marked(judged(state, sampler, stats.drop_attrs(), others.drop_attrs()))
 
     def _parameters(self, draws: xr.Dataset) -> Parameters:
         declared, slices = self._declared, self._declared.prepared.preprocessing.slices
@@ -196,6 +230,10 @@ class Submodel:
             if (name := self._model.name_for(declared.names.noise(k))) in draws:
                 found.noise[..., slices[k]] = np.atleast_3d(draws[name].values)
         return found
+
+
+def _variables_of(model: pm.Model) -> set[Tensor]:
+    return {*model.basic_RVs, *model.deterministics, *model.potentials}
 
 
 def _outcome_start(state: State, names: Names) -> dict[str, Array]:

@@ -9,7 +9,8 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from pmjive.data.reading.tables import dense, from_polars
+from pmjive.data.reading.containers import from_other_frames
+from pmjive.data.reading.tables import dense
 from pmjive.estimates import prediction
 from pmjive.front.projive import ProJIVE
 from pmjive.support.messages import listing, quote
@@ -134,7 +135,7 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
     def _split(self, X: Any, reset: bool = False) -> dict[BlockName, Any]:
         if not isinstance(self.blocks, Mapping):
             raise TypeError("blocks must be a dict from each block's name to its columns.")
-        X = from_polars(X)
+        X = from_other_frames(X)
         if isinstance(X, pd.DataFrame):  # its other columns need not be numbers
             validate_data(self, X, reset=reset, skip_check_array=True)
         else:

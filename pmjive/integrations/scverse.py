@@ -67,7 +67,7 @@ def annotate_mudata(mdata: Any, fit: Fit, *, key: str = "projive") -> None:
 
 def _subject_rows(mdata: Any, fit: Fit) -> Array:
     """Each of the MuData's subjects' row in the fit, or -1."""
-    ours = fit._state.need_subjects("annotate_mudata").roster
+    ours = fit._state.roster("annotate_mudata")
     theirs = matching.Roster("The MuData", plain_index(mdata.obs_names))
     rows = matching.locate(theirs, ours._replace(labelled=True))
     if (rows < 0).all():

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from scipy.interpolate import PchipInterpolator
 from scipy.special import expit, logsumexp, ndtri
 
 from pmjive.backend.compat import interpreted
@@ -12,6 +13,9 @@ from pmjive.model.observation import Observation, nodes
 from pmjive.support.types import Array
 
 _NODES, _SIMULATED, _GRID = 31, 2000, 61
+# Simulated moments are interpolated between this many linear predictors, within this many standard
+# deviations of the cells'. The steps are then a few tenths, where a cubic follows an exponential.
+_TABULATED, _COVERED = 48, 5
 _CELLS = 2**14
 
 
@@ -26,7 +30,8 @@ def moments(
     for point, weight in zip(*nodes(_NODES), strict=True):
         given = _given(block, block.scaled(np.minimum(eta + point * sd, ceiling)), natural)
         if given is None:
-            return _simulated(block, eta, sd, own, ceiling + 0 * eta)
+            simulate = _simulated if len(eta) <= _TABULATED else _interpolated
+            return simulate(block, eta, sd, own, np.broadcast_to(ceiling, eta.shape))
         first += weight * given[0]
         second += weight * (given[1] + given[0] ** 2)
     return first, np.sqrt(np.maximum(second - first**2, 0))
@@ -61,9 +66,14 @@ def draw(block: Observation, eta: Array, own: Array, rng: np.random.Generator) -
 
 
 def latent_noise(block: Observation, eta: Array, own: Array, curvature: Array) -> Array:
-    """Each feature's noise variance on the scale of the linear predictor, at a typical `eta`."""
+    """Each feature's noise variance on the scale of the linear predictor, at a typical `eta`.
+
+    A family that states none has one over the `curvature` of its cells' log density.
+    """
     given = block.family._latent_noise(eta * block.unit, **block.natural(own))
-    variance: Array = block.unit**2 / curvature if given is None else given + np.zeros(len(eta))
+    if given is None:
+        given = block.unit**2 / np.maximum(curvature, 1e-6)
+    variance: Array = given + np.zeros(len(eta))
     return variance
 
 
@@ -87,6 +97,25 @@ def _simulated(
         drawn = draw(block, np.minimum(eta[rows] + points * sd[rows], ceiling[rows]), own, rng)
         found[:, rows] = drawn.mean(axis=0), drawn.std(axis=0)
     return found[0], found[1]
+
+
+def _interpolated(
+    block: Observation, eta: Array, sd: Array, own: Array, ceiling: Array
+) -> tuple[Array, Array]:
+    """Simulate each feature's moments on a grid alone, so that many rows cost no further draws."""
+    low = np.minimum(eta - _COVERED * sd, ceiling).min(axis=0)
+    high = np.minimum(eta + _COVERED * sd, ceiling).max(axis=0)
+    grid = np.linspace(low, np.maximum(high, low + 1e-6), _TABULATED)
+    means, sds = _simulated(block, grid, np.zeros(grid.shape), own, grid)
+    points, weights = nodes(_NODES)
+    mean, variance = np.empty(eta.shape), np.empty(eta.shape)
+    for j in range(eta.shape[1]):
+        at = np.minimum(eta[:, j, None] + sd[:, j, None] * points, ceiling[:, j, None])
+        at = at.clip(grid[0, j], grid[-1, j])
+        given = PchipInterpolator(grid[:, j], np.column_stack([means[:, j], sds[:, j] ** 2]))(at)
+        mean[:, j] = given[..., 0] @ weights
+        variance[:, j] = (given[..., 1] + (given[..., 0] - mean[:, j, None]) ** 2) @ weights
+    return mean, np.sqrt(variance)
 
 
 def _integral(block: Observation, values: Array, eta: Array, sd: Array, own: Array) -> Array:

@@ -29,6 +29,9 @@ WINDOW = 3
 ROUGHNESS = 3.0
 #: The most iterations for one candidate structure. By then only dying factors still move.
 SEARCH_ITERATIONS = 60
+#: Steps of the EM for a prior on variances, between two passes over the data. They are far cheaper
+#: than a pass, and with one alone that prior is the last thing to converge.
+HYPERPRIOR_STEPS = 10
 
 # Which factors there are.
 

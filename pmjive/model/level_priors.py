@@ -29,6 +29,8 @@ from pmjive.support.types import Array, Tensor
 
 # No level's share of a variance falls below this, so that it can still grow again.
 _FLOOR = 1e-4
+# The quadratic in a log variance holds only nearby, so a step changes it at most fourfold.
+_LONGEST_STEP = np.log(4)
 
 
 class PersonScores(NamedTuple):
@@ -39,6 +41,8 @@ class PersonScores(NamedTuple):
     divergence: float  # from the prior
     #: (2, level, factor, factor): Q and A, where ``(Q - A) / 2`` is the ELBO's gradient in each B.
     gradient: Array
+    #: (factor, level, level): the Fisher information in each factor's variances.
+    information: Array
 
 
 class Basis(NamedTuple):
@@ -109,8 +113,8 @@ class RepeatedScores(ScorePrior):
         return self.mapped(np.linalg.inv(basis))
 
     def rotated(self, rotations: Array) -> "RepeatedScores":
-        """The prior of ``f @ R``, averaged over the matrices R (chain, draw, factor, factor)."""
-        each = np.concatenate(rotations)[:, None]
+        """The prior of ``f @ R``, averaged over the matrices R (draw, factor, factor)."""
+        each = rotations[:, None]
         found = (each.mT @ np.r_[self.levels, self.site_shift[None]] @ each).mean(axis=0)
         return self.of_levels(found[:-1], found[-1])
 
@@ -177,7 +181,8 @@ class RepeatedScores(ScorePrior):
         alpha = multiply_by_class(linear.reshape(n, size), inverse.mT, pattern)
         mean = multiply_by_class(alpha, prior, pattern)
         terms = np.einsum("pcc->p", inverse) - size + np.linalg.slogdet(product)[1]
-        both = moments_by_class(alpha, alpha, pattern, len(sizes)), inverse @ evidence
+        marginal = inverse @ evidence  # the precision of the data, seen from the scores
+        both = moments_by_class(alpha, alpha, pattern, len(sizes)), marginal
         gradient = [
             np.tensordot(weights, x.reshape(precision.shape), ((0, 2, 3), (0, 1, 3)))
             for weights, x in zip(
@@ -189,6 +194,7 @@ class RepeatedScores(ScorePrior):
             (prior @ inverse).reshape(precision.shape),
             float(sizes @ terms + np.vdot(alpha, mean)) / 2,
             np.array(gradient),
+            _level_information(marginal.reshape(precision.shape), kernels, sizes),
         )
 
     def correlated(self, sizes: Array, mask: Array) -> "RepeatedScores":
@@ -199,17 +205,22 @@ class RepeatedScores(ScorePrior):
         )
         return replace(self, learners=learners)
 
-    def learnt(self, gradient: Array) -> "RepeatedScores":
-        """The next prior, from the sum of `PersonScores.gradient` over everyone.
+    def learnt(self, gradient: Array, information: Array) -> "RepeatedScores":
+        """The next prior, from the sums of `PersonScores`' gradient and information over everyone.
 
-        Without correlations each variance is multiplied by ``Q / A`` (Wood and Fasiolo, 2017).
+        Without correlations it is a step of Fisher scoring in each factor's log variances, all
+        levels at once, since a stable level and a slow change can stand in for each other.
         With them, a level is taken for n observations with the second moments
         ``n B + B (Q - A) B``. That is the EM if n counts its variables. The least n that keeps the
         moments positive, the largest eigenvalue of ``B A``, counts only what the data say of them.
         """
         if not self.learners:
-            (q, a), old = np.einsum("slcc->slc", gradient), np.einsum("lcc->lc", self.levels)
-            new = old * np.clip((q + 1e-9) / (a + 1e-9), 0.25, 4)
+            old = np.einsum("lcc->cl", self.levels)
+            slope = old * np.einsum("lcc->cl", gradient[0] - gradient[1]) / 2
+            known = information * old[:, :, None] * old[:, None, :]
+            curvature = known + np.eye(old.shape[1]) * np.abs(slope)[:, None]
+            step = np.einsum("clm,cm->cl", np.linalg.pinv(curvature, hermitian=True), slope)
+            new = (old * np.exp(step.clip(-_LONGEST_STEP, _LONGEST_STEP))).T
             new = np.maximum(new, _FLOOR * new.sum(axis=0))
             return self.of_levels(new[:, :, None] * np.eye(new.shape[1]), self.site_shift)
         learners, levels = [], []
@@ -220,6 +231,15 @@ class RepeatedScores(ScorePrior):
             levels.append(learners[-1].covariance * scale)
         found = self.of_levels(np.array(levels), self.site_shift)
         return replace(found, learners=tuple(learners), penalty=sum(x.penalty for x in learners))
+
+
+def _level_information(marginal: Array, kernels: Array, sizes: Array) -> Array:
+    """``tr(M K_l M K_m) / 2`` over people, where M is a factor's own part of `marginal`."""
+    own = np.einsum("pvcwc->pcvw", marginal)
+    products = own[:, :, None] @ kernels[:, None]
+    weighted = products * sizes[:, None, None, None, None]
+    information: Array = np.einsum("pclvw,pcmwv->clm", weighted, products) / 2
+    return information
 
 
 def _outer_sd(covariance: Array) -> Array:
@@ -257,16 +277,20 @@ class Residuals:
         """A step of Fisher scoring in each feature's log rho, and of the EM in their prior.
 
         On the log scale the curvature has a term of the gradient's size, without which the steps
-        would circle. As for a family's parameters, one more feature keeps the variance from 0.
+        would circle. The EM takes several steps on that quadratic, which cost no pass over the
+        data. As for a family's parameters, one more feature keeps the variance from 0.
         """
-        theta, identity = np.log(self.personal), np.eye(len(self.centre))
-        covariance = np.linalg.inv(information + identity / self.variance)
-        curvature = information + identity * (1 / self.variance + np.abs(gradient))[:, None]
-        slope = gradient - (theta - self.centre) / self.variance
-        theta = theta + np.linalg.solve(curvature, slope[..., None])[..., 0]
-        centre = theta.mean(axis=0)
-        squares = np.square(theta - centre).sum(axis=0) + np.einsum("jaa->a", covariance)
-        variance = (squares + constants.PARAMETER_SD**2) / (len(theta) + 1)
+        start, identity = np.log(self.personal), np.eye(len(self.centre))
+        curvature = information + identity * np.abs(gradient)[:, None]
+        centre, variance = self.centre, self.variance
+        for _ in range(constants.HYPERPRIOR_STEPS):
+            slope = gradient - (start - centre) / variance
+            step = np.linalg.solve(curvature + identity / variance, slope[..., None])[..., 0]
+            theta = start + step
+            covariance = np.linalg.inv(information + identity / variance)
+            centre = theta.mean(axis=0)
+            squares = np.square(theta - centre).sum(axis=0) + np.einsum("jaa->a", covariance)
+            variance = (squares + constants.PARAMETER_SD**2) / (len(theta) + 1)
         personal = np.exp(theta).clip(_FLOOR, 1 / _FLOOR)
         return replace(self, personal=personal, centre=centre, variance=variance)
 

@@ -10,6 +10,7 @@ classes. Values are a cohort's `outcome`, without missing rows.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -57,6 +58,10 @@ class Likelihood(ABC):
     def distribution(self, eta: Tensor, values: Array) -> tuple[Tensor, Array]:
         """In the open PyMC model, with priors on its own parameters; and what it observes."""
 
+    def drawn(self, sampled: Mapping[str, Array], index: int) -> "Likelihood":
+        """With the parameters that `distribution` declared at one of their draws."""
+        return self
+
 
 @dataclass(frozen=True, eq=False)
 class Normal(Likelihood):
@@ -76,6 +81,9 @@ class Normal(Likelihood):
     def distribution(self, eta: Tensor, values: Array) -> tuple[Tensor, Array]:
         sd = pm.HalfNormal("outcome_sd", float(self.unit))
         return pm.Normal.dist(self.centre + self.unit * eta[:, 0], sd), values[:, 0]
+
+    def drawn(self, sampled: Mapping[str, Array], index: int) -> "Normal":
+        return replace(self, noise=np.square(sampled["outcome_sd"][index] / self.unit))
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +123,10 @@ class Ordered(Likelihood):
         gaps = pm.LogNormal("outcome_gaps", np.log(np.diff(self.cutpoints)), constants.PARAMETER_SD)
         cutpoints = first + pt.concatenate([[0.0], pt.cumsum(gaps)])
         return pm.OrderedLogistic.dist(eta[:, 0], cutpoints), codes
+
+    def drawn(self, sampled: Mapping[str, Array], index: int) -> "Ordered":
+        gaps = sampled["outcome_gaps"][index] if len(self.cutpoints) > 1 else []
+        return replace(self, cutpoints=self.cutpoints[0] + np.r_[0, np.cumsum(gaps)])
 
     def _bounds(self, values: Array, mean: Array, variance: Array) -> Array:
         """(2, row, node): the probabilities of a lower class, and of this or a lower one."""
@@ -204,6 +216,9 @@ class Hazard(Likelihood):
         spent = np.maximum(spent[row, interval], 1e-9 * spent.max())  # for an event at time 0
         events = (interval == last[row]) * values[row, 1]
         return pm.Poisson.dist(spent * rates[interval] * pt.exp(eta[row, 0])), events.astype(int)
+
+    def drawn(self, sampled: Mapping[str, Array], index: int) -> "Hazard":
+        return replace(self, rates=sampled["outcome_hazard"][index])
 
     def _interval(self, values: Array) -> Array:
         return (self.knots.searchsorted(values[:, 0]) - 1).clip(0)

@@ -25,6 +25,10 @@ from pmjive.support.types import Array, Tensor
 _Maker = Callable[[str, tuple[str, ...], Array], Tensor]
 
 
+class Unstated(str):
+    """The name of a prior that stands only because the user gave none."""
+
+
 class ByValue:
     """A learnt prior, which equals another with the same arrays."""
 
@@ -93,7 +97,8 @@ class Priors:
         (``("joint", "brain")``) or by block (``(None, "brain")``); the most specific key wins, the
         block before the group, and whatever no key covers is ``"weak"``.
     noise : prior or dict, default "weak"
-        ``"weak"``, ``"flat"`` or your own, on the variance; a dict sets them by block.
+        ``"weak"``, ``"flat"`` or your own, on the variance; a dict sets them by block. If you leave
+        it out, pooled noise keeps its learnt prior, in a model without people, sites or an outcome.
 
     Notes
     -----
@@ -112,7 +117,7 @@ class Priors:
     """
 
     loadings: Any = "weak"
-    noise: Any = "weak"
+    noise: Any = field(default=Unstated("weak"))
 
     def __post_init__(self) -> None:
         for argument, built_in in (("loadings", _LOADINGS), ("noise", _NOISE)):
@@ -167,12 +172,12 @@ def noise_makers(priors: Priors, structure: Structure) -> list[_Maker]:
     return [_maker(chosen.get(name, "weak"), "noise", _NOISE) for name in structure.names]
 
 
-def checked(priors: Any, default: Priors) -> Priors:
+def checked(priors: Any) -> Priors | None:
     if not isinstance(priors, Priors | None):
         raise TypeError(
             f"priors must be a pj.Priors, as in Priors(loadings='ard'); got {priors!r}."
         )
-    return priors or default
+    return priors
 
 
 def _maker(prior: Any, argument: str, built_in: Mapping[str, _Maker]) -> _Maker:

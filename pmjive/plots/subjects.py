@@ -10,8 +10,8 @@ from statsmodels.regression.linear_model import OLS
 
 from pmjive.analysis.access import bounds, check_component, outside, point, scored
 from pmjive.data.preprocessing.covariates import levels_of
+from pmjive.data.reading.containers import as_pandas
 from pmjive.data.reading.tables import holds_numbers
-from pmjive.data.subjects.outside import as_pandas
 from pmjive.plots import style
 from pmjive.results.base import Result
 from pmjive.support.messages import count, quote
@@ -127,11 +127,12 @@ def _scores(result: Result, component: str, subjects: pd.Index) -> tuple[pd.Seri
 
 def _variable(result: Result, variable: Any, *components: str) -> tuple[pd.Series, int]:
     """Its values for the subjects who have these scores, and how many others it covers."""
-    if not isinstance(variable := as_pandas(variable), pd.Series):
+    series = as_pandas(variable)
+    if not isinstance(series, pd.Series):
         raise TypeError(
             f"Give one variable as a Series indexed by subject; got {type(variable).__name__}."
         )
-    values = outside(result, variable).iloc[:, 0].dropna().rename(variable.name)
+    values = outside(result, variable).iloc[:, 0].dropna().rename(series.name)
     known = values.index.isin(scored(result, *components))
     return values[known], int((~known).sum())
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from pmjive.backend.ops import multiply_by_class
 from pmjive.model.outcomes import Likelihood
+from pmjive.posterior.draws import OutcomeDraws
 from pmjive.support.types import Array, Moments
 
 
@@ -50,6 +51,19 @@ class OutcomePosterior:
     sources: Array = None  # type: ignore[assignment]
     #: (feature, column): covariances with the linear predictors, each scaled to variance 1.
     pattern: Array = None  # type: ignore[assignment]
+    #: (feature): the unit of its residual, on the preprocessed scale.
+    spread: Array = None  # type: ignore[assignment]
+
+    def at_draw(self, draws: OutcomeDraws, index: int) -> "OutcomePosterior":
+        """With one draw's coefficients, taken as known."""
+        return replace(
+            self,
+            likelihood=draws.likelihoods[index],
+            mean=draws.coefficients[index],
+            covariance=np.zeros(self.covariance.shape),
+            features=draws.features[index],
+            feature_variance=np.zeros(self.feature_variance.shape),
+        )
 
     def linear_predictor(self, rows: Regressors) -> Moments:
         """(row, column): its mean, and its variance from the coefficients and from missing data."""

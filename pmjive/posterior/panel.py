@@ -169,29 +169,33 @@ class Panel:
             cross, second.reshape(p, size, size), np.arange(p), counts, squares, -log_det / 2
         )
 
-    def residuals(self, k: int, block: BlockPosterior, found: Conditioned) -> Moments:
-        """``E[r]`` by person, and ``Cov(r)`` summed over each pattern, for every feature."""
+    def residuals(
+        self, k: int, block: BlockPosterior, found: Conditioned, inflation: float = 1
+    ) -> Moments:
+        """``E[r]`` by person, and ``Cov(r)`` summed over each pattern, for every feature.
+
+        The part of that which comes from the scores alone is multiplied by the `inflation`.
+        """
         people, q = found.people, self.table.design.shape[1]
         (n_patterns, visits), t = people.first.shape, found.regressors[..., block.columns]
-        moments = outer_products(block.mean[:, q:]) + block.spread @ outer_products(
-            block.axes[q:].T
-        )
+        moments = inflation * outer_products(block.mean[:, q:])
+        moments += block.spread @ outer_products(block.axes[q:].T)
         covariance = self._covariance(block, found).reshape(n_patterns, visits**2, -1)
         along = people.products((t @ block.axes).mT).reshape(n_patterns, -1, visits**2)
         spread = moments @ covariance.mT + block.spread @ along
         mean = (self.values[k][people.rows] - t @ block.mean.T).mT
         return mean, spread.reshape(n_patterns, -1, visits, visits)
 
-    def linear_predictor(self, k: int, block: BlockPosterior, found: Conditioned) -> Moments:
+    def linear_predictor(
+        self, k: int, block: BlockPosterior, found: Conditioned, inflation: float = 1
+    ) -> Moments:
         """(row, feature) for a batch of people apart, with the personal residuals in it.
 
         With ``G = I - K M`` its mean is ``y - G E[r]``, and its covariance
         ``G Cov(r) G' + G K / tau``.
         """
-        (mean, spread), kernel = (
-            self.residuals(k, block, found),
-            personal_covariance(block, found.people),
-        )
+        mean, spread = self.residuals(k, block, found, inflation)
+        kernel = personal_covariance(block, found.people)
         gain = np.eye(kernel.shape[-1]) - kernel @ found.weights[k].matrix
         variance = ((gain @ spread + kernel / block.precision[:, None, None]) * gain).sum(axis=-1)
         mean = self.values[k][found.people.rows] - found.people.times(gain, mean).mT

@@ -24,6 +24,7 @@ class VarianceSums(NamedTuple):
 class PanelSweep(NamedTuple):
     divergence: float  # of the scores from their prior
     gradient: Array  # as `PersonScores.gradient`
+    information: Array  # as `PersonScores.information`
     blocks: list[Sums]
     variances: list[VarianceSums]  # none unless they were asked for
 
@@ -42,7 +43,7 @@ def sweep(
     `kept` holds each batch's weights, for as long as the caller knows that they stay the same.
     `refreshed` is told each block's rows and new linear predictors.
     """
-    total: Any = None
+    total: PanelSweep | None = None
     for i, people in enumerate(panel.batches(posterior.rank)):
         found = panel.condition(posterior, people, None if kept is None else kept.get(i))
         remainders = np.zeros(len(posterior.blocks))
@@ -61,14 +62,16 @@ def sweep(
             constant = sums[k].constant + remainders[k] + (cells.sum() - sums[k].squares.sum()) / 2
             sums[k] = sums[k]._replace(constant=float(constant))
         spreads = [_variance_sums(panel, k, block, found) for k, block in blocks if variances]
-        part = PanelSweep(found.scores.divergence, found.scores.gradient, sums, spreads)
+        scores = found.scores
+        part = PanelSweep(scores.divergence, scores.gradient, scores.information, sums, spreads)
         total = part if total is None else _added(total, part)
+    assert total is not None
     classes = [x._replace(classes=np.arange(len(x.cross))) for x in total.blocks]
     profiled = [
         _profiled(x, y.counts, each.gaussian)
         for x, y, each in zip(total.variances, classes, panel.observations, strict=False)
     ]
-    return PanelSweep(total.divergence, total.gradient, classes, profiled)
+    return total._replace(blocks=classes, variances=profiled)
 
 
 def _variance_sums(panel: Panel, k: int, block: BlockPosterior, found: Conditioned) -> VarianceSums:

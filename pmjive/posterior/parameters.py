@@ -18,6 +18,7 @@ import numpy as np
 from pmjive.model.level_priors import Residuals
 from pmjive.model.loading_priors import LoadingPrior, SparseLoadingPrior
 from pmjive.model.noise_priors import InverseGammaNoise, NormalParameters
+from pmjive.model.observation import Observation
 from pmjive.model.score_priors import ScorePrior
 from pmjive.support.types import Array
 
@@ -67,6 +68,25 @@ class BlockPosterior:
         """A Gaussian block's posterior mean."""
         variance: Array = 1 / self.precision
         return variance if self.noise_shape is None else variance / (1 - 1 / self.noise_shape)
+
+    def whole_noise(self, noise: Array, each: Observation, site_sizes: Sequence[int]) -> Array:
+        """All the variance that the components leave, from the `noise` of a single measurement.
+
+        With people, a feature's personal residuals add to it. Their variances are multiples of a
+        Gaussian block's noise, and otherwise of the squared unit of the linear predictor.
+        """
+        if self.residuals is None:
+            return noise
+        if each.gaussian:
+            return noise * self.residuals.total(site_sizes)
+        whole: Array = noise + each.unit**2 * self.residuals.personal.sum(axis=1)
+        return whole
+
+    def single_noise(self, whole: Array, each: Observation, site_sizes: Sequence[int]) -> Array:
+        """The inverse of `whole_noise`."""
+        if each.gaussian:
+            return whole / self.whole_noise(np.ones(1), each, site_sizes)
+        return whole - self.whole_noise(np.zeros(1), each, site_sizes)
 
     def transformed(self, matrix: Array) -> "BlockPosterior":
         """Of the coefficients times `matrix`."""
@@ -166,13 +186,13 @@ class ParameterPosterior:
 
     def draws(self, chosen: Any) -> "ParameterPosterior":
         """Some of a mixture's draws, or one."""
-        some = (replace(x, mean=x.mean[chosen], precision=x.precision[chosen]) for x in self.blocks)
-        return self.with_blocks(some)
+        return self.with_blocks(
+            replace(x, mean=x.mean[chosen], precision=x.precision[chosen], own=x.own[chosen])
+            for x in self.blocks
+        )
 
-    def drawn(self, position: float, rng: np.random.Generator) -> "ParameterPosterior":
-        """A draw of the coefficients, as a point estimate; a mixture's at `position` in [0, 1)."""
-        if self.n_draws:
-            return self.draws(int(position * self.n_draws + 1e-9))
+    def drawn(self, rng: np.random.Generator) -> "ParameterPosterior":
+        """A draw of the coefficients from a posterior that is no mixture, as a point estimate."""
 
         def one(block: BlockPosterior) -> BlockPosterior:
             moves = np.sqrt(block.spread) * rng.standard_normal(block.spread.shape)

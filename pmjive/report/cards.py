@@ -14,7 +14,7 @@ from pmjive.analysis.top import top_loadings
 from pmjive.plots import style
 from pmjive.results import describe
 from pmjive.results.fit import Fit
-from pmjive.support.messages import DataWarning, recording
+from pmjive.support.messages import DataWarning, recording, warn
 from pmjive.support.types import BlockName
 
 _FEATURES, _ROWS, _UNVALIDATED = 6, 5, 6
@@ -69,13 +69,21 @@ def _enriched(fit: Fit, sets: Any, shown: list[Card]) -> pd.DataFrame:
     """In every block that has the sets' features. That the others lack them is no surprise."""
     tables, errors = [], []
     for block in fit.blocks:
-        if wanted := [x.name for x in shown if block in x.shares]:
-            try:
-                with warnings.catch_warnings(), recording():
-                    warnings.simplefilter("ignore", DataWarning)
-                    tables.append(enrich(fit, sets, block, components=wanted).assign(block=block))
-            except ValueError as error:
-                errors.append(error)
-    if len(errors) == len(fit.blocks):
-        raise errors[0]
+        wanted = [x.name for x in shown if block in x.shares]
+        if not wanted:
+            continue
+        try:
+            with warnings.catch_warnings(), recording() as raised:
+                warnings.simplefilter("ignore", DataWarning)
+                table = enrich(fit, sets, block, components=wanted)
+        except ValueError as error:
+            errors.append(error)
+            continue
+        tables.append(table.assign(block=block))
+        for message in raised:
+            warn(message, DataWarning)
+    if errors and not tables:
+        if len(errors) == len(fit.blocks):
+            raise errors[0]
+        warn(f"No set was tested for the components that are shown. {errors[0]}", DataWarning)
     return pd.concat(tables).dropna(subset="p") if tables else pd.DataFrame()

@@ -4,7 +4,6 @@ import base64
 import io
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,7 +15,7 @@ from pmjive.anatomy import atlases
 from pmjive.anatomy.regions import Matcher
 from pmjive.report.cards import Card
 from pmjive.results.fit import Fit
-from pmjive.support.messages import DataWarning
+from pmjive.support.messages import DataWarning, quote, recording
 from pmjive.support.types import BlockName
 
 # A brain takes most of a second to draw.
@@ -29,14 +28,30 @@ class Picture(NamedTuple):
     source: str
 
 
-def add_brains(fit: Fit, shown: Sequence[Card]) -> None:
-    """For the blocks most of whose features name regions, if the extra ``brain`` is installed."""
-    anatomical, left = _anatomical(fit), _BRAINS
-    for card in shown:
-        for block in (x for x in card.shares if x in anatomical):
-            if left and (picture := _brain(fit, card.name, block, anatomical[block])):
-                card.brains.append(picture)
-                left -= 1
+def add_brains(fit: Fit, shown: Sequence[Card]) -> list[str]:
+    """For the blocks most of whose features name regions, if the extra ``brain`` is installed.
+
+    Returns what the page should say of those that were not drawn, or not whole.
+    """
+    anatomical, notes = _anatomical(fit), []
+    wanted = [(card, block) for card in shown for block in card.shares if block in anatomical]
+    drawn = 0
+    for card, block in wanted:
+        if drawn == _BRAINS:
+            notes.append(
+                f"Only the first {_BRAINS} brains are drawn; plots.brain draws the others."
+            )
+            break
+        try:
+            with warnings.catch_warnings(), recording() as raised:
+                warnings.simplefilter("ignore", DataWarning)
+                card.brains.append(_brain(fit, card.name, block, anatomical[block]))
+        except ValueError as error:
+            notes.append(f"Block {quote(block)} is not drawn on a brain. {error}")
+            continue
+        notes += raised
+        drawn += 1
+    return notes
 
 
 def of_study(fit: Fit, names: Sequence[str], *, labelled: bool) -> list[Picture]:
@@ -98,16 +113,13 @@ def _anatomical(fit: Fit) -> dict[BlockName, int]:
     return found
 
 
-def _brain(fit: Fit, component: str, block: BlockName, views: int) -> Picture | None:
+def _brain(fit: Fit, component: str, block: BlockName, views: int) -> Picture:
     figure = Figure((_WIDTH, 0.5 + 0.75 * views), layout="constrained")
     axes = figure.subplots(views // 2, 2).ravel()
-    with suppress(ValueError), warnings.catch_warnings():  # several measures of one region
-        warnings.simplefilter("ignore", DataWarning)  # a few features that are no region
-        plots.brain(fit, component, block, axes=list(axes))
-        muted = ", muted where the sign is uncertain" * ("muted" in figure.axes[-1].get_ylabel())
-        figure.axes[-1].set_ylabel("")
-        return Picture(f"The loadings on {block}{muted}.", _encoded(figure))
-    return None
+    plots.brain(fit, component, block, axes=list(axes))
+    muted = ", muted where the sign is uncertain" * ("muted" in figure.axes[-1].get_ylabel())
+    figure.axes[-1].set_ylabel("")
+    return Picture(f"The loadings on {block}{muted}.", _encoded(figure))
 
 
 def _drawn(caption: str, plot: Callable[..., Any], height: float = 3.3) -> Picture:

@@ -60,7 +60,7 @@ def write_report(
         misfits = sections.misfits(fit)
     with warnings.catch_warnings():  # a label in another script is still legible on the page
         warnings.filterwarnings("ignore", "Glyph .* missing from", UserWarning)
-        figures.add_brains(fit, shown)
+        raised += figures.add_brains(fit, shown)
         study = figures.of_study(fit, [x.name for x in shown], labelled=labelled)
         outcome = figures.of_outcome(fit, validation)
     cautions = [*sections.cautions(fit, validation), *raised]

@@ -7,23 +7,32 @@ from typing import Any
 import pandas as pd
 
 from pmjive.components.structure import NOISE_MODELS
+from pmjive.data.reading.survival import FIRST_VISIT, OWN_VISIT
 from pmjive.model.families.standard import NAMED
 from pmjive.results.fit import Fit
 from pmjive.support.messages import quote
 
 _WITHHELD = "[label withheld]"
-# A message quotes text, and shows a number bare. A number before a noun or a sign is a count.
-_QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
-_NUMBER = r"(?<![\w.])(?<!\d,)-?\d+(?:\.\d+)?(?![\w%-]|[.,]\d| (?!(?:and|alone|in|is|has|of)\b)\w)"
+#: What our messages quote in their advice.
+_OWN_WORDS = ("total", "thickness", "-", ".", ".12", FIRST_VISIT, OWN_VISIT)
+# A message quotes text, and shows a number bare.
+_QUOTED = r"""(?<!\w)b?(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+#: A number is a count, and so no label, only before a percent sign or one of these words.
+_COUNTED = (
+    "subject|row|visit|people|person|feature|column|component|level|label|site|class|event|member"
+    "|cell|term|iteration|refit|replicate|data set|brain|more|smaller|empty|times|of "
+)
+_NUMBER = rf"(?<![\w.])(?<!\d,)-?\d+(?:\.\d+)?(?:e[-+]?\d+)?(?![\w%]|[.,]\d|-fold| (?:{_COUNTED}))"
 
 
 def without_labels(fit: Fit, variables: Any) -> Callable[[str], str]:
     """A message may name rows that the fit lacks, so only names that are known to be safe stay.
 
-    Where labels are numbers, so goes every number that could be one.
+    Where labels are numbers, so goes every number that is not plainly a count. Where they are
+    numbers written as text, those numbers go, since another table may hold them as integers.
     """
     state, steps = fit._state, fit._state.preprocessing
-    names = [*steps.names, *state.structure.components, *NAMED, *NOISE_MODELS, "total"]
+    names = [*steps.names, *state.structure.components, *NAMED, *NOISE_MODELS, *_OWN_WORDS]
     names += [x for labels in steps.all_features for x in labels]
     names += [x.name for x in steps.encoding] + list(steps.outcome.names if steps.outcome else ())
     names += list(variables.columns) if isinstance(variables, pd.DataFrame) else []
@@ -34,10 +43,16 @@ def without_labels(fit: Fit, variables: Any) -> Callable[[str], str]:
     parts = [part for x in labels for part in (x if isinstance(x, tuple) else (x,))]
     safe = set(map(quote, names)) - set(map(quote, parts))
     numeric = any(not isinstance(x, str) for x in parts)
-    pattern = re.compile(f"{_QUOTED}|{_NUMBER}" if numeric else _QUOTED)
+    as_numbers = {x.strip().lstrip("xX0").removesuffix(".0") for x in parts if isinstance(x, str)}
+
+    def shown(match: re.Match[str]) -> str:
+        text = match[0]
+        if text[-1] in "'\"":
+            return text if text in safe else _WITHHELD
+        return _WITHHELD if numeric or text.removesuffix(".0") in as_numbers else text
 
     def cleaned(message: str) -> str:
-        text = pattern.sub(lambda found: found[0] if found[0] in safe else _WITHHELD, message)
+        text = re.sub(f"{_QUOTED}|{_NUMBER}", shown, message)
         return re.sub(
             rf"{re.escape(_WITHHELD)}(, {re.escape(_WITHHELD)})+", "[labels withheld]", text
         )

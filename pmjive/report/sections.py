@@ -72,7 +72,37 @@ def replication(report: CrossValidation | None) -> dict[str, Any] | None:
     notes = [f"{count(len(ranked) - _ROWS, 'more component')} not shown."] * (len(ranked) > _ROWS)
     if any(ranked["tied"][:_ROWS]):
         notes.append("* Nearly the size of another, and so judged together with it.")
-    return {"predicted": report._predicted(), "table": table, "notes": notes, "level": LEVEL}
+    return {
+        "predicted": report._predicted(),
+        "expected": _shared_and_predictable(report.fit),
+        "table": table,
+        "notes": notes,
+        "level": LEVEL,
+    }
+
+
+def _shared_and_predictable(fit: Fit) -> str:
+    """Why the held-out figures are below the shared parts of the bars above them."""
+    state = fit._state
+    shared = fit.variance_explained.values[:, state.structure.mask.sum(axis=0) > 1].sum(axis=1)
+    if not shared.any():
+        return ""
+    predictable = describe.predictable(state)
+    figures = [
+        f"{predictable[k]:.0%} of {name}, of which {shared[k]:.0%} is shared"
+        for k, name in enumerate(fit.blocks)
+        if shared[k] > 0 and k not in state.preprocessing.codings
+    ]
+    text = (
+        "These figures are not the shared parts of the bars above. A shared part is what a block "
+        "varies along shared components, if their scores were known. A prediction must estimate "
+        "those scores from the other blocks, which have noise and patterns of their own."
+    )
+    if figures:
+        text += f" With complete rows, the fit expects to predict {'; '.join(figures)}."
+    if state.preprocessing.codings:
+        text += " A share of deviance is on the scale of the data, and a bar on a latent scale."
+    return text
 
 
 def outcome(fit: Fit, report: CrossValidation | None) -> dict[str, Any] | None:

@@ -26,12 +26,14 @@ from pmjive.results import cohorts, outcomes, tables
 from pmjive.storage import files
 from pmjive.support.display import Displayed, Summary
 from pmjive.support.messages import (
+    DataWarning,
     NoMeaning,
     check_flag,
     check_fraction,
     check_integer,
     generator,
     listing,
+    warn,
 )
 from pmjive.support.types import BlockName, Seed
 
@@ -289,7 +291,8 @@ class Result(Displayed):
         """Predict each fitted person's visit at these times, from all of that person's data.
 
         The visit is taken to have the site and the covariates of the person's last one, and counts
-        the typical exposure. For other values, `predict` rows that have them.
+        the typical exposure. A covariate that runs with time, such as age, runs on. For other
+        values, `predict` rows that have them.
 
         Parameters
         ----------
@@ -346,14 +349,15 @@ class Result(Displayed):
         is the logarithm of the density averaged over the draws.
         """
         state, what = self._state, "subject_log_likelihood"
-        if not state.preprocessing.marginal:
-            self._need_closed_form(what)
+        if blocks is None or state.reweighted or not state.preprocessing.closed_form:
+            self._need_densities(what)
         if blocks is not None:
             cohort = self._new(blocks, covariates, what)
             labels = cohort.subjects
             values = prediction.scores(state, cohort)[2]
         else:
-            self._need_gaussian(what)
+            if covariates is not None:
+                warn("covariates go with blocks; the fitted subjects keep their own.", DataWarning)
             subjects = state.need_subjects(what)
             labels, values = subjects.labels, subjects.log_likelihood
             if values.ndim > 1:
@@ -475,9 +479,8 @@ class Result(Displayed):
         cohort = new_cohort(blocks, covariates, self._state.preprocessing, target, exposure, visits)
         used = [k for k, matrix in enumerate(cohort.matrices) if matrix is not None or k == target]
         self._need_gaussian(what, used)
-        state, draws = self._state, self._state.parameters.flat()
-        variance = (np.square(draws.loadings).sum(axis=-1) + draws.noise).mean(axis=0)
-        warn_of_codes(cohort, state.preprocessing, np.sqrt(variance))
+        state = self._state
+        warn_of_codes(cohort, state.preprocessing, state.parameters.spread())
         doubts.warn_of_unseen(state, cohort.design, [] if target is None else [target], used)
         return cohort
 
@@ -488,7 +491,12 @@ class Result(Displayed):
                 f"{what} needs a model with {needed}; give ProJIVE that, and fit again."
             )
 
-    def _need_closed_form(self, what: str) -> None:
+    def _need_densities(self, what: str) -> None:
+        if self._state.reweighted:
+            raise ValueError(
+                f"{what} integrates the scores out under their usual prior, and a Potential of "
+                "yours has changed that. Work it out from the draws, by your own model."
+            )
         self._need_gaussian(what)
         if self._state.preprocessing.study is not None:
             raise ValueError(
@@ -500,10 +508,21 @@ class Result(Displayed):
                 f"{what} needs Gaussian blocks, whose scores can be integrated out, and "
                 f"{listing(others)} has another family. Use log_density on hidden cells."
             )
+        if not self._state.has_densities:
+            raise ValueError(
+                f"{what} needs draws that an earlier pmjive did not save with this posterior. "
+                "Sample it again."
+            )
 
     def _need_gaussian(self, what: str, used: list[int] | None = None) -> None:
         if custom := [self.blocks[k] for k in self._state.custom if used is None or k in used]:
             raise ValueError(
                 f"{what} assumes Gaussian noise, but you gave {listing(custom)} a likelihood of "
                 "your own. Leave that block out, or use PyMC's predictive sampling on your model."
+            )
+        if self._state.reweighted:
+            warn(
+                f"{what} gives the scores their usual prior, and so leaves out your Potential on "
+                "them. For results under your whole model, use PyMC's predictive sampling on it.",
+                DataWarning,
             )

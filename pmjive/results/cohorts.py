@@ -6,18 +6,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmjive.data.preprocessing.covariates import term_columns
 from pmjive.data.subjects import history
-from pmjive.data.subjects import visits as reading
 from pmjive.data.subjects.cohort import Cohort
 from pmjive.estimates import prediction
 from pmjive.estimates.labels import labelled, with_components
 from pmjive.estimates.state import State
 from pmjive.model.level_priors import RepeatedScores
-from pmjive.support.messages import listing
+from pmjive.support.messages import DataWarning, listing, warn
 from pmjive.support.types import Array
 
 #: The levels that are reported, and those of the model that make up each.
 LEVELS = {"person": ("person",), "change": ("slope", "drift"), "visit": ("visit",)}
+# A covariate that time explains this much of, within people, takes up a visible part of the trend.
+_DRIFTS = 0.25
 
 
 def variance_by_level(state: State) -> xr.DataArray:
@@ -32,7 +34,9 @@ def forecast(state: State, cohort: Cohort, times: Any, k: int | None) -> xr.Data
     given = pd.Series(times if pd.api.types.is_list_like(times) else [times]).reset_index(drop=True)
     if given.empty or given.hasnans or given.duplicated().any():
         raise ValueError(f"times must be one or more different times; got {listing(given)}.")
-    numbers = reading.times(given, state.preprocessing.need_study().time_format or "")
+    numbers = state.preprocessing.need_study().read_times(given)
+    if k is not None:
+        _warn_of_held_covariates(state, cohort)
     mean, sd = at_times(state, cohort, numbers, k)
     axes = {"person": cohort.need_visits().people, "time": pd.Index(given)}
     if k is None:
@@ -58,3 +62,19 @@ def at_times(state: State, cohort: Cohort, times: Array, k: int | None) -> Array
         new = np.array(moments)[:, : n_people * len(some)]
         found.append(new.reshape(2, n_people, len(some), new.shape[-1]))
     return np.concatenate(found, axis=2)
+
+
+def _warn_of_held_covariates(state: State, cohort: Cohort) -> None:
+    """Of those that drift with time, but too loosely for a forecast to carry them on."""
+    shares = history.change_with_time(cohort)[1]
+    drifting = (shares > _DRIFTS) & (shares <= history.RUNS_WITH_TIME)
+    encoding = state.preprocessing.encoding
+    pairs = zip(encoding, term_columns(encoding), strict=True)
+    names = [covariate.name for covariate, terms in pairs if drifting[terms].any()]
+    if names:
+        warn(
+            f"The forecast holds the covariate {listing(names)} at each person's last value, "
+            "although it changes with time, and so leaves out the change that goes with it. For "
+            "other values, call predict on rows that have them.",
+            DataWarning,
+        )

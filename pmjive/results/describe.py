@@ -183,6 +183,24 @@ def unnamed(state: State) -> Array:
     return shares
 
 
+def predictable(state: State) -> Array:
+    """The share of each block's variance that one complete row of the others predicts.
+
+    With the scores' covariance S, and their covariance C given the other blocks, the predictions
+    of a block with the loadings W have the covariance ``W (S - C) W'``.
+    """
+    prior, parameters = state.posterior.prior, state.parameters
+    shares = np.zeros(len(state.structure.names))
+    for k, part in enumerate(state.preprocessing.slices):
+        others = state.preprocessing.block != k
+        weighted = parameters.loadings[others] / parameters.noise[others, None]
+        given_others = np.linalg.inv(prior.precision + weighted.T @ parameters.loadings[others])
+        loadings = parameters.loadings[part]
+        explained = np.vdot(loadings @ (prior.covariance - given_others), loadings)
+        shares[k] = explained / np.square(parameters.spread()[part]).sum()
+    return shares
+
+
 def block_table(state: State) -> list[list[str]]:
     """Each block's size and its variance by kind of group; with 90% intervals for a posterior."""
     structure, steps = state.structure, state.preprocessing

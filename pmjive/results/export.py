@@ -21,7 +21,7 @@ def arviz_groups(state: State) -> dict[str, xr.Dataset]:
     if state.parameters.noise.ndim == 1:
         state = _as_one_draw(state)
     groups = {"posterior": _variables(state)}
-    if state.subjects is not None and not state.custom and state.preprocessing.marginal:
+    if state.subjects is not None and state.has_densities:
         density = np.asarray(state.subjects.log_likelihood)
         groups["log_likelihood"] = labelled(
             density, OBSERVATIONS, subject=portable(state.subjects.labels)

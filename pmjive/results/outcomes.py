@@ -7,14 +7,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmjive.data.reading import survival
+from pmjive.data.outcomes import Outcome
+from pmjive.data.reading import dates, survival
 from pmjive.estimates.labels import by_block, labelled
 from pmjive.estimates.state import State
-from pmjive.support.messages import count, listing, quote
+from pmjive.support.messages import DataWarning, count, listing, quote, warn
 from pmjive.support.types import Array, BlockName
 
 OUTCOME = "outcome"
 _KINDS = {"number": "a number", "classes": "classes", "ordered": "ordered classes"}
+# Years in place of days are 365 times too short, and months in place of years 12 times too long.
+_TOO_SHORT, _TOO_LONG = 100, 5
 
 
 def checked_times(state: State, times: Any) -> tuple[pd.Index | None, Array | None]:
@@ -26,7 +29,21 @@ def checked_times(state: State, times: Any) -> tuple[pd.Index | None, Array | No
     given = pd.Series(times if pd.api.types.is_list_like(times) else [times]).reset_index(drop=True)
     if given.empty or given.hasnans:
         raise ValueError(f"times must be one or more times; got {listing(given)}.")
-    return pd.Index(given), survival.times(given)
+    numbers = survival.times(given)
+    _warn_of_units(state.preprocessing.need_outcome(), numbers.max(), dates.is_native(given))
+    return pd.Index(given), numbers
+
+
+def _warn_of_units(outcome: Outcome, latest: float, durations: bool) -> None:
+    if durations and outcome.in_days is False:
+        doubt = "are durations, which are read as days, and the fit's were plain numbers"
+    elif outcome.in_days and not durations and 0 < latest < outcome.longest / _TOO_SHORT:
+        doubt = f"are read as days, of which the fit's follow-up had up to {outcome.longest:,.0f}"
+    elif 0 < outcome.longest < latest / _TOO_LONG:
+        doubt = f"reach {latest:.4g}, and the fit's follow-up ended at {outcome.longest:.4g}"
+    else:
+        return
+    warn(f"times {doubt}. Check that they have the unit of the fit's.", DataWarning)
 
 
 def dataset(

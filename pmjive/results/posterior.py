@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pmjive.backend.compat import az, inference_data
-from pmjive.checks.replicate import Replicator
+from pmjive.checks.replicate_study import replicator_of
 from pmjive.estimates import doubts
 from pmjive.estimates.records import SamplingRecord
 from pmjive.estimates.state import State
@@ -19,6 +19,7 @@ from pmjive.support import memory
 from pmjive.support.display import Summary
 from pmjive.support.messages import (
     ConvergenceWarning,
+    DataWarning,
     check_choice,
     check_fraction,
     check_integer,
@@ -84,7 +85,10 @@ class Posterior(Result):
         """The aligned draws as `InferenceData` on ArviZ 0.x, or as a `DataTree` on 1.x.
 
         It holds the posterior, the sampler's statistics, one log-likelihood for each subject, the
-        preprocessed data, and replicates of the data with its own missing pattern.
+        preprocessed data, and replicates of the data with its own missing pattern. A subject's
+        log-likelihood is that of its cells, with the scores integrated out, and so needs Gaussian
+        blocks in independent rows. Observed variables of your own are there too, each with its
+        log-likelihood given the drawn scores; name one to ArviZ as ``var_name``.
 
         Parameters
         ----------
@@ -106,34 +110,52 @@ class Posterior(Result):
             groups["sample_stats"] = record.sample_stats.copy(deep=True)
         check_choice("pointwise", pointwise, ("subject", "cell"))
         if pointwise == "cell":
-            self._need_closed_form("pointwise='cell'")
+            self._need_densities("pointwise='cell'")
             if predictive_draws is not None:
                 raise ValueError("pointwise='cell' replicates every draw; omit predictive_draws.")
             return inference_data(groups | export.by_cell(state, generator(random_seed)))
         if predictive_draws is not None:
             check_integer("predictive_draws", predictive_draws, 0)
-        if "log_likelihood" in groups and "observed_data" in groups and predictive_draws != 0:
-            (data,) = (array.values for array in groups["observed_data"].values())
-            n_chains, n_draws = state.parameters.noise.shape[:2]
-            affordable = min(max(_PREDICTIVE_CELLS // (n_chains * data.size), 1), 25)
-            wanted = min(predictive_draws or affordable, n_draws)
-            chosen, rng = np.arange(wanted) * n_draws // wanted, generator(random_seed)
-            memory.require(
-                2 * n_chains * wanted * data.size, "The replicates", "Lower predictive_draws."
+        rng = generator(random_seed)
+        if state.reweighted:
+            warn(
+                "A Potential of yours changes the distribution of the subjects' scores, so their "
+                "cells' log-likelihood and replicates are unknown here, and are left out. To "
+                "compare models, work that log-likelihood out from the draws.",
+                DataWarning,
             )
-            values, replicator = (
-                np.empty((n_chains, wanted, *data.shape)),
-                Replicator.of(state, False),
-            )
-            for c, d in np.ndindex(n_chains, wanted):
-                values[c, d] = replicator.replicate(
-                    replicator.posterior.draws(c * n_draws + chosen[d]), rng
-                )[0]
-            replicates = export.observations(state, values)
-            groups["posterior_predictive"] = replicates.assign_coords({DRAW: chosen}).assign_attrs(
-                note="For az.loo_pit, use to_arviz(pointwise='cell')."
-            )
+        elif predictive_draws or (predictive_draws is None and "log_likelihood" in groups):
+            groups |= self._replicates(predictive_draws, rng)
+        own = {"observed_data": record.observed, "log_likelihood": record.log_likelihood}
+        for name, dataset in own.items():
+            if dataset:
+                stock = groups.get(name, xr.Dataset())
+                groups[name] = stock.merge(
+                    dataset.copy(deep=True), join="override", compat="override"
+                )
         return inference_data(groups)
+
+    def _replicates(self, number: int | None, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+        """The group of replicates. By default there is none where the data are not at hand."""
+        state = self._state
+        if number is None and (state.cohort is None or state.cohort.lazy):
+            return {}
+        self._need_gaussian("predictive_draws")
+        shape = state.need_cohort("predictive_draws").shape[0], len(state.preprocessing.block)
+        n_chains, n_draws = state.parameters.noise.shape[:2]
+        cells = n_chains * shape[0] * shape[1]
+        affordable = min(max(_PREDICTIVE_CELLS // cells, 1), 25)
+        wanted = min(number or affordable, n_draws)
+        memory.require(2 * wanted * cells, "The replicates", "Lower predictive_draws.")
+        chosen = np.arange(wanted) * n_draws // wanted
+        replicator = replicator_of(state, False)
+        values = np.empty((n_chains, wanted, *shape))
+        for chain, i in np.ndindex(n_chains, wanted):
+            position = (chain * n_draws + chosen[i]) / (n_chains * n_draws)
+            values[chain, i] = replicator.replicate(replicator.parameters_at(position, rng), rng)[0]
+        replicates = export.observations(state, values).assign_coords({DRAW: chosen})
+        note = "For az.loo_pit, use to_arviz(pointwise='cell')."
+        return {"posterior_predictive": replicates.assign_attrs(note=note)}
 
     def summary(self) -> Summary:
         """What is printed for this posterior, as text or, in a notebook, as HTML."""
@@ -159,7 +181,14 @@ class Posterior(Result):
         )
 
 
-def judged(state: State, sampler: str, sample_stats: xr.Dataset, others: xr.Dataset) -> Posterior:
+def judged(
+    state: State,
+    sampler: str,
+    sample_stats: xr.Dataset,
+    others: xr.Dataset,
+    observed: xr.Dataset | None = None,
+    log_likelihood: xr.Dataset | None = None,
+) -> Posterior:
     """The posterior, with a warning if the aligned draws have not converged."""
     parameters, steps = state.parameters, state.preprocessing
     columns = [parameters.loadings[..., state.structure.mask[steps.block]]]
@@ -178,6 +207,8 @@ def judged(state: State, sampler: str, sample_stats: xr.Dataset, others: xr.Data
         divergences=int(sample_stats["diverging"].sum()) if "diverging" in sample_stats else 0,
         sample_stats=sample_stats,
         others=others,
+        observed=observed,
+        log_likelihood=log_likelihood,
     )
     posterior = Posterior(state, record)
     doubts.warn_of_components(state)

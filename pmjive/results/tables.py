@@ -58,7 +58,7 @@ def cells(state: State, cohort: Cohort, k: int, longer: Cohort | None = None) ->
 def log_densities(
     state: State, cohort: Cohort, given: Mapping[int, Any]
 ) -> dict[BlockName, pd.DataFrame]:
-    roster, found = state.need_subjects("log_density").roster, ByBlock[pd.DataFrame]()
+    roster, found = state.roster("log_density"), ByBlock[pd.DataFrame]()
     for k, block in given.items():
         values = values_for(roster, block, k, state.preprocessing)
         found[cohort.names[k]] = frame(prediction.log_density(state, cohort, k, values), cohort, k)

@@ -17,11 +17,17 @@ _NOISE = {"binary": np.pi / 3**0.5, "ordinal": np.pi / 3**0.5, "count": 0.5}
 
 
 def observe(
-    data: Any, name: BlockName, family: Family, rng: np.random.Generator, more: Any = 0
+    data: Any,
+    name: BlockName,
+    family: Family,
+    rng: np.random.Generator,
+    more: Any = 0,
+    personal_variance: float = 0.0,
 ) -> None:
     """Redraw one block of a `Simulation` in place, and restate its truth on the latent scale.
 
-    `more` is added to the linear predictor, in units of the Gaussian block's noise.
+    `more` is added to the linear predictor, in units of the Gaussian block's noise. Its personal
+    residuals have the `personal_variance`, which counts as noise.
     """
     frame, size = data.complete[name], _NOISE.get(family.support, 1.0)
     p, ordinal = frame.shape[1], family.support == "ordinal"
@@ -32,6 +38,7 @@ def observe(
     loadings = data.loadings[name] = data.loadings[name] * size
     signal = data.scores.sel(component=loadings["component"]).values @ loadings.values.T
     values = averaging.draw(block, level + signal + size * more, extra, rng) + ordinal
-    data.noise_variance[name][:] = averaging.latent_noise(block, level, extra, np.ones(p))
+    noise = averaging.latent_noise(block, level, extra, np.ones(p))
+    data.noise_variance[name][:] = noise + size**2 * personal_variance
     data.complete[name] = pd.DataFrame(values, frame.index, frame.columns)
     data.blocks[name] = data.complete[name].copy()

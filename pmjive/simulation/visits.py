@@ -85,8 +85,11 @@ class Schedule:
             more = self._effects(frame.shape[1], rng)
             if k in families:
                 lasting = replace(self, shares={"noise": self.shares["noise"] * [1, 1, 0]})
-                more += lasting.process(["noise"] * frame.shape[1], rng) * (self.time.shape[1] > 1)
-                observe(data, name, families[k], rng, more)
+                repeated = self.time.shape[1] > 1
+                more += lasting.process(["noise"] * frame.shape[1], rng) * repeated
+                observe(
+                    data, name, families[k], rng, more, lasting.shares["noise"].sum() * repeated
+                )
             else:
                 data.complete[name], data.blocks[name] = frame + more, frame + more
 

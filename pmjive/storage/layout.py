@@ -1,7 +1,7 @@
 """A result as one flat Dataset and JSON metadata. docs/file-format.md describes the layout.
 
 One reader serves every format: what a file lacks takes the value that it implicitly had, and
-`format_2` renames what has changed.
+`format_2` and `format_3` convert what has changed.
 """
 
 from dataclasses import fields
@@ -21,10 +21,12 @@ from pmjive.data.subjects.cohort import Cohort
 from pmjive.estimates.records import FitRecord, SamplingRecord
 from pmjive.estimates.state import State, Subjects
 from pmjive.model.names import BLOCK, CHAIN, COMPONENT, DRAW, FEATURE, GROUP, SUBJECT
+from pmjive.storage import draws, measurements, outcomes, posteriors, studies
 from pmjive.storage import label_codec as codec
-from pmjive.storage import outcomes, posteriors, studies
 
 _INPUT = "input_feature"
+#: A sampling record's Datasets. The last two hold the user's own data, which are about subjects.
+_DATASETS = ("sample_stats", "others", "observed", "log_likelihood")
 
 Record = FitRecord | SamplingRecord
 Parts = dict[str, Any]
@@ -38,13 +40,15 @@ def pack(state: State, record: Record, include_subjects: bool) -> tuple[xr.Datas
     posteriors.pack(variables, metadata, state)
     studies.pack(variables, metadata, state)
     outcomes.pack(variables, metadata, state)
+    draws.pack(variables, state)
     return xr.Dataset(variables).set_coords([GROUP, "feature_block", "input_block"]), metadata
 
 
 def unpack(dataset: xr.Dataset, metadata: Parts) -> tuple[State, Record]:
     state = posteriors.unpack(_state(dataset, metadata), dataset, metadata)
     state = studies.unpack(state, dataset, metadata)
-    return outcomes.unpack(state, dataset, metadata), _record(dataset, metadata)
+    state = outcomes.unpack(state, dataset, metadata)
+    return draws.unpack(state, dataset), _record(dataset, metadata)
 
 
 def _leading(state: State) -> tuple[str, ...]:
@@ -97,6 +101,7 @@ def _model_parts(state: State) -> tuple[Parts, Parts]:
         "scaled": steps.scaled,
         "n_subjects": state.n_subjects,
         "complete": state.complete,
+        "reweighted": state.reweighted,
     }
     return variables, metadata
 
@@ -116,7 +121,7 @@ def _add_subjects(variables: Parts, metadata: Parts, state: State, subjects: Sub
     )
     variables.update({str(k): v for k, v in per_subject.compute().variables.items()})  # one pass
     if state.cohort is not None and not state.cohort.lazy:
-        variables["data"] = (SUBJECT, _INPUT), state.cohort.whole().values
+        measurements.pack(variables, state.cohort, _INPUT)
         variables["design"] = (SUBJECT, "term"), state.cohort.design
         if state.cohort.offsets is not None:
             variables["offset"] = (SUBJECT, BLOCK), state.cohort.offsets
@@ -130,8 +135,10 @@ def _add_record(variables: Parts, metadata: Parts, record: Record, include_subje
         variables["noise_at_floor"] = FEATURE, plain.pop("at_floor")
         metadata["fit"] = plain
         return
-    for part in ("sample_stats", "others"):
+    for part in _DATASETS:
         dataset = plain.pop(part)
+        if dataset is None or (part in _DATASETS[2:] and not include_subjects):
+            continue
         if not include_subjects:
             dataset = dataset.drop_dims(SUBJECT, errors="ignore")
         plain[part] = {
@@ -140,7 +147,8 @@ def _add_record(variables: Parts, metadata: Parts, record: Record, include_subje
         }
         # Their own names and dimensions may be anything, so the file numbers them.
         for i, array in enumerate(dataset.data_vars.values()):
-            dims = [CHAIN, DRAW, *(f"{part}_{i}_{j}" for j in range(array.ndim - 2))]
+            leading = [dim for dim in (CHAIN, DRAW) if dim in array.dims]
+            dims = [*leading, *(f"{part}_{i}_{j}" for j in range(array.ndim - len(leading)))]
             variables[f"{part}_{i}"] = dims, array.values
     metadata["sampling"] = plain
 
@@ -176,9 +184,8 @@ def _state(dataset: xr.Dataset, metadata: Parts) -> State:
         labelled = metadata.get("labelled", True)
         availability, scores, sd, density = (dataset[name].values for name in arrays)
         subjects = Subjects(labels, availability, scores, sd, density, labelled)
-        if "data" in dataset:
-            matrices = tuple(dataset["data"].values[:, part] for part in slices)
-            positions = (None,) * len(names)
+        if "design" in dataset:
+            matrices, positions = measurements.unpack(dataset, slices)
             design = dataset["design"].values
             offsets = dataset["offset"].values if "offset" in dataset else None
             cohort = Cohort(
@@ -193,6 +200,7 @@ def _state(dataset: xr.Dataset, metadata: Parts) -> State:
         n_subjects=metadata["n_subjects"],
         block_sizes=tuple(block["n_subjects"] for block in blocks),
         complete=metadata["complete"],
+        reweighted=metadata.get("reweighted", False),
         subjects=subjects,
         cohort=cohort,
         custom=tuple(k for k, block in enumerate(blocks) if block["custom"]),
@@ -211,7 +219,7 @@ def _record(dataset: xr.Dataset, metadata: Parts) -> Record:
         }
         return FitRecord(**metadata["fit"] | arrays)
     plain = metadata["sampling"]
-    for part in ("sample_stats", "others"):
+    for part in (x for x in _DATASETS if x in plain):
         plain[part] = xr.Dataset(
             {
                 name: (dims, dataset[f"{part}_{i}"].values)

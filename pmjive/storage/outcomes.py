@@ -26,8 +26,9 @@ _POSTERIOR = {
     "likelihood_power": ("", "power"),
     "sources": ("source", "sources"),
     "pattern": ("feature contrast", "pattern"),
+    "feature_spread": ("feature", "spread"),
 }
-_LIKELIHOODS: dict[type, dict[str, tuple[str, str]]] = {
+LIKELIHOODS: dict[type, dict[str, tuple[str, str]]] = {
     Normal: {"centre": ("", "centre"), "unit": ("", "unit"), "noise_variance": ("", "noise")},
     Ordered: {"cutpoints": ("cutpoint", "cutpoints")},
     Softmax: {"log_shares": ("column", "base")},
@@ -42,14 +43,14 @@ def pack(variables: Parts, metadata: Parts, state: State) -> None:
     metadata["outcome"] = {name: codec.encode(x) for name, x in plain.items()}
     for part, names in (
         (found, _POSTERIOR),
-        (found.likelihood, _LIKELIHOODS[type(found.likelihood)]),
+        (found.likelihood, LIKELIHOODS[type(found.likelihood)]),
     ):
         for name, (dims, field) in names.items():
             variables[f"outcome_{name}"] = (
                 [f"outcome_{x}_axis" for x in dims.split()],
                 getattr(part, field),
             )
-    if "data" in variables:
+    if "design" in variables:
         variables["outcome"] = (SUBJECT, "value_and_event"), state.need_cohort("save").outcome
 
 
@@ -61,7 +62,7 @@ def unpack(state: State, dataset: xr.Dataset, metadata: Parts) -> State:
         keys = {f"outcome_{name}": field for name, (_, field) in names.items()}
         return {field: dataset[key].values for key, field in keys.items() if key in dataset}
 
-    (likelihood,) = (kind(**x) for kind, names in _LIKELIHOODS.items() if (x := fields(names)))
+    (likelihood,) = (kind(**x) for kind, names in LIKELIHOODS.items() if (x := fields(names)))
     outcome = Outcome(**{name: codec.decode(x) for name, x in metadata["outcome"].items()})
     return replace(
         state,

@@ -34,6 +34,7 @@ def pack(variables: Parts, metadata: Parts, state: State) -> None:
     metadata["study"] = {
         "repeated": study.repeated,
         "time_format": study.time_format,
+        "first_year": study.first_year,
         "sites": codec.encode(tuple(study.sites)),
         "n_terms": len(study.terms),
         "site_sizes": state.site_sizes,
@@ -46,10 +47,11 @@ def pack(variables: Parts, metadata: Parts, state: State) -> None:
         variables[f"{name}_contrasts"] = (f"{name}_knot", f"{name}_term"), contrasts
     variables["level_covariance"] = ("level", "factor", "other_factor"), prior.levels
     variables["site_shift_covariance"] = ("factor", "other_factor"), prior.site_shift
-    if "data" in variables:
+    if "design" in variables:
         visits = state.need_cohort("save").need_visits()
         variables.update({name: (SUBJECT, getattr(visits, x)) for name, x in _ROWS.items()})
         variables["person"] = codec.to_variable("person", visits.people)
+        metadata["study"]["person_name"] = codec.encode(visits.people.name)
 
 
 def unpack(state: State, dataset: xr.Dataset, metadata: Parts) -> State:
@@ -60,9 +62,18 @@ def unpack(state: State, dataset: xr.Dataset, metadata: Parts) -> State:
     trend, course = (
         Trend(dataset[f"{x}_knots"].values, dataset[f"{x}_contrasts"].values) for x in _TRENDS
     )
-    study = Study(plain["repeated"], plain["time_format"], sites, trend, course, **arrays)
+    study = Study(
+        plain["repeated"],
+        plain["time_format"],
+        sites,
+        trend,
+        course,
+        **arrays,
+        first_year=plain.get("first_year"),
+    )
     if cohort is not None:
         people = plain_index(codec.from_variable(dataset["person"]))
+        people = people.rename(codec.decode(plain.get("person_name")))
         rows = {field: np.asarray(dataset[name]) for name, field in _ROWS.items()}
         cohort = replace(cohort, visits=Visits(people=people, sites=sites, **rows))
     covariances = (dataset[x].values for x in ("level_covariance", "site_shift_covariance"))

@@ -8,9 +8,11 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import xarray as xr
+from scipy import stats
 
 import pmjive as pj
 from pmjive.analysis.replication import agreement
+from pmjive.components.structure import Structure
 from pmjive.data.subjects import clusters as clustering
 from tests import support
 from tests.benchmarks.replication import correlated_sets
@@ -125,6 +127,7 @@ def test_other_families_get_a_share_of_deviance():
     assert "of the deviance" in repr(report)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_workers_change_nothing(data, ages, report):
     distributed = pytest.importorskip("dask.distributed")
@@ -187,6 +190,8 @@ def test_adjusted_and_clustered_associations_are_statsmodels(report):
         assert robust.loc[name, "statistic"] == pytest.approx(
             full.params["score"] / error, rel=tolerance
         )
+        tail = stats.t.sf(abs(robust.loc[name, "statistic"]), df=39)
+        assert robust.loc[name, "p"] == pytest.approx(2 * tail)
 
 
 @pytest.fixture(scope="module")
@@ -259,3 +264,9 @@ def test_one_outlying_subject_does_not_replicate(seed):
     report = pj.cross_validate(pj.ProJIVE(blocks, joint_rank=1, individual_ranks=1), splits=1)
     assert report.components.loc["joint_1", "q"] > 0.05
     assert (report.r2 < 2 * report.r2_se).all()
+
+
+def test_components_are_tied_with_their_neighbours_in_size_alone():
+    structure = Structure.from_arguments(["a", "b"], 4, 0, None)
+    loadings = np.diag([1.0, 10.0, 3.0, 10.1])
+    assert agreement.ties(loadings, structure, 100) == [[1, 3], [2], [0]]

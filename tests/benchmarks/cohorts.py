@@ -4,20 +4,18 @@ The rival, a mixed model for each feature, and the preparation of the real cohor
 ../shared/baselines.
 """
 
-import importlib.util
 import time
 import tracemalloc
-from functools import cache
 from itertools import product
 
 import numpy as np
 import pandas as pd
 
 import pmjive as pj
-from tests import support
-from tests.benchmarks.common import gather, main
+from tests.benchmarks.common import baseline, gather, main
 
 SETS = ["mars", "nimh", "pbcseq", "infants"]
+SHARE_FAMILIES = ["bernoulli", "ordinal", "poisson", "negativebinomial", "t"]
 #: The joint component's shares of a person, of change and of a visit; and the levels that share.
 SHARED = {
     "a stable level": ((1, 0, 0), {"between"}),
@@ -26,14 +24,6 @@ SHARED = {
     "a slope and a visit's value": ((0, 0.5, 0.5), {"within"}),
     "all three": ((0.5, 0.25, 0.25), {"between", "within"}),
 }
-
-
-@cache
-def baseline(name):
-    path = support.DATA.parent / "baselines" / f"{name}.py"
-    spec = importlib.util.spec_from_file_location(name, path)
-    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
-    return module
 
 
 def standardised(load):
@@ -123,6 +113,42 @@ def levels(arguments):
     yield table.groupby(["shared", "visits"], sort=False).mean().reset_index()
 
 
+def share_error(family, stable, seed, people=300):
+    """The fitted share of five features' latent variance, less the true one of 40%.
+
+    `stable` is the share of each feature's residual that lasts in a person, over six visits. A
+    Poisson count has no other residual than its own randomness, so there all of it lasts.
+    """
+    stable = 1 if family == "poisson" else stable
+    rng, person = np.random.default_rng(seed), np.repeat(np.arange(people), 6)
+
+    def by_level(share, width):
+        lasting, passing = rng.normal(size=(people, width)), rng.normal(size=(6 * people, width))
+        return np.sqrt(share) * lasting[person] + np.sqrt(1 - share) * passing
+
+    score = by_level(0.7, 1)
+    labs = 0.7 * score + 0.7 * by_level(0.8, 7)
+    latent = np.sqrt(0.4) * score + np.sqrt(0.6) * by_level(stable, 5)
+    if family in ("bernoulli", "ordinal"):
+        signs = np.digitize(latent, [0.5] if family == "bernoulli" else [0, 1])
+    else:  # counts so large that their own randomness is a hundredth of the variance
+        signs = latent if family == "t" else rng.poisson(np.exp(5 + latent))
+    options = {"joint_rank": 1, "individual_ranks": 0, "family": {"signs": family}}
+    fit = pj.ProJIVE({"labs": labs, "signs": signs}, **options, person=person).fit()
+    return float(fit.variance_explained.sel(block="signs").sum()) - 0.4
+
+
+def one_share(family, stable, seed):
+    return {"family": family, "stable": stable, "error": share_error(family, stable, seed)}
+
+
+def shares(arguments):
+    """Synthetic, 300 people × 6 visits: the mean error of a block's explained share, of 40%."""
+    tasks = product(SHARE_FAMILIES, [0, 0.4, 0.8], range(arguments.replicates or 10))
+    table = gather(one_share, tasks, arguments)
+    yield table.pivot_table("error", "family", "stable", sort=False).reset_index()
+
+
 def one_fold_of_sites(fold):
     blocks, who = standardised(baseline("studies").fcon)
     order = who["site"].value_counts().index
@@ -190,5 +216,5 @@ def cost(arguments):
 
 
 if __name__ == "__main__":
-    parts = predictions, dealt, levels, new_sites, site_cells, cost
+    parts = predictions, dealt, levels, shares, new_sites, site_cells, cost
     main(__doc__, {x.__name__: x for x in parts})

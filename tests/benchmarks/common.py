@@ -1,16 +1,28 @@
 """The command line and the reporting that the benchmarks share."""
 
 import argparse
+import importlib.util
 import os
 import platform
 import time
 import warnings
-from functools import partial
+from functools import cache, partial
 
 import pandas as pd
 import pymc as pm
 
 from pmjive.support.parallel import each
+from tests import support
+
+
+@cache
+def baseline(name):
+    """A module of ../shared/baselines. Worker processes find a cached function only by import."""
+    path = support.DATA.parent / "baselines" / f"{name}.py"
+    spec = importlib.util.spec_from_file_location(name, path)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
 
 
 def main(description, parts):

@@ -19,8 +19,7 @@ from pmjive.analysis.replication.outcome import kaplan_meier
 from pmjive.estimates.outcome import with_outcome
 from pmjive.simulation.outcomes import KINDS
 from tests import support
-from tests.benchmarks.cohorts import baseline
-from tests.benchmarks.common import gather, main
+from tests.benchmarks.common import baseline, gather, main
 
 SETS = ["breast", "rosmap", "franzosa", "cnp", "emulsions", "pbcseq", "miniacc", "cll"]
 RIVALS = ["ridge", "sparse", "forest"]

@@ -9,6 +9,7 @@ import pmjive as pj
 from tests import support
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("misfit", "statistic"), support.MISFITS.items())
 def test_each_planted_misfit_is_flagged_by_its_own_statistic(misfit, statistic):
     check = support.misfitting_model(misfit, seed=0).fit("em").predictive_check(replicates=50)
@@ -44,6 +45,7 @@ def test_a_misfit_in_several_blocks_is_one_finding(truth):
     assert 0.3 * share < rows.set_index("blocks").loc["c", "size"] < share
 
 
+@pytest.mark.slow
 def test_a_correct_model_passes_and_the_posterior_is_not_refitted(posterior, monkeypatch):
     monkeypatch.delattr("pmjive.checks.replicate.maximise")
     check = posterior.predictive_check(replicates=100)
@@ -77,6 +79,7 @@ def test_replicates_have_the_datas_holes_and_units_and_serve_your_statistics(hol
         fit.predictive_check(statistics={"means": lambda x: x["a"].mean()})
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_replicates_times_the_data(posterior):
     def peak(replicates):
         tracemalloc.start()
@@ -90,6 +93,7 @@ def test_memory_does_not_grow_with_replicates_times_the_data(posterior):
     assert peak(140) - peak(40) < 100 * one_copy / 2
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_answer_serial_or_parallel(pair):
     fit = pj.ProJIVE(pair, joint_rank=1, individual_ranks=0).fit("em")
     first, second = (fit.predictive_check(replicates=40, random_seed=3, n_jobs=n) for n in (1, 2))
@@ -99,6 +103,7 @@ def test_one_seed_gives_one_answer_serial_or_parallel(pair):
     )
 
 
+@pytest.mark.slow
 def test_bootstrap_intervals_are_about_as_wide_as_the_posteriors(small, posterior):
     fit = pj.ProJIVE(small.blocks, **small.ranks).fit("em")
     found, credible = fit.bootstrap(replicates=100), posterior.intervals()

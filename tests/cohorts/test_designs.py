@@ -18,6 +18,7 @@ def same_fit(other, fit, rows=slice(None)):
     np.testing.assert_allclose(other.scores, fit.scores[rows], atol=1e-3)
 
 
+@pytest.mark.slow
 @settings(max_examples=3, deadline=None, derandomize=True, database=None)
 @given(st.integers(0, 1000), st.floats(1e-3, 1e3), st.floats(-1e3, 1e3))
 def test_order_labels_and_the_unit_of_time_do_not_matter(study, study_fit, seed, unit, origin):

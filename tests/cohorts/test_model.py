@@ -40,7 +40,10 @@ def at_a_point(request):
     """A state whose parameters are known, its panel, and the dense covariances."""
     _, fit, kernels = small("gaussian", *request.param)
     state = fit._state
-    blocks = (replace(x, leverage=1.0, widening=1.0) for x in state.posterior.means().blocks)
+    blocks = (
+        replace(x, leverage=1.0, inflation=1.0, widening=1.0)
+        for x in state.posterior.means().blocks
+    )
     state = replace(state, fitted=state.posterior.with_blocks(blocks))
     panel = Panel(state.preprocessing, state.observations, state.cohort)
     means = [panel.table.design @ x.mean[:, : state.fitted.n_terms].T for x in state.fitted.blocks]
@@ -65,6 +68,17 @@ def test_scores_and_cells_are_the_dense_conditionals(at_a_point):
         np.testing.assert_allclose(
             sd.ravel() ** 2, variance - (gain * covariance[seen].T).sum(1), atol=1e-7
         )
+
+
+def test_the_levels_information_is_that_of_the_dense_density(at_a_point):
+    state, panel, kernels, _, values = at_a_point
+    posterior, seen = state.fitted, ~np.isnan(values)
+    *_, signal, noise = dense.covariance(posterior, kernels, panel.visits.site)
+    inverse = np.linalg.inv((signal + np.diag(noise))[np.ix_(seen, seen)])
+    loadings = np.vstack([x.mean[:, posterior.n_terms :] for x in posterior.blocks])
+    for found, w in zip(sweep(panel, posterior).information, loadings.T, strict=True):
+        each = [inverse @ np.kron(k, np.outer(w, w))[np.ix_(seen, seen)] for k in kernels]
+        np.testing.assert_allclose(found, np.einsum("lab,mba->lm", each, each) / 2, rtol=1e-6)
 
 
 def test_the_variances_gradients_are_those_of_the_dense_density(at_a_point):
@@ -93,6 +107,7 @@ def test_the_variances_gradients_are_those_of_the_dense_density(at_a_point):
     assert slope(site_noise=site_noise) == pytest.approx((squares - degrees)[0] / 2, abs=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_the_elbo_is_that_of_the_pymc_model(family):
     """By Monte Carlo. Given the scores, the variables behind them have their prior; and given
@@ -167,6 +182,7 @@ def test_the_elbo_is_that_of_the_pymc_model(family):
     assert fit.elbo == pytest.approx(np.mean(terms), abs=4 * stats.sem(terms))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The aligned draws")
 def test_nuts_finds_the_same_scores_and_forecasts(tmp_path):
     ranks = {"joint_rank": 1, "individual_ranks": 0}

@@ -37,6 +37,17 @@ def test_each_components_shares_by_level_are_found():
     np.testing.assert_allclose(found, [shares["joint"], *[shares["individual"]] * 2], atol=0.12)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_the_default_stop_has_told_a_stable_level_from_slow_change(seed):
+    shares = {"joint": (0.8, 0, 0.2), "individual": (0, 0.6, 0.4)}
+    data = pj.simulate(200, [15, 15], **RANKS, visits=4, level_shares=shares, random_seed=seed)
+    model = pj.ProJIVE(data.blocks, **data.design)
+    thorough = model.fit(tol=1e-4)
+    np.testing.assert_allclose(model.fit().variance_by_level, thorough.variance_by_level, atol=0.02)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", cohorts.SHARED)
 def test_sharing_is_found_at_its_level(kind):
     assert cohorts.one_level(kind, 4, 0)["levels"]
@@ -120,6 +131,7 @@ def test_people_without_times(study, labelled):
         fit.forecast([1])
 
 
+@pytest.mark.slow
 def test_a_genotype_counts_once_for_each_person():
     data = pj.simulate(
         70, [12, 12], **RANKS, visits=3, level_shares={"joint": (1, 0, 0)}, random_seed=0
@@ -148,6 +160,7 @@ def test_blocks_from_different_visits_share_through_their_people():
     assert fit.sharing.query("kept")["level"].tolist() == ["between"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", NAMED)
 def test_every_family_gains_from_the_other_visits(family):
     options = {**RANKS, "family": {"a": family}}
@@ -176,6 +189,7 @@ def test_sparse_loadings(study):
     assert fit.false_sign_rate["a"].min() < 1e-3
 
 
+@pytest.mark.slow
 def test_folds_resamples_and_associations_keep_people_whole(study, study_model, study_fit):
     person = study.design["person"]
     model = pj.ProJIVE(study.blocks, **RANKS, **study.design)
@@ -240,6 +254,7 @@ def test_a_decomposition_leaves_out_the_trend_and_the_sites(study, study_fit):
     assert left.var().mean() == pytest.approx(study_fit.noise_variance["a"].values.mean(), rel=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.real_data
 def test_a_real_cohort_is_forecast_better_than_by_a_mixed_model():
     found = cohorts.one_hidden("infants", "forecast", 0)
@@ -268,6 +283,7 @@ def test_labels_that_differ_only_in_form_are_named(study, study_fit):
             )
 
 
+@pytest.mark.slow
 def test_sharing_that_the_means_show_is_named_at_some_level():
     """With two visits of 40 people, neither level's own test has much power."""
     shared = 0

@@ -89,6 +89,7 @@ def test_a_huge_count_is_named():
         count_model(blocks, depth)
 
 
+@pytest.mark.slow
 def test_at_most_one_in_a_hundred_clean_data_sets_with_families_gets_a_warning():
     def analyse(seed):
         rng = np.random.default_rng(seed)

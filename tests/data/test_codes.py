@@ -118,6 +118,7 @@ def data_warnings(call):
     return [str(x.message) for x in caught if x.category is pj.DataWarning]
 
 
+@pytest.mark.slow
 def test_at_most_one_in_a_hundred_clean_data_sets_gets_a_warning():
     def analyse(seed):
         blocks, outside = clean_blocks(seed)
@@ -139,6 +140,7 @@ TRUE_OF = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.real_data
 @pytest.mark.parametrize(
     "folder", sorted(x.parent.name for x in support.DATA.glob("*/covariates.csv"))
@@ -152,3 +154,13 @@ def test_the_real_data_sets_hold_no_codes(folder):
     assert "converged" in repr(fit)
     if not (numbers := outside.select_dtypes("number")).empty:
         assert pj.associate(fit, numbers)["n"].min() > 0
+
+
+def test_a_ceiling_is_no_code_unless_it_looks_like_one():
+    values = np.random.default_rng(0).normal(0, [0.1, 0.1, 1.5], (200, 3))
+    values[:3, 0], values[:2, 1] = 5, -5
+    model_of(values.clip(-2, 2))
+    with pytest.warns(pj.DataWarning, match="holds -2, 2, far from"):
+        model_of(values.clip(-2, 2)[:, :2])
+    with pytest.warns(pj.DataWarning, match="holds -99, 99, far from"):
+        model_of((values * 49.5).clip(-99, 99))

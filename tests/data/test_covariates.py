@@ -123,6 +123,7 @@ def test_new_subjects_need_the_same_covariates(blocks, covariates, change, messa
         fitted(blocks, covariates).transform(blocks, covariates=change(covariates))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "form",
     [

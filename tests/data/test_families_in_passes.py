@@ -52,6 +52,7 @@ def assert_agree(found, expected, tolerance=0.01):
     xr.testing.assert_allclose(found.scores_sd, expected.scores_sd, atol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Set aside")
 @pytest.mark.parametrize("family", [*NAMED, ZeroInflated()], ids=[*NAMED, "own"])
 def test_passes_reach_the_fit_in_memory(family):
@@ -69,6 +70,7 @@ def test_passes_reach_the_fit_in_memory(family):
     np.testing.assert_allclose(ours, theirs, atol=0.01)
 
 
+@pytest.mark.slow
 def test_every_container_and_any_number_of_threads_give_one_answer(tmp_path, monkeypatch):
     monkeypatch.setattr("pmjive.data.reading.tables.COPIED_CELLS", 10_000)
     counts, other = arrays("negativebinomial")
@@ -109,6 +111,7 @@ def test_a_value_that_the_family_cannot_have_is_named(container):
         pj.ProJIVE([container(counts), other], family={"block1": "poisson"})
 
 
+@pytest.mark.slow
 def test_sparse_counts_are_never_dense_as_a_whole(monkeypatch):
     monkeypatch.setattr("pmjive.data.subjects.cohort._CHUNK_CELLS", 2**15)
     monkeypatch.setattr("pmjive.data.reading.copies._CELLS", 2**15)
@@ -163,6 +166,7 @@ def test_a_bar_shows_each_pass_and_ctrl_c_stops_one(container, monkeypatch, caps
 
 
 # Dask leaves sockets and event loops to the garbage collector.
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning",
     "ignore:::distributed",

@@ -70,6 +70,7 @@ def test_tall_data_takes_one_pass_and_its_scores_stay_lazy(method):
     assert_agree(fit, pj.ProJIVE(blocks, **options).fit(method))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("little_room")
 @pytest.mark.parametrize(
     ("method", "noise", "missing"),
@@ -135,6 +136,7 @@ def test_an_infinity_in_a_lazy_block_is_named():
         pj.ProJIVE(lazily(blocks), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(40_000, 100), (1500, 1500)], ids=str)
 @pytest.mark.filterwarnings("ignore::pmjive.ConvergenceWarning")
 def test_sparse_blocks_are_not_densified_whole(shape, monkeypatch):
@@ -169,6 +171,7 @@ def test_a_job_that_cannot_fit_is_refused_before_any_work(model, fit):
 
 
 # Dask leaves sockets and event loops to the garbage collector.
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning",
     "ignore:::distributed",

@@ -116,8 +116,9 @@ def test_a_multiindex_keeps_its_level_names_through_a_file(data, tmp_path):
     blocks = {name: block.set_axis(index) for name, block in data.blocks.items()}
     fitted(blocks | {"b": blocks["b"][3:]}).save(tmp_path / "fit.nc")
     pd.testing.assert_index_equal(pj.load(tmp_path / "fit.nc").impute()["b"].index, index)
+    unnamed = blocks["b"].swaplevel().rename_axis([None, None])
     with pytest.raises(ValueError, match="reorder_levels"):
-        fitted(blocks | {"b": blocks["b"].swaplevel()})
+        fitted(blocks | {"b": unnamed})
 
 
 def test_every_function_takes_back_the_labels_that_a_result_hands_out(data, marker):

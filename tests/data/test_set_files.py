@@ -1,5 +1,6 @@
 """Files of feature sets are read as their authors meant them, or refused with the reason."""
 
+import bz2
 import gzip
 import io
 import zipfile
@@ -43,6 +44,7 @@ def read(tmp_path):
         '"up"\t"first"\t"A"\t"B"\t"C"\n"down"\t"second"\t"D"\t"E"',
         "up\tdown\nfirst\tsecond\nA\tD\nB\tE\nC\t\n",
         zipped(sets_gmt=PLAIN, readme_txt="About"),
+        *(bz2.compress(PLAIN.encode(), level) for level in (1, 5, 9)),
     ],
 )
 def test_layouts(read, content):

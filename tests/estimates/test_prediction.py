@@ -34,6 +34,7 @@ def test_less_data_widens_the_scores(fit, truth):
     assert one.sel(component="c_1") == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_predictions_are_the_dense_conditional_in_the_users_units(holey):
     blocks = {"a": holey.blocks["a"] * 50 + 7, "b": holey.blocks["b"] * np.arange(1, 10) - 3}
     fit = pj.ProJIVE(blocks, **holey.ranks, scale=True).fit("em")
@@ -64,6 +65,7 @@ def test_impute_keeps_observed_cells_exactly_and_fills_the_rest(holey_fit, holey
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_imputation_is_nearly_as_good_as_the_truth_and_intervals_cover(seed):
     data = pj.simulate(

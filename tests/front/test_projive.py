@@ -68,6 +68,7 @@ def test_bad_options_of_fit_are_refused(model, arguments, message):
         model.fit(**arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["map", "em"])
 @pytest.mark.parametrize("ranks", [(0, 0), (0, 1), (2, 0), (1, {"a": 0, "b": 2})], ids=str)
 def test_any_rank_may_be_zero(pair, method, ranks, tmp_path):
@@ -125,10 +126,13 @@ data = pj.simulate(60, [5, 6], joint_rank=1, individual_ranks=1, missing_cells=0
 with event.install_recorder("numba:compile") as compiled:
     model = pj.ProJIVE(data.blocks, **data.ranks)
     assert model.fit().converged and model.fit("em").converged
+# Older releases of threadpoolctl ask ldconfig where the C library is.
+started = [args for args in started if args[0] != "/sbin/ldconfig"]
 assert not compiled.buffer and not started, started
 """
 
 
+@pytest.mark.slow
 def test_first_fit_compiles_nothing_and_prints_nothing(tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", FIRST_FIT, str(tmp_path)],

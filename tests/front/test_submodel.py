@@ -29,6 +29,7 @@ def sample(part, draws):
     return part.posterior(trace, random_seed=0), trace
 
 
+@pytest.mark.slow
 def test_latent_and_marginal_forms_give_the_same_posterior():
     data = pj.simulate(
         50, {"a": 5, "b": 4}, joint_rank=2, individual_ranks=0, joint_share=0.7, random_seed=0
@@ -55,6 +56,7 @@ def test_latent_and_marginal_forms_give_the_same_posterior():
     assert np.mean(first[2] / second[2]) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_an_outcome_regressed_on_the_joint_scores():
     data = pj.simulate(
         80, {"a": 6, "b": 6}, joint_rank=2, individual_ranks=0, joint_share=0.8, random_seed=0
@@ -88,6 +90,7 @@ def test_an_outcome_regressed_on_the_joint_scores():
     assert "beta" in posterior.to_arviz()["posterior"]
 
 
+@pytest.mark.slow
 def test_a_block_with_a_bernoulli_likelihood(tmp_path):
     rng = np.random.default_rng(0)
     scores, weights = rng.standard_normal((100, 1)), np.array([[2.0, -2.0, 2.0, 0.0]])

@@ -102,6 +102,7 @@ EXPECTED_FAILURES = dict.fromkeys(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_scikit_learns_own_checks_pass_but_for_those_listed():
     step = pj.ProJIVETransformer({"a": slice(0, 1), "b": slice(1, None)}, individual_ranks=0)

@@ -45,6 +45,7 @@ def test_any_labels_go_through_pymc_and_into_netcdf(pair, kind, tmp_path):
     assert group_of(drawn, "prior_predictive").indexes["subject"].nunique() == 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 @pytest.mark.parametrize("latent", [False, True])
 def test_pymcs_own_calls_work_with_a_multiindex_in_either_precision(pair, precision, latent):
@@ -66,6 +67,7 @@ def test_pymcs_own_calls_work_with_a_multiindex_in_either_precision(pair, precis
     assert np.isfinite(group_of(trace, "sample_stats")["lp"]).all()
 
 
+@pytest.mark.slow
 def test_our_own_solvers_ignore_single_precision(pair):
     model = pj.ProJIVE(pair, joint_rank=1, individual_ranks=1)
     expected = [model.fit(priors=x).log_likelihood for x in (None, pj.Priors())]
@@ -91,6 +93,7 @@ def test_the_fused_density_and_its_kernel_equal_the_graph(holey, holey_fit):
         np.testing.assert_allclose(a, b, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_fused_density_compiles_with_numba(holey, holey_fit):
     rows = Rows.of_subjects(support.preprocessed(holey.blocks))
     loadings, noise = support.stacked(holey_fit)
@@ -117,6 +120,7 @@ def test_an_invalid_parameter_has_a_density_of_minus_infinity(pair):
     assert density(-np.ones(target.vector.type.shape))[0] == -np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")  # within ArviZ
 def test_loo_pit_works_cell_by_cell(small, posterior):
     data = posterior.to_arviz(pointwise="cell")

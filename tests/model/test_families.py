@@ -17,6 +17,7 @@ from pmjive.model.families.base import CLASSES
 from pmjive.model.families.standard import NAMED
 from pmjive.model.observation import Observation
 from tests import support
+from tests.combinations.cells import Skewed
 from tests.storage.test_files import assert_same
 
 RANKS = {"joint_rank": 1, "individual_ranks": 1}
@@ -85,6 +86,7 @@ def test_draws_have_the_stated_moments_and_normal_residuals(name):
     assert stats.kstest(residuals.ravel(), "norm").statistic < 0.012
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMED)
 def test_a_fit_finds_the_structure_predicts_and_is_saved(name, tmp_path):
     data = simulated(name, missing_cells=0.1, missing_blocks={"a": 0.1})
@@ -103,6 +105,7 @@ def test_a_fit_finds_the_structure_predicts_and_is_saved(name, tmp_path):
     assert_same(pj.load(tmp_path / "fit.nc"), fit)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The aligned draws")
 def test_nuts_samples_the_same_latent_model(tmp_path):
     options = {"joint_rank": 1, "individual_ranks": 0, "family": {"a": "negativebinomial"}}
@@ -123,6 +126,7 @@ def test_nuts_samples_the_same_latent_model(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_users_family_gets_the_fast_solver(tmp_path, monkeypatch):
     data, rng = simulated("poisson"), np.random.default_rng(0)
     blocks = data.blocks | {"a": data.blocks["a"] * (rng.random((200, 30)) < 0.7)}
@@ -272,6 +276,7 @@ def test_numeric_levels_in_any_order_come_back_as_they_went_in(name, order):
     assert fit.elbo == pytest.approx(plain.elbo)
 
 
+@pytest.mark.slow
 def test_a_fit_takes_a_users_family_along_to_another_process():
     class Coin(pj.Family):
         support = "binary"
@@ -284,3 +289,19 @@ def test_a_fit_takes_a_users_family_along_to_another_process():
     assert CLASSES["Coin"] is Coin
     (there,) = joblib.Parallel(2)([joblib.delayed(pj.VariationalFit.reconstruct)(fit, "a")])
     np.testing.assert_allclose(there["estimate"], fit.reconstruct("a")["estimate"])
+
+
+@pytest.mark.usefixtures("without_compiling")
+def test_a_family_without_moments_takes_no_more_draws_for_more_rows(monkeypatch):
+    """The gamma's mean is ``exp(eta)``, so that its average over a normal `eta` is known."""
+    rng, drawn = np.random.default_rng(0), []
+    eta, sd = rng.normal(0, 1.5, (5000, 3)), rng.uniform(0.05, 0.6, (5000, 3))
+    draw = averaging.draw
+    monkeypatch.setattr(averaging, "draw", lambda *x: drawn.append(x[1].size) or draw(*x))
+    block, own = Observation(Skewed(), np.ones(3)), np.full((3, 1), np.log(5))
+    mean, spread = averaging.moments(block, eta, sd, own)
+    assert sum(drawn) <= 50 * 3 * 2000
+    np.testing.assert_allclose(mean, np.exp(eta + sd**2 / 2), rtol=0.04)
+    np.testing.assert_allclose(
+        spread**2, np.exp(2 * eta + 2 * sd**2) * 1.2 - np.exp(2 * eta + sd**2), rtol=0.15
+    )

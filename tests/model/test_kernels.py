@@ -64,7 +64,11 @@ def test_a_kernel_is_its_familys_pymc_density(name):
             np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.parametrize("family", [*NAMED.values(), ZeroInflated()], ids=lambda x: x.name)
+@pytest.mark.parametrize(
+    "family",
+    [*NAMED.values(), pytest.param(ZeroInflated(), marks=pytest.mark.slow)],
+    ids=lambda x: x.name,
+)
 def test_compiling_changes_no_number(family, caplog):
     caplog.set_level("INFO", "pmjive")
     each, *given = cells(family)

@@ -101,6 +101,7 @@ def test_a_priors_symmetry_is_found_by_probing_it(small_model, prior, symmetry):
     assert next(iter(found.values())) == symmetry
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [normal, ExtrasPrior()], ids=["function", "object"])
 def test_a_penalised_fit_is_the_mode_of_the_pymc_model(holey_model, holey_fit, holey, prior):
     priors = pj.Priors(loadings=prior)
@@ -116,6 +117,7 @@ def test_a_penalised_fit_is_the_mode_of_the_pymc_model(holey_model, holey_fit, h
     assert fit.variance_explained.sum() < 0.8 * holey_fit.variance_explained.sum()
 
 
+@pytest.mark.slow
 def test_built_in_priors_follow_the_datas_units(small, small_model):
     scaled = pj.ProJIVE(small.blocks | {"a": small.blocks["a"] * 1e9}, **small.ranks)
     first, second = (x.fit(priors=pj.Priors()).variance_explained for x in (small_model, scaled))
@@ -128,12 +130,14 @@ def test_flat_priors_give_the_maximum_likelihood_fit(model, fit):
     assert found.log_prior is None
 
 
+@pytest.mark.slow
 def test_relevance_determination_recovers_the_ranks_from_twice_as_many():
     data = pj.simulate(300, [20, 20], joint_rank=2, individual_ranks=2, random_seed=0)
     model = pj.ProJIVE(data.blocks, joint_rank=4, individual_ranks=4)
     assert model.fit(priors=pj.Priors(loadings="ard")).active_ranks() == data.ranks
 
 
+@pytest.mark.slow
 def test_relevance_determination_reveals_partial_sharing():
     data = pj.simulate(
         300,

@@ -97,6 +97,7 @@ def test_covariates_enter_and_subjects_without_an_outcome_inform_the_components(
     assert "known for 100 rows" in " ".join(repr(fit).split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["number", "classes"])
 def test_wide_noise_predicts_no_worse_than_the_mean(kind):
     rng, losses = np.random.default_rng(0), []
@@ -122,6 +123,7 @@ def test_wide_noise_predicts_no_worse_than_the_mean(kind):
     assert np.divide(*np.mean(losses, axis=0)) < 1.02
 
 
+@pytest.mark.slow
 @settings(max_examples=3, deadline=None, derandomize=True, database=None)
 @given(seed=st.integers(0, 1000), exponent=st.integers(-6, 6))
 def test_order_units_and_labels_do_not_matter(study_of, seed, exponent):
@@ -147,6 +149,7 @@ def test_order_units_and_labels_do_not_matter(study_of, seed, exponent):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_saving_and_rotating_change_no_prediction(study_of, kind, tmp_path):
     study, times = study_of(kind), [1, 5] if kind == "survival" else None
@@ -209,6 +212,7 @@ def test_a_new_visit_updates_the_risk_and_no_later_one_is_used(followed):
     xr.testing.assert_allclose(*(fit.predict_outcome(first, **x) for x in (data.design, stranger)))
 
 
+@pytest.mark.slow
 def test_an_outcome_belongs_to_the_person_or_to_the_visit(followed):
     data, new, _ = followed
     old, person = {b: x[:300] for b, x in data.blocks.items()}, data.design["person"]

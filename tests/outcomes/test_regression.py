@@ -1,7 +1,6 @@
 """The outcome's regression, against other libraries, closed forms and the PyMC model."""
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytest
 import statsmodels.api as sm
@@ -115,7 +114,10 @@ def test_the_pymc_model_has_the_same_likelihood(study_of, kind):
         part = study.model.build()
     for name, value in part.initvals().items():
         model.set_initval(model[name], value)
-    point, rows = model.initial_point(random_seed=0), regressors(state, state.cohort)
+    point, rows = (
+        model.initial_point(random_seed=0),
+        regressors(state, state.cohort, state.outcome.spread),
+    )
     density = interpret(model.value_vars, [model.logp(model["outcome"])])
     values, eta = state.cohort.outcome, state.outcome.linear_predictor(rows)[0]
     point |= {"outcome_sd_log__": np.log(getattr(likelihood, "unit", 1.0))}
@@ -140,6 +142,7 @@ def test_the_pymc_model_has_the_same_likelihood(study_of, kind):
     assert found[0] - found[1] == pytest.approx(own(eta) - own(0 * eta), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The aligned draws")
 def test_nuts_finds_the_same_coefficient_with_a_binary_block():
     options = {"joint_rank": 1, "individual_ranks": 0, "family": {"a": "bernoulli"}}
@@ -148,7 +151,10 @@ def test_nuts_finds_the_same_coefficient_with_a_binary_block():
     )
     model = pj.ProJIVE(data.blocks, **options, outcome=data.outcome)
     fit, posterior = model.fit(), model.sample(100, tune=100, chains=1, random_seed=0)
-    drawn = posterior.other_variables["outcome_scores_joint"]
-    assert abs(drawn.mean() - fit._state.outcome.mean[1, 0]) < 2 * drawn.std()
-    ours, theirs = (x.predict_outcome(data.blocks)["estimate"] for x in (fit, posterior))
-    assert pd.Series(ours).corr(pd.Series(theirs)) > 0.98
+    drawn, slope = posterior.other_variables["outcome_scores_joint"], fit._state.outcome.mean[1, 0]
+    assert 0 < float(drawn.std()) < abs(slope) / 3
+    assert abs(float(drawn.mean()) - slope) < float(drawn.std())
+    ours, theirs = (x.predict_outcome(data.blocks) for x in (fit, posterior))
+    assert not np.allclose(ours["estimate"], theirs["estimate"], atol=0.01)
+    assert (np.abs(ours["estimate"] - theirs["estimate"]) < ours["sd"] / 2).all()
+    np.testing.assert_allclose(theirs["sd"], ours["sd"], rtol=0.15)

@@ -7,6 +7,7 @@ from sklearn import metrics
 
 import pmjive as pj
 from pmjive.analysis.replication import outcome as measuring
+from pmjive.data.outcomes import Outcome
 
 
 @pytest.mark.parametrize("kind", ["binary", "classes"])
@@ -25,6 +26,7 @@ def test_the_figures_of_classes_are_scikit_learns(study_of, report_of, kind):
     assert f"held-out AUC is {area:.2f}" in repr(report)
 
 
+@pytest.mark.slow
 def test_each_fold_is_a_fit_of_its_own(study_of, report_of):
     study, report = study_of("number"), report_of("number")
     held, y = report.fold == 1, study.data.outcome[:200]
@@ -41,13 +43,47 @@ def test_the_figures_of_survival_are_scikit_survivals():
     rng = np.random.default_rng(0)
     risk = rng.normal(size=200).round(1)
     values = np.c_[np.ceil(10 * rng.exponential(np.exp(-risk))), rng.random(200) < 0.7]
+    tied, values = values, values + [0.5, 0] * (1 - values[:, 1:])
     y = np.rec.fromarrays([values[:, 1] > 0, values[:, 0]])
     times, ones = measuring.horizons(values), np.ones(200)
     survival = np.exp(-np.outer(np.exp(risk), times) / 12)
-    expected = reference.concordance_index_censored(y["f0"], y["f1"], risk)[0]
-    assert measuring.concordance(values, risk, ones)(ones) == pytest.approx(expected)
+    expected = reference.concordance_index_censored(tied[:, 1] > 0, tied[:, 0], risk)[0]
+    assert measuring.concordance(tied, risk, ones)(ones) == pytest.approx(expected)
+    # Where an event ties with a censoring its weight is too large there; the next test has those.
     expected = reference.integrated_brier_score(y, y, survival, times)
     assert measuring.brier_terms(values, survival, times).mean() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("dropout", [0, 0.2])
+def test_the_brier_score_of_yearly_follow_up_is_that_without_censoring(dropout):
+    """Events tie with censorings in every year, and with everyone's at the end of the fifth."""
+    rng = np.random.default_rng(0)
+    rate = np.exp(rng.normal(size=20_000)) / 8
+    true = np.ceil(rng.exponential(1 / rate))
+    leaves = np.minimum(rng.geometric(dropout + 1e-9, len(true)), 5)
+    values = np.c_[np.minimum(true, leaves), true <= leaves]
+    times = measuring.horizons(values)
+    survival = np.exp(-np.outer(rate, np.floor(times)))
+    errors = np.square((true[:, None] > times) - survival).mean(axis=0)
+    expected = np.trapezoid(errors, times) / np.ptp(times)
+    assert times.max() < 5
+    assert measuring.brier_terms(values, survival, times).mean() == pytest.approx(
+        expected, rel=0.02
+    )
+
+
+def test_a_stray_class_does_not_count_in_the_auc():
+    rng = np.random.default_rng(0)
+    classes = np.r_[[2] * 6, rng.integers(2, size=94)]
+    chance = rng.dirichlet(np.ones(3), 100)
+    outcome, values = Outcome("classes", (), (0, 1, 2)), np.c_[classes, 0 * classes]
+    areas = [metrics.roc_auc_score(classes == c, chance[:, c]) for c in range(3)]
+    one_person = np.maximum(np.arange(100), 5)
+    for person, expected in ((np.arange(100), areas), (one_person, areas[:2])):
+        auc = measuring.measures(outcome, values, {"probability": chance}, 0 * classes, person)[
+            "auc"
+        ]
+        assert auc(np.ones(100)) == pytest.approx(np.mean(expected))
 
 
 def test_survival_is_predicted_better_from_the_blocks(report_of):
@@ -84,6 +120,7 @@ def test_associate_warns_of_the_outcome_under_any_name(study_of, kind):
     assert len(pj.associate(study.fit, study.old["a"].iloc[:, :2])) == 6
 
 
+@pytest.mark.slow
 def test_the_plots_draw_the_held_out_predictions(study_of, report_of):
     report, y = report_of("binary"), study_of("binary").data.outcome[:200]
     curve = pj.plots.roc(report).lines[0]

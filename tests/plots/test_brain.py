@@ -40,6 +40,7 @@ def red_places(axes):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "view", "place"),
     [

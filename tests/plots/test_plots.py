@@ -30,6 +30,7 @@ def selection(truth):
     return pj.select_ranks(truth.blocks, method="bic", max_rank=8)
 
 
+@pytest.mark.slow
 def test_variance_bars_are_the_shares_in_each_groups_own_colour(fit):
     given = plt.subplots()[1]
     assert plots.variance_explained(fit, ax=given) is given
@@ -147,6 +148,7 @@ def test_the_check_marks_its_misfits(truth):
     assert marked == sorted(check.table["flagged"], reverse=True)  # the misfits come first
 
 
+@pytest.mark.slow
 def test_five_blocks_many_features_long_names_and_dollars_stay_legible():
     sizes = {r"$\oops$ cost": 8, "x" * 200: 10_000, "_c": 8, "d": 8, "e": 8}
     data = pj.simulate(40, sizes, joint_rank=1, individual_ranks=1, random_seed=0)

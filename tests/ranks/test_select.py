@@ -34,11 +34,13 @@ def test_each_method_finds_clear_planted_ranks(planted, method):
     assert pj.ProJIVE(planted.blocks, **found.ranks).blocks == ("a", "b")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("totals", [0, 7])
 def test_the_search_gets_there_from_far_below_and_above(planted, totals):
     assert pj.select_ranks(planted.blocks, total_ranks=totals).ranks == planted.ranks
 
 
+@pytest.mark.slow
 def test_the_evidence_has_the_criteria_of_real_fits(planted, selection):
     best, fit = selection.evidence.iloc[0], pj.ProJIVE(planted.blocks, **planted.ranks).fit("em")
     assert list(best[["rank joint", "rank a", "rank b"]]) == [2, 1, 2]
@@ -85,6 +87,7 @@ def test_ajives_bounds_match_plain_resampling(planted, selection):
     assert found["random_direction_bound"] == pytest.approx(np.quantile(largest, 0.95), abs=0.03)
 
 
+@pytest.mark.slow
 def test_independent_blocks_have_no_joint_rank_and_uniform_p_values():
     options = {"joint_rank": 0, "individual_ranks": 2, "individual_share": 0.6}
     datasets = [pj.simulate(80, [8, 9], **options, random_seed=seed) for seed in range(60)]
@@ -98,6 +101,7 @@ def test_independent_blocks_have_no_joint_rank_and_uniform_p_values():
     assert np.mean(p) == pytest.approx(0.5, abs=3 / np.sqrt(12 * 60))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("names", "partial"), [("abc", {("a", "c"): 1}), ("abcd", {("a", "b"): 1, ("b", "c", "d"): 1})]
 )
@@ -120,6 +124,7 @@ def test_the_search_does_not_try_every_subset_of_blocks():
     assert len(neighbours(structure, [10] * 12, True)) < 2**12 / 10
 
 
+@pytest.mark.slow
 def test_missing_data_covariates_and_diagonal_noise_are_taken():
     data = pj.simulate(
         300,
@@ -150,6 +155,7 @@ def test_one_seed_gives_one_answer_serial_or_parallel(planted, selection):
     pd.testing.assert_frame_equal(found.joint_tests, selection.joint_tests)
 
 
+@pytest.mark.slow
 @pytest.mark.real_data
 def test_real_data_ends_at_readable_ranks():
     with pytest.warns(pj.RankWarning):

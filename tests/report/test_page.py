@@ -54,6 +54,7 @@ def cohort(tmp_path_factory):
     return written(pj.cross_validate(model, 2, splits=1), tmp_path_factory.mktemp("cohort"))
 
 
+@pytest.mark.slow
 def test_it_leads_with_the_finding_and_has_the_reports_figures(genes, tmp_path):
     (report, options), fit = genes, genes[0].fit
     text, row = text_of(written(report, tmp_path, **options)), report.components.iloc[0]
@@ -72,6 +73,7 @@ def test_it_leads_with_the_finding_and_has_the_reports_figures(genes, tmp_path):
     assert "Nothing was cross-validated" not in text
 
 
+@pytest.mark.slow
 def test_a_fit_alone_and_a_fit_that_shares_nothing_say_so(tmp_path):
     data = pj.simulate(100, [10, 10], joint_rank=0, individual_ranks=1, random_seed=0)
     report = pj.cross_validate(pj.ProJIVE(data.blocks), 2, splits=1)
@@ -84,6 +86,7 @@ def test_a_fit_alone_and_a_fit_that_shares_nothing_say_so(tmp_path):
     assert "0 components" in text_of(written(pj.cross_validate(noise, 2, splits=1), tmp_path))
 
 
+@pytest.mark.slow
 def test_a_cohort_gets_its_sections_and_its_warnings(cohort):
     text = text_of(cohort)
     for words in (
@@ -113,6 +116,48 @@ def test_subjects_are_named_only_when_asked(label, tmp_path):
     assert "Block 'block1' has 2 empty rows" in text
 
 
+@pytest.mark.filterwarnings("ignore::pmjive.DataWarning")
+@pytest.mark.parametrize("table", ["block", "outcome"])
+def test_a_label_that_another_table_has_as_a_number_is_withheld(table, tmp_path):
+    blocks = pj.simulate(60, [5, 5], joint_rank=1, individual_ranks=0, random_seed=0).blocks
+    a, b = (x.set_axis([str(770_001 + i) for i in range(60)]) for x in blocks.values())
+    mixed = b.set_axis(pd.Index([*b.index[:-5], *map(int, b.index[-5:])], dtype=object))
+    outcome = mixed.iloc[:, 0] + a.iloc[:, 0].to_numpy() if table == "outcome" else None
+    fit = pj.ProJIVE([a, mixed if table == "block" else b], outcome=outcome).fit()
+    text = text_of(written(fit, tmp_path))
+    assert "5 subject labels that nearly match" in text
+    assert not re.search(r"7700\d\d", text)
+
+
+def test_what_is_shared_is_reconciled_with_what_is_predicted(tmp_path):
+    """Block a is nearly all shared, but three noisy features measure that score badly."""
+    rng = np.random.default_rng(0)
+    score = rng.normal(size=(2000, 1))
+    blocks = {
+        "a": score + 0.2 * rng.normal(size=(2000, 6)),
+        "b": score + rng.normal(size=(2000, 3)),
+    }
+    report = pj.cross_validate(pj.ProJIVE(blocks, joint_rank=1, individual_ranks=0), 2, splits=1)
+    text = text_of(written(report, tmp_path))
+    figures = re.search(r"expects to predict (\d+)% of a, of which (\d+)% is shared", text)
+    assert int(figures[2]) == pytest.approx(100 / 1.04, abs=1)
+    assert int(figures[1]) == pytest.approx(100 / 1.04 * 3 / 4, abs=2)
+    assert int(figures[1]) == pytest.approx(100 * float(report.r2[0]), abs=2)
+
+
+def test_the_page_says_what_it_could_not_draw_or_find(genes, tmp_path):
+    regions = [f"lh_{x}" for x in atlases.cortex(None, None)[0].names[5:10]]
+    blocks = pj.simulate(80, [10, 6], joint_rank=1, individual_ranks=0, random_seed=0).blocks
+    blocks["block1"].columns = [f"{x}_{kind}" for x in regions for kind in ("thickness", "area")]
+    text = text_of(written(pj.ProJIVE(blocks).fit(), tmp_path))
+    assert re.search("'block1' is not drawn on a brain.* all of one region", text)
+    features = genes[0].fit.loadings["genes"]["feature"].values
+    sets = {"few": [*features[:6], *(x.upper() for x in features[6:])]}
+    with pytest.warns(pj.DataWarning, match="Only 6 of the sets'"):
+        assert "They differ in letter case" in text_of(written(genes[0], tmp_path, sets=sets))
+
+
+@pytest.mark.slow
 def test_regions_are_drawn_on_the_brain(tmp_path):
     regions = [f"lh_{x}" for x in atlases.cortex(None, None)[0].names[5:15]]
     blocks = pj.simulate(80, [10, 6], joint_rank=1, individual_ranks=0, random_seed=0).blocks

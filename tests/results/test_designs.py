@@ -24,6 +24,7 @@ def test_covariates_make_no_components_of_noise(n, p, terms):
     assert found <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rank", "shared"), [(0, True), (2, True), (2, False), (8, False)])
 def test_new_subjects_intervals_allow_for_the_covariates(rank, shared):
     """Twenty covariates in 60 subjects."""
@@ -69,6 +70,7 @@ def test_rarely_measured_features_get_wide_intervals(kept):
     assert np.mean(covered) > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pmjive.DataWarning")
 def test_rarely_measured_features_do_not_decide_r2():
     blocks, seen = rarely_measured(0, 3)

@@ -28,6 +28,7 @@ def test_a_refit_at_the_learnt_ranks_keeps_the_sharing(blocks, learnt):
     assert guess(again, blocks).std() == pytest.approx(guess(learnt, blocks).std(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_varies_the_sharing_as_a_correlation_varies(learnt):
     """The joint share holds rho squared of a pattern that has half of its block's variance."""
     intervals = learnt.bootstrap(replicates=60, random_seed=0)
@@ -66,6 +67,7 @@ def test_a_dense_false_sign_rate_allows_for_zeros():
     assert wrong <= 0.05 * called
 
 
+@pytest.mark.slow
 def test_the_learnt_priors_serve_the_other_solvers():
     blocks = correlated_patterns(3, 0.6, n=100, p=8)[0]
     model = pj.ProJIVE(blocks)

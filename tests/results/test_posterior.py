@@ -62,6 +62,7 @@ def test_predictions_average_over_the_draws(posterior, small):
         np.testing.assert_allclose(found["sd"][0] ** 2, means.var(axis=0) + (sds**2).mean(axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Passing a dict or None as alias_mapping")  # ArviZ 0.x does
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
 def test_arviz_works_on_the_posterior_as_it_is(posterior, small):
@@ -88,6 +89,7 @@ def test_arviz_works_on_the_posterior_as_it_is(posterior, small):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["nutpie", "pymc"])
 def test_both_samplers_take_missing_data_and_partial_sharing_and_warn_of_short_runs(sampler):
     data = pj.simulate(
@@ -116,6 +118,7 @@ def test_both_samplers_take_missing_data_and_partial_sharing_and_warn_of_short_r
     assert (trace["posterior_predictive"]["observations"].isnull() == holes).all()
 
 
+@pytest.mark.slow
 @short_run
 def test_one_seed_gives_one_posterior_on_any_number_of_cores(pair, capsys):
     model = pj.ProJIVE(pair, joint_rank=1, individual_ranks=0)
@@ -127,6 +130,7 @@ def test_one_seed_gives_one_posterior_on_any_number_of_cores(pair, capsys):
     assert capsys.readouterr().err.count("80/80") >= 2
 
 
+@pytest.mark.slow
 @short_run
 def test_the_horseshoe_beats_maximum_likelihood_on_sparse_loadings():
     blocks, truth = support.sparse_blocks(0)
@@ -155,6 +159,7 @@ def test_bad_options_are_refused(model, arguments, message):
         model.sample(**arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The aligned draws")  # a short run
 def test_the_interpreted_back_end_samples_the_same_posterior(small, posterior):
     model = pj.ProJIVE(small.blocks, **small.ranks)

@@ -72,6 +72,7 @@ def test_transform_rotation_and_arviz_agree_with_the_fit(data, learnt):
     np.testing.assert_array_equal(exported[0, 0], learnt.scores[:, :2])
 
 
+@pytest.mark.slow
 def test_it_is_saved_whole_and_needs_no_seed(data, unranked, learnt, tmp_path):
     for fit in (learnt, learnt.rotate("varimax"), unranked.fit(sparse=True)):
         fit.save(tmp_path / "fit.nc")

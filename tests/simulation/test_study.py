@@ -1,12 +1,14 @@
 """A small slice of the simulation study."""
 
 import pandas as pd
+import pytest
 
 from tests.benchmarks import study, study_report
 
 SLICE = [("gaussian", 1, 20, 0.5, 0.1), ("mixture", 3, 20, 0.5, 0.5), ("feng", 1, 1000, 0.5, 0.5)]
 
 
+@pytest.mark.slow
 def test_a_slice_matches_the_paper_and_resumes_after_an_interruption(tmp_path, monkeypatch):
     table = study.run(tmp_path, SLICE, replicates=4)
     assert table["converged"].all()

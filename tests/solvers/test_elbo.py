@@ -126,6 +126,7 @@ def check(model, fit, approximation=0.0):
     assert fit.elbo == pytest.approx(np.mean(terms), abs=4 * stats.sem(terms) + approximation)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adjusted", [False, True])
 @pytest.mark.parametrize("missing", [0.0, 0.1])
 def test_the_default_call_with_correlated_scores(adjusted, missing):
@@ -146,6 +147,7 @@ def test_the_default_call_with_correlated_scores(adjusted, missing):
     check(model, fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", *NAMED])
 def test_every_family(family):
     """A family's own parameters enter by Laplace's method, which is allowed 0.1 for each."""
@@ -157,6 +159,7 @@ def test_every_family(family):
     check(model, fit, 0.1 * fit._state.fitted.blocks[0].own.size)
 
 
+@pytest.mark.slow
 def test_sparse_loadings():
     """The spike's width costs the likelihood about 0.01 for each loading that is zero."""
     blocks, truth = support.sparse_blocks(0, n=100, p=20)

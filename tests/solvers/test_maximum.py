@@ -14,6 +14,7 @@ from tests import support
 both = pytest.mark.parametrize("method", ["map", "em"])
 
 
+@pytest.mark.slow
 @pytest.mark.real_data
 @both
 @pytest.mark.parametrize("name", support.REFERENCES or ["absent"])
@@ -87,6 +88,7 @@ def test_with_diagonal_noise_each_block_is_its_factor_analysis(method):
     assert fit.log_likelihood == pytest.approx(total, abs=1e-4)
 
 
+@pytest.mark.slow
 @both
 @settings(max_examples=8, deadline=None, derandomize=True, database=None)
 @given(
@@ -149,6 +151,7 @@ def test_noise_at_its_floor_is_reported_by_feature(pair, method):
     assert "floor" in repr(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pmjive.NoiseFloorWarning")
 @pytest.mark.parametrize("seed", range(6))
 def test_the_em_follows_a_variance_to_its_floor_as_find_map_does(seed):

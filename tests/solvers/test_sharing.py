@@ -18,6 +18,7 @@ def directions(first, second, units=None):
     return sharing.pairwise(scores, np.ones((n, 2), bool), np.ones((n, 1)), units)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shape",
     [
@@ -81,6 +82,7 @@ def test_the_order_of_rows_and_the_units_do_not_matter(seed, exponent):
     np.testing.assert_allclose(*figures, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_one_pair_among_many_blocks_can_still_pass(seed):
     rng = np.random.default_rng(seed)

@@ -11,6 +11,7 @@ from pmjive.estimates import variational
 from tests import support
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The aligned draws")
 def test_means_and_spreads_are_those_of_nuts():
     data = pj.simulate(
@@ -70,6 +71,7 @@ def test_there_is_no_cap_but_the_users():
     assert pj.ProJIVE(blocks, max_rank=5).fit().scores.sizes["component"] == 5
 
 
+@pytest.mark.slow
 @settings(max_examples=4, deadline=None, derandomize=True, database=None)
 @given(seed=st.integers(0, 1000), exponent=st.integers(-8, 8), holes=st.sampled_from([0.0, 0.15]))
 def test_units_and_order_do_not_matter(seed, exponent, holes):

@@ -2,10 +2,12 @@ import datetime as dt
 import json
 import os
 
+import anndata
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import sparse
 
 import pmjive as pj
 from tests import support
@@ -52,6 +54,7 @@ def test_a_loaded_result_is_identical(request, which, path):
     assert_same(pj.load(path), saved)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "labels",
     [
@@ -86,7 +89,7 @@ def test_labels_keep_their_types(pair, labels, path):
 def test_plain_xarray_opens_the_file(fit, path):
     fit.save(path)
     with xr.open_dataset(path) as dataset:
-        assert dataset.attrs["pmjive_format_version"] == 3
+        assert dataset.attrs["pmjive_format_version"] == 4
         np.testing.assert_array_equal(dataset["scores"].sel(subject="s2"), fit.scores[1])
         assert dataset["loadings"].sel(feature="c_x1", component="c_1") == fit.loadings["c"][0, -1]
 
@@ -177,8 +180,8 @@ def test_foreign_newer_and_absent_files_are_refused(fit, path):
     xr.Dataset({"x": ("y", [1.0])}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(ValueError, match="not a pmjive result"):
         pj.load(path)
-    xr.Dataset(attrs={"pmjive_format_version": 4}).to_netcdf(path, engine="h5netcdf")
-    with pytest.raises(ValueError, match=r"format 4.*Upgrade pmjive"):
+    xr.Dataset(attrs={"pmjive_format_version": 5}).to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(ValueError, match=r"format 5.*Upgrade pmjive"):
         pj.load(path)
 
 
@@ -214,6 +217,7 @@ def test_a_file_of_format_2_opens():
         np.testing.assert_allclose(fit.reconstruct(name)["estimate"][0], values, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bridges", "rotated", "sparse", "families", "posterior"])
 def test_results_of_format_2_answer_as_they_did_even_once_saved_again(name, path):
     """Made by 5fdc2d0 from synthetic data. Other families' scores are found by iteration."""
@@ -234,3 +238,45 @@ def test_a_cohort_of_format_3_answers_as_it_did():
     assert list(found) == list(expected)
     for key, values in found.items():
         np.testing.assert_allclose(values, expected[key], rtol=1e-3, atol=1e-3, err_msg=key)
+
+
+def test_format_3_gains_the_personal_residuals_and_predicts_as_it_did(path):
+    """The fixture is a synthetic fit of a binary block at repeated visits, with an outcome."""
+    expected = json.loads((FIXTURES / "format-3-signs.json").read_text())
+    loaded = pj.load(FIXTURES / "format-3-signs.nc")
+    loaded.save(path)
+    with xr.open_dataset(FIXTURES / "format-3-signs.nc", engine="h5netcdf") as old:
+        personal = old["block1_personal_variance"].values.sum(axis=1)
+    for fit in (loaded, pj.load(path)):
+        np.testing.assert_allclose(fit.noise_variance["b"], np.pi**2 / 3 + personal)
+        found = fit.predict_outcome({"b": fit.impute()["b"][:4]}, person=["new"] * 4)
+        np.testing.assert_allclose(np.ravel(found.to_dataarray()), expected["outcome"], rtol=1e-6)
+
+
+def test_a_posterior_of_format_3_predicts_as_it_did_and_says_what_it_lacks():
+    expected = json.loads((FIXTURES / "format-3-posterior.json").read_text())
+    posterior = pj.load(FIXTURES / "format-3-posterior.nc")
+    blocks = {"b": posterior.impute()["b"][:4]}
+    found = {
+        "outcome": posterior.predict_outcome(blocks),
+        "predict": posterior.predict(blocks, "a"),
+    }
+    for name, answer in found.items():
+        np.testing.assert_allclose(np.ravel(answer.to_dataarray()), expected[name], rtol=1e-6)
+    with pytest.raises(ValueError, match="Sample it again"):
+        posterior.subject_log_likelihood()
+
+
+def test_sparse_blocks_stay_sparse_in_the_file(path):
+    rng = np.random.default_rng(0)
+    wide = sparse.csr_array(rng.normal(size=(400, 2000)) * (rng.random((400, 2000)) < 0.04))
+    subjects = pd.Index([f"s{i}" for i in range(400)])
+    cells = anndata.AnnData(wide[::-1][:390], obs=pd.DataFrame(index=subjects[::-1][:390]))
+    blocks = {"a": pd.DataFrame(rng.normal(size=(400, 3)), subjects), "cells": cells}
+    fit = pj.ProJIVE(blocks, joint_rank=0, individual_ranks=0).fit("em")
+    fit.save(path)
+    loaded = pj.load(path)
+    assert path.stat().st_size < 400 * 2000 * 8 / 5
+    assert sparse.issparse(loaded._state.cohort.matrices[1])
+    for name, frame in fit.impute().items():
+        pd.testing.assert_frame_equal(loaded.impute()[name], frame)

@@ -12,7 +12,7 @@ from scipy.integrate import trapezoid
 from sklearn import metrics
 from statsmodels.duration.survfunc import SurvfuncRight
 
-from pmjive.data.outcomes import Outcome
+from pmjive.data.outcomes import FEW, Outcome
 from pmjive.support.types import Array
 
 Measure = Callable[[Array], float]
@@ -33,9 +33,25 @@ def strata(outcome: Outcome, values: Array) -> Array:
 
 
 def horizons(values: Array) -> Array:
-    """From the 10th to the 80th percentile of the times; few are still followed after that."""
-    first, last = np.nanquantile(values[:, 0], [0.1, 0.8])
+    """From the 10th to the 80th percentile of the times; few are still followed after that.
+
+    Nobody is known to survive the last time. If a study's end makes that a common one, the
+    percentiles are those of the earlier times.
+    """
+    times = values[~np.isnan(values[:, 0]), 0]
+    if np.quantile(times, 0.8) == times.max():
+        earlier = times[times < times.max()]
+        times = earlier if len(earlier) else times / 2
+    first, last = np.quantile(times, [0.1, 0.8])
     return np.unique(np.linspace(first, last, _TIMES))
+
+
+def judged_classes(classes: Array, person: Array) -> Array:
+    """Those with enough people for an ROC curve; or all, if fewer than two have."""
+    sizes = pd.Series(person).groupby(classes).nunique()
+    common = sizes.index[sizes >= FEW]
+    judged: Array = (common if len(common) > 1 else sizes.index).to_numpy(dtype=int)
+    return judged
 
 
 def table(
@@ -44,6 +60,7 @@ def table(
     predictions: Sequence[Mapping[str, Array]],
     fold: Array,
     clusters: Array,
+    person: Array,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """A row for each of the `predictions`, and each measure with its standard error."""
@@ -52,7 +69,9 @@ def table(
     for arrays in predictions:
         given = {name: x[known] for name, x in arrays.items()}
         found = {}
-        for name, measure in measures(outcome, values[known], given, fold[known]).items():
+        for name, measure in measures(
+            outcome, values[known], given, fold[known], person[known]
+        ).items():
             found[name] = measure(np.ones(known.sum()))
             found[f"{name}_se"] = float(np.std([measure(w) for w in weights], ddof=1))
         rows.append(found)
@@ -60,7 +79,7 @@ def table(
 
 
 def measures(
-    outcome: Outcome, values: Array, predicted: Mapping[str, Array], fold: Array
+    outcome: Outcome, values: Array, predicted: Mapping[str, Array], fold: Array, person: Array
 ) -> dict[str, Measure]:
     y = values[:, 0]
     if outcome.kind == "number":
@@ -73,7 +92,7 @@ def measures(
         }
     chance = predicted["probability"]
     losses = -np.log(chance[np.arange(len(y)), y.astype(int)].clip(1e-15))
-    areas = [_area(y == c, chance[:, c]) for c in np.unique(y).astype(int)]
+    areas = [_area(y == c, chance[:, c]) for c in judged_classes(y, person)]
     return {
         "log_loss": lambda w: np.average(losses, weights=w),
         "auc": lambda w: np.mean([x(w) for x in areas]),
@@ -119,14 +138,15 @@ def concordance(values: Array, risk: Array, fold: Array) -> Measure:
 def brier_terms(values: Array, survival: Array, times: Array) -> Array:
     """(row): squared errors of the `survival` (row, time), averaged over the times.
 
-    They are weighted by the inverse probability of not being censored (Graf et al., 1999).
+    They are weighted by the inverse probability of not being censored (Graf et al., 1999): up to
+    each of the times for those still followed, and up to just before it for an event.
     """
     (time, event), failed = values.T, values[:, :1] <= times
     # Where an event and a censoring are tied, the event comes first.
     sooner = time - event * 1e-9 * time.max()
     uncensored = kaplan_meier(sooner, 1 - event)
     weights = np.where(
-        failed, (event / uncensored(time).clip(1e-12))[:, None], 1 / uncensored(times).clip(1e-12)
+        failed, (event / uncensored(sooner).clip(1e-12))[:, None], 1 / uncensored(times).clip(1e-12)
     )
     squares = weights * np.square(1 - failed - survival)
     terms: Array = trapezoid(squares, times) / np.ptp(times) if len(times) > 1 else squares[:, 0]

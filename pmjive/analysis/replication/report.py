@@ -41,8 +41,9 @@ class CrossValidation(Displayed):
     outcome : DataFrame or None
         For a model with an outcome, held-out figures: from "all" blocks, from each block alone and
         from the "covariates" alone; the blocks' rows have the covariates too. Classes have
-        `log_loss` and `auc`, the mean of each class against the rest; a number has `r2`; survival
-        has `concordance` and the integrated `brier` score. Each has a standard error, as `r2_se`.
+        `log_loss` and `auc`, the mean over the classes of five or more, each against the rest; a
+        number has `r2`; survival has `concordance` and the integrated `brier` score. Each
+        has a standard error, as `r2_se`.
     predictions : Dataset or None
         The held-out predictions from all blocks, as `Fit.predict_outcome` gives them.
     """

@@ -166,7 +166,8 @@ def _of_outcome(
         {name: np.concatenate([x[name] for x in parts])[back] for name in parts[0]}
         for parts in zip(*(refit.outcome for refit in refits), strict=True)
     ]
-    table = measuring.table(outcome, cohort.need_outcome(), found, fold, codes, rng)
+    person = clustering.of(None, cohort)
+    table = measuring.table(outcome, cohort.need_outcome(), found, fold, codes, person, rng)
     table.index = pd.Index(["all", *cohort.names, "covariates"], dtype=object, name="from")
     return table, outcomes.dataset(state, found[0], cohort.subjects, times), cohort.outcome
 
@@ -190,10 +191,10 @@ def _unseen_levels(prepared: Prepared, fold: Array) -> Iterator[str]:
 
 def _weights(state: State) -> Array:
     """(all features, 1): one over each feature's standard deviation in the user's units."""
-    steps, parameters = state.preprocessing, state.parameters
-    variance, found = np.square(parameters.loadings).sum(axis=1) + parameters.noise, 0 * steps.scale
-    found[steps.kept] = 1 / (np.sqrt(variance) * steps.scale[steps.kept])
-    return found[:, None]
+    steps = state.preprocessing
+    weights = np.zeros(len(steps.scale))
+    weights[steps.kept] = 1 / (state.parameters.spread() * steps.scale[steps.kept])
+    return weights[:, None]
 
 
 def _pooled(state: State, refits: list[Refit], fold: Array) -> tuple[Array, Array, Array]:

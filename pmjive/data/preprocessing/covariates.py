@@ -9,6 +9,7 @@ import pandas as pd
 from pmjive.data.reading import codes, dates
 from pmjive.data.reading.hints import misread_numbers
 from pmjive.data.reading.tables import holds_numbers
+from pmjive.data.subjects.matching import warn_of_spellings
 from pmjive.support.messages import DataWarning, count, listing, quote, warn
 from pmjive.support.types import Array
 
@@ -102,43 +103,42 @@ def _describe(name: Any, column: pd.Series) -> Covariate:
         )
     if column.dtype.kind == "c":
         raise ValueError(f"Covariate {quote(name)} is complex; turn it into real numbers.")
-    form = dates.NATIVE if dates.is_native(column) else None
+    title = f"Covariate {quote(name)}"
+    form = _date_format(title, column)
     if form is None and not holds_numbers(column):
         levels = levels_of(column)
-        if not isinstance(column.dtype, pd.CategoricalDtype) and len(levels) > _FEW_LEVELS:
-            form = _date_format(name, column)
-        if form is None:
-            shares = column.astype(object).value_counts(normalize=True)
-            return Covariate(name, levels, shares=tuple(float(shares.at[x]) for x in levels))
-    covariate = Covariate(name, date_format=form)
-    if form is not None and "%y" in form:
-        year, clear = dates.century(column, form)
-        covariate = replace(covariate, first_year=year)
-        if not clear:
-            warn(
-                f"Covariate {quote(name)} has two-digit years from all over a century, and they "
-                f"are read as {year} to {year + 99}. If that is wrong, write the years in full.",
-                DataWarning,
-            )
+        warn_of_spellings(levels, title)
+        shares = column.astype(object).value_counts(normalize=True)
+        return Covariate(name, levels, shares=tuple(float(shares.at[x]) for x in levels))
+    year = None if form is None else dates.first_year(column, form, title)
+    covariate = Covariate(name, date_format=form, first_year=year)
     values = _numbers(covariate, column)
     return replace(covariate, centre=float(np.nanmean(values)), spread=float(np.nanstd(values)))
 
 
-def _date_format(name: Any, column: pd.Series) -> str | None:
-    """For text with many levels: how it reads as dates, or None if those are really levels."""
-    forms = dates.readings(column)
+def _date_format(title: str, column: pd.Series) -> str | None:
+    """How a column reads as dates; None for numbers and for levels."""
+    if dates.is_native(column):
+        return dates.NATIVE
+    numeric = holds_numbers(column)
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if categorical or (not numeric and len(levels_of(column)) <= _FEW_LEVELS):
+        return None
+    forms = dates.compact_readings(column) or ([] if numeric else dates.readings(column))
     if len(forms) > 1:
         warn(
-            f"Covariate {quote(name)} holds dates such as {quote(column.dropna().iloc[0])}, whose "
-            "day and month could be either way round, so each is taken as a level. For a trend, "
-            "convert them with pandas.to_datetime and its format=.",
+            f"{title} holds dates such as {quote(column.dropna().iloc[0])}, whose day and month "
+            f"could be either way round, so each is taken as a {'number' if numeric else 'level'}. "
+            "For a trend, convert them with pandas.to_datetime and its format=.",
             DataWarning,
         )
-    elif not forms and (fix := misread_numbers(column)):
-        raise ValueError(
-            f"Covariate {quote(name)} holds text that looks like numbers. {fix} If these are "
-            "levels, use astype('category')."
-        )
+    elif not forms and not numeric:
+        fix = misread_numbers(column)
+        if fix:
+            raise ValueError(
+                f"{title} holds text that looks like numbers. {fix} If these are levels, use "
+                "astype('category')."
+            )
     return forms[0] if len(forms) == 1 else None
 
 
@@ -164,6 +164,9 @@ def _trend(covariate: Covariate, column: pd.Series) -> Array:
         found = codes.far_from(values, np.array(covariate.centre), np.array(covariate.spread))
         for finding in codes.findings(found, [covariate.name]):
             warn(f"covariates {finding}", DataWarning)
+    elif not dates.holds_durations(column):
+        title = f"Covariate {quote(covariate.name)}"
+        dates.warn_of_placeholders(values, title, "replace it with NaT")
     return np.nan_to_num(values - covariate.centre)
 
 
@@ -173,8 +176,8 @@ def _numbers(covariate: Covariate, column: pd.Series) -> Array:
         read = dates.days(column, form, covariate.first_year)
         if (unread := read.isna() & column.notna()).any():
             raise ValueError(
-                f"Covariate {name} was a date in the fit, but holds {quote(column[unread].iloc[0])}"
-                "; write it as it was there, or convert it with pandas.to_datetime."
+                f"Covariate {name} is a date in the fit, but holds {quote(column[unread].iloc[0])}"
+                "; write it like the others, convert it with pandas.to_datetime, or use NaN."
             )
         column = read
     if not holds_numbers(column):

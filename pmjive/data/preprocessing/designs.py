@@ -1,31 +1,32 @@
 """Read `person=`, `time=` and `site=`, for a model and for new rows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pmjive.data.preprocessing.covariates import Covariate, term_columns
+from pmjive.data.preprocessing.confounding import OWN_VARIANCE
 from pmjive.data.preprocessing.study import Study
 from pmjive.data.preprocessing.trends import Trend
+from pmjive.data.reading import dates, visit_times
 from pmjive.data.subjects import visits as reading
 from pmjive.data.subjects.cohort import Cohort
-from pmjive.data.subjects.matching import Roster, near_misses
+from pmjive.data.subjects.matching import Roster, near_misses, warn_of_spellings
 from pmjive.data.subjects.visits import Visits
-from pmjive.support.messages import DataWarning, count, listing, quote, warn
+from pmjive.support.messages import DataWarning, count, warn
 from pmjive.support.types import Array
 
 # A feature is constant within people if chance would have made this many of its values differ.
 # None then does by chance once in 20 times.
 _EXPECTED_CHANGES = 3
-# A regressor with less of its variance apart from others has its slope's error more than tripled.
-_OWN_VARIANCE = 0.1
 
 
-def learn(cohort: Cohort, given: Mapping[str, Any]) -> tuple[Cohort, Study | None]:
-    """`given` has the three arguments by name."""
+def learn(
+    cohort: Cohort, subjects: Roster, given: Mapping[str, Any]
+) -> tuple[Cohort, Study | None]:
+    """`given` has the three arguments by name, and `subjects` has the people already."""
     if all(x is None for x in given.values()):
         return cohort, None
     if given["time"] is not None and given["person"] is None:
@@ -38,10 +39,17 @@ def learn(cohort: Cohort, given: Mapping[str, Any]) -> tuple[Cohort, Study | Non
             "person=, time= and site= need the blocks in memory. Call .compute() on the Dask "
             "arrays, or on a sample of whole people."
         )
-    columns = _columns(given, cohort.roster)
-    form = reading.time_format(columns["time"]) if "time" in columns else None
+    form = first_year = None
+    times = np.zeros(cohort.shape[0])
+    if given["time"] is not None:
+        column = reading.column(given["time"], subjects, "time")
+        form = visit_times.format_of(column)
+        first_year = dates.first_year(column, form, "time")
+        times = visit_times.read(column, form, first_year)
+        visit_times.warn_of_codes(times, form)
     values = cohort.whole().values
-    visits = _visits(columns, form, measured := np.isfinite(values).max(axis=1))
+    measured = np.any(np.isfinite(values), axis=1)
+    visits = _visits(subjects, times, given["site"], measured)
     if len(visits.people) < 3:
         raise ValueError(
             f"person= has {count(len(visits.people), 'label')}, too few to learn how "
@@ -50,93 +58,69 @@ def learn(cohort: Cohort, given: Mapping[str, Any]) -> tuple[Cohort, Study | Non
     elapsed, time = visits.elapsed[measured], visits.time[measured]
     spans = pd.Series(elapsed).groupby(visits.person[measured]).max()
     follow_up = np.nan_to_num([elapsed.mean(), elapsed.std(), spans[spans > 0].median()])
-    apart = follow_up[1] and np.corrcoef(time, elapsed)[0, 1] ** 2 < 1 - _OWN_VARIANCE
-    trends, constant = (Trend.of(time), Trend.of(elapsed * apart)), _constant(values, visits.person)
-    study = Study("person" in columns, form, visits.sites, *trends, follow_up, constant)
+    staggered = follow_up[1] and np.corrcoef(time, elapsed)[0, 1] ** 2 < 1 - OWN_VARIANCE
+    study = Study(
+        repeated=subjects.person is not None,
+        time_format=form,
+        sites=visits.sites,
+        trend=Trend.of(time),
+        course=Trend.of(elapsed * staggered),
+        follow_up=follow_up,
+        constant=_constant(values, visits.person),
+        first_year=first_year,
+    )
     return replace(cohort, visits=visits), study
 
 
-def for_new(cohort: Cohort, study: Study | None, given: Mapping[str, Any]) -> Cohort:
+def check_given(study: Study | None, given: Mapping[str, Any]) -> None:
     """New rows without `person=` are each another person, if the study had no times."""
     wanted = study.arguments if study else []
-    if extra := [f"{x}=" for x in given if given[x] is not None and x not in wanted]:
+    extra = [f"{x}=" for x in given if given[x] is not None and x not in wanted]
+    if extra:
         raise ValueError(f"The model was made without {' or '.join(extra)}; leave that out.")
-    if study is None:
-        return cohort
-    if absent := [
-        x for x in wanted if given.get(x) is None and (x != "person" or "time" in wanted)
-    ]:
+    absent = [x for x in wanted if given.get(x) is None and (x != "person" or "time" in wanted)]
+    if absent:
         raise ValueError(
             f"The model was made with {', '.join(f'{x}=' for x in wanted)}; pass these rows' "
             f"values as {' and '.join(f'{x}=' for x in absent)}."
         )
+
+
+def for_new(
+    cohort: Cohort, subjects: Roster, study: Study | None, given: Mapping[str, Any]
+) -> Cohort:
+    """With the visits of new rows, whose arguments have passed `check_given`."""
+    if study is None:
+        return cohort
     if cohort.lazy:
         raise ValueError("This fit needs new rows in memory; call .compute() on the Dask arrays.")
-    columns = _columns(given, cohort.roster)
-    measured = np.isfinite(cohort.whole().values).max(axis=1)
-    visits = _visits(columns, study.time_format, measured, study.sites)
-    if reason := near_misses(study.sites, visits.sites[len(study.sites) :])[1]:
+    times = np.zeros(cohort.shape[0])
+    if study.time_format is not None:
+        times = study.read_times(reading.column(given["time"], subjects, "time"))
+    measured = np.any(np.isfinite(cohort.whole().values), axis=1)
+    visits = _visits(subjects, times, given.get("site"), measured, study.sites)
+    reason = near_misses(study.sites, visits.sites[len(study.sites) :])[1]
+    if reason:
         warn(f"Some sites are taken for new ones, but {reason}", DataWarning)
     return replace(cohort, visits=visits)
 
 
-def cautions(cohort: Cohort, study: Study, encoding: tuple[Covariate, ...]) -> Iterator[str]:
-    visits = cohort.need_visits()
-    if study.repeated and len(visits.people) == len(visits.person):
-        yield (
-            "person= gives every row another person, so nothing can be learnt about change. Give "
-            "the label that a person's rows have in common, or leave person= out."
-        )
-    if len(study.sites) > len(visits.site) / 2:
-        yield (
-            f"site= has {len(study.sites)} sites for {len(visits.site)} rows, and so leaves little "
-            "variation within them. If it is an identifier, leave it out."
-        )
-    for covariate, terms in zip(encoding, term_columns(encoding), strict=True):
-        table = pd.DataFrame(cohort.design[:, terms])
-        if covariate.levels:
-            table["reference"] = 1 - table.sum(axis=1)
-        within = (table - table.groupby(visits.site).transform("mean")).var()
-        if (confounded := (within < _OWN_VARIANCE * table.var()).to_numpy()).any():
-            levels = [
-                covariate.levels[i]
-                for i in (*range(1, len(covariate.levels)), 0)
-                if covariate.levels
-            ]
-            which = [x for x, flag in zip(levels, confounded, strict=False) if flag]
-            yield (
-                f"Covariate {quote(covariate.name)} "
-                + (f"(at {listing(which)}) " if 0 < len(which) < len(levels) else "")
-                + "hardly varies within sites, so its effect cannot be told from theirs. Read "
-                "nothing into its coefficients; if it is the site itself, drop it."
-            )
-
-
-def _columns(given: Mapping[str, Any], subjects: Roster) -> dict[str, pd.Series]:
-    return {name: reading.column(x, subjects, name) for name, x in given.items() if x is not None}
-
-
 def _visits(
-    columns: Mapping[str, pd.Series],
-    form: str | None,
-    measured: Array,
-    known: pd.Index | None = None,
+    subjects: Roster, time: Array, sites_given: Any, measured: Array, known: pd.Index | None = None
 ) -> Visits:
     n = len(measured)
     person, people = np.arange(n), pd.Index([None] * n)
     site, sites = np.zeros(n, dtype=int), pd.Index([], dtype=object)
-    if "person" in columns:
-        person, people = reading.numbered(columns["person"])
-    if "site" in columns:
-        site, sites = reading.numbered(columns["site"], known)
-    time = np.zeros(n) if form is None else reading.times(columns["time"], form)
+    if subjects.person is not None:
+        person, people = reading.numbered(subjects.person)
+        people = people.rename(subjects.person.name)
+        warn_of_spellings(people, "person")
+    if sites_given is not None:
+        site, sites = reading.numbered(reading.column(sites_given, subjects, "site"), known)
+        warn_of_spellings(sites[0 if known is None else len(known) :], "site")
     times = pd.Series(time)
-    start = (
-        times.where(measured)
-        .groupby(person)
-        .transform("min")
-        .fillna(times.groupby(person).transform("min"))
-    )
+    first_measured = times.where(measured).groupby(person).transform("min")
+    start = first_measured.fillna(times.groupby(person).transform("min"))
     return Visits(person, time, start.to_numpy(), site, people, sites)
 
 

@@ -1,18 +1,18 @@
 """Exposures of count blocks, such as sequencing depths, as offsets of the linear predictor."""
 
+import numbers
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import stats
 
 from pmjive.components.structure import block_position
 from pmjive.data.reading.levels import Coding
 from pmjive.data.reading.tables import holds_numbers
+from pmjive.data.subjects import outside
 from pmjive.data.subjects.cohort import Chunk, Cohort
-from pmjive.data.subjects.outside import as_pandas, rows_for_all, rows_for_some
 from pmjive.support.messages import DataWarning, listing, quote, warn
 from pmjive.support.types import Array
 
@@ -107,16 +107,12 @@ def _by_position(exposure: Any, cohort: Cohort, codings: Codings) -> dict[int, A
 
 def _read(values: Any, cohort: Cohort, k: int, needed: Array) -> Array:
     title = f"The exposure of block {quote(cohort.names[k])}"
-    roster, values = cohort.roster, as_pandas(values)
-    if not isinstance(values, pd.Series | pd.DataFrame):
-        if np.shape(values) not in ((), (len(needed),)):
-            raise ValueError(f"{title} needs one value for each of the {len(needed)} subjects.")
-        frame = pd.DataFrame({0: values}, cohort.subjects)
-    else:
-        frame = (rows_for_some if cohort.labelled else rows_for_all)(values, roster, title)
-    if frame.shape[1] != 1 or not holds_numbers(frame.iloc[:, 0]):
+    if isinstance(values, numbers.Real) or getattr(values, "ndim", None) == 0:
+        values = np.full(len(needed), values)
+    column = outside.column(values, cohort.roster, title, required=not cohort.labelled)
+    if not holds_numbers(column):
         raise ValueError(f"{title} must be one column of numbers.")
-    sizes = frame.iloc[:, 0].reindex(cohort.subjects).to_numpy(dtype=float, na_value=np.nan)
+    sizes = column.to_numpy(dtype=float, na_value=np.nan)
     usable = np.isfinite(sizes) & (sizes > 0)
     if (needed & ~usable).any():
         raise ValueError(

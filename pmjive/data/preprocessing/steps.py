@@ -112,9 +112,14 @@ class Preprocessing:
         self.__dict__.update({"codings": {}} | state)  # pickles of 0.1.0 lack it
 
     @property
+    def closed_form(self) -> bool:
+        """Whether each row's cells have a Gaussian density, with the scores integrated out."""
+        return not self.codings and self.study is None
+
+    @property
     def marginal(self) -> bool:
-        """Whether each row has a Gaussian density of its own, with the scores integrated out."""
-        return not self.codings and self.study is None and self.outcome is None
+        """Whether that density is all of the model's likelihood."""
+        return self.closed_form and self.outcome is None
 
     def need_outcome(self) -> Outcome:
         assert self.outcome is not None

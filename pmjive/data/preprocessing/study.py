@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pmjive.data.preprocessing.trends import Trend
+from pmjive.data.reading import visit_times
 from pmjive.data.subjects import visits as reading
 from pmjive.data.subjects.cohort import Cohort
 from pmjive.data.subjects.visits import Visits
@@ -26,11 +27,24 @@ class Study:
     #: length of follow-up. They are 0 if nobody was seen at two times.
     follow_up: Array
     constant: Array  # (all features): those that never change within people
+    first_year: int | None = None  # of the hundred that two-digit years in the times mean
 
     @property
     def arguments(self) -> list[str]:
         given = self.repeated, self.time_format is not None, len(self.sites) > 0
         return [name for name, there in zip(reading.ARGUMENTS, given, strict=True) if there]
+
+    @property
+    def in_days(self) -> bool:
+        """Whether the times were dates or durations."""
+        return self.time_format not in (None, visit_times.NUMBER)
+
+    def read_times(self, values: pd.Series) -> Array:
+        """Further times of the study's kind, as numbers."""
+        assert self.time_format is not None
+        times = visit_times.read(values, self.time_format, self.first_year)
+        visit_times.warn_of_codes(times, self.time_format, self.trend.knots)
+        return times
 
     @property
     def levels(self) -> tuple[str, ...]:

@@ -30,6 +30,8 @@ def find(
     found = []
     for c, (covariate, terms) in enumerate(zip(encoding, term_columns(encoding), strict=True)):
         for k, part in enumerate(slices):
+            if not kept[part].any():  # which the caller refuses
+                continue
             mean, square = moments[:, part, terms][:, kept[part]]
             if covariate.levels:
                 shares = np.column_stack([1 - mean.sum(axis=1), mean])

@@ -43,7 +43,43 @@ def in_columns(values: Array) -> dict[int, list[float]]:
         for j in possible[marked & ~near].tolist():
             if codes := _at_one_end(values[:, j], sign):
                 found.setdefault(j, []).extend(codes)
+    found = _without_ceilings(found, low, high) if found else found
     return _without_long_tails(found, values) if found else found
+
+
+def _without_ceilings(
+    found: dict[int, list[float]], low: Array, high: Array
+) -> dict[int, list[float]]:
+    """A block that was cut off at some value has that value apart from the rest in a few columns.
+
+    It is a ceiling if nothing goes beyond it, another column runs up to it without a gap, and it
+    does not look like a code.
+    """
+    ends = np.fmax(np.abs(low), np.abs(high))
+    ceiling = np.nanmax(ends)
+    if ceiling not in np.delete(ends, list(found)):
+        return found
+    return {
+        j: codes
+        for j, codes in found.items()
+        if np.any(np.abs(codes) != ceiling) or _chosen(np.array(codes)).any()
+    }
+
+
+def in_times(times: Array) -> dict[int, list[float]]:
+    """As `in_columns`, for one column of times.
+
+    A planned visit, or the end of a study, can stand far apart and be repeated, at day 90 or in
+    week -1. So a suspect must look like a code, and then needs a smaller gap if it is repeated.
+    """
+    distinct, counts = np.unique(times[np.isfinite(times)], return_counts=True)
+    looks = _chosen(distinct) & ((distinct >= 99) | (distinct <= -9))
+    rest = distinct[~looks]
+    if counts[~looks].sum() < _FEWEST_VALUES - 1:
+        return {}
+    gaps = np.maximum(distinct - rest[-1], rest[0] - distinct)
+    suspects = distinct[looks & (gaps > np.ptp(rest) * np.where(counts > 1, 0.25, 1))].tolist()
+    return {0: suspects} if suspects else {}
 
 
 def _without_long_tails(found: dict[int, list[float]], values: Array) -> dict[int, list[float]]:

@@ -38,7 +38,8 @@ def groups(matrix: Any) -> list[Array]:
     sample = np.asarray(dense(matrix[:: n * p // _CELLS + 1]), dtype=float)
     sample = sample[np.unique(_hashes(sample), return_index=True)[1]]
     judged = found[:: len(found) // _GROUPS + 1]
-    unlikely = [x for x in judged if _unlikely(dense(matrix[x[:1]])[0], sample, n)]
+    rows_judged = dense(matrix[[x[0] for x in judged]]).astype(float)
+    unlikely = [x for x, row in zip(judged, rows_judged, strict=True) if _unlikely(row, sample, n)]
     return found if len(judged) < len(found) and 2 * len(unlikely) > len(judged) else unlikely
 
 

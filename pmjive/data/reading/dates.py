@@ -6,6 +6,9 @@ import re
 import numpy as np
 import pandas as pd
 
+from pmjive.support.messages import DataWarning, listing, warn
+from pmjive.support.types import Array
+
 #: How a column that needs no parsing is recorded.
 NATIVE = "native"
 
@@ -31,7 +34,20 @@ _FORMATS = (
     "%b %d, %Y",
     "%B %d, %Y",
 )
-_DATE_LIKE = re.compile(
+#: Eight digits, which a file reader takes for a number.
+COMPACT_FORMATS = ("%Y%m%d", "%d%m%Y", "%m%d%Y")
+# The days since 1970 within which eight digits are taken for a date: the years 1800 to 2099.
+_EARLIEST, _LATEST = -62091, 47481
+#: What databases and spreadsheets write for no date: their day zero, or their last.
+_PLACEHOLDERS = np.array(
+    [
+        *(f"{year}-01-01" for year in (1753, 1800, 1900, 1901, 1904, 1960, 1970, 2099, 2999, 9999)),
+        *("1899-12-30", "1899-12-31", "2099-12-31", "2999-12-31", "9999-09-09", "9999-12-31"),
+    ],
+    dtype="datetime64[D]",
+).astype(float)
+_YEAR = 365.25
+DATE_LIKE = re.compile(
     r"\d{4}-\d\d|\d+[-/.]\d+[-/.]\d+.*|\d+\W?[A-Za-z]{3,9}\W?\d+|[A-Za-z]+ \d+, \d+"
 )
 
@@ -47,10 +63,29 @@ def is_native(column: pd.Series) -> bool:
     )
 
 
+def holds_durations(column: pd.Series) -> bool:
+    return is_native(column) and pd.Series(column.dropna().tolist()).dtype.kind == "m"
+
+
+def compact_readings(column: pd.Series) -> list[str]:
+    """The formats of eight digits that read most of a column's values, if any do as dates.
+
+    Other numbers of that size pass for a date once in 30 times.
+    """
+    digits = _digits(column.dropna().drop_duplicates())
+    if not digits.str.fullmatch(r"\d{8}").sum() > len(digits) / 2:
+        return []
+    counts = {
+        form: days(digits, form).between(_EARLIEST, _LATEST).sum() for form in COMPACT_FORMATS
+    }
+    most = max(counts.values())
+    return [form for form, number in counts.items() if number == most > len(digits) / 2]
+
+
 def readings(column: pd.Series) -> list[str]:
     """The formats that read all of a text column as dates, each to different days."""
     text = column.dropna().astype(str).str.strip().drop_duplicates()
-    if text.empty or not all(_DATE_LIKE.fullmatch(x) for x in text):
+    if text.empty or not all(DATE_LIKE.fullmatch(x) for x in text):
         return []
     found: dict[tuple[float, ...], str] = {}
     for form in _FORMATS:
@@ -59,17 +94,48 @@ def readings(column: pd.Series) -> list[str]:
     return list(found.values())
 
 
-def century(column: pd.Series, form: str) -> tuple[int, bool]:
-    """For two-digit years, the first of the hundred years that they mean, and whether it is clear.
+def first_year(column: pd.Series, form: str, title: str) -> int | None:
+    """For two-digit years, the first of the hundred years that they mean; otherwise None.
 
     The hundred years start in the middle of the widest gap between the years that occur, and none
-    of those lies more than a decade ahead. It is clear if no other gap is half as wide.
+    of those lies more than a decade ahead. There is a warning if another gap is half as wide.
     """
+    if "%y" not in form:
+        return None
     years = np.unique(pd.to_datetime(days(column, form).dropna(), unit="D").dt.year % 100)
     gaps = np.diff(years, append=years[0] + 100)
-    latest, horizon = years[gaps.argmax()], dt.date.today().year + 10
-    latest = horizon - (horizon - latest) % 100
-    return int(latest + gaps.max() // 2 - 99), bool((2 * gaps > gaps.max()).sum() == 1)
+    horizon = dt.date.today().year + 10
+    latest = horizon - (horizon - years[gaps.argmax()]) % 100
+    year = int(latest + gaps.max() // 2 - 99)
+    if (2 * gaps > gaps.max()).sum() > 1:
+        warn(
+            f"{title} has two-digit years from all over a century, and they are read as {year} to "
+            f"{year + 99}. If that is wrong, write the years in full.",
+            DataWarning,
+        )
+    return year
+
+
+def warn_of_placeholders(values: Array, title: str, fix: str, known: Array | None = None) -> None:
+    """Warn of dates, in days, that stand for no date. `known` are real dates of the same kind.
+
+    A real date can be the first of January 1970 too, so a placeholder lies outside the others by
+    a year and a tenth of their span, and fewer than a quarter of the rows hold it.
+    """
+    values = values[~np.isnan(values)]
+    listed = np.isin(values.round(), _PLACEHOLDERS)
+    others = np.concatenate([values[~listed], [] if known is None else known])
+    if not len(others) or (known is None and listed.mean() >= 0.25):
+        return
+    margin = max(_YEAR, 0.1 * np.ptp(others))
+    apart = (values < others.min() - margin) | (values > others.max() + margin)
+    suspects = np.unique(values[listed & apart].round()).astype(int).astype("datetime64[D]")
+    if len(suspects):
+        warn(
+            f"{title} holds {listing(map(str, suspects))}, far from the other dates. If that marks "
+            f"a missing date, {fix}.",
+            DataWarning,
+        )
 
 
 def days(column: pd.Series, form: str, first_year: int | None = None) -> pd.Series:
@@ -80,14 +146,23 @@ def days(column: pd.Series, form: str, first_year: int | None = None) -> pd.Seri
     if is_native(column):
         values = pd.Series(column.tolist(), column.index) if column.dtype == object else column
         if values.dtype.kind == "m":
-            return values / pd.Timedelta(days=1)
+            return (values / pd.Timedelta(days=1)).astype(float)
         if isinstance(values.dtype, pd.PeriodDtype):
             values = values.dt.to_timestamp()
-        times = pd.to_datetime(values, utc=True)
+        times = pd.to_datetime(values, errors="coerce", utc=True)
     else:
-        text, form = column.astype(str).str.strip(), "ISO8601" if form == NATIVE else form
+        text = _digits(column) if form in COMPACT_FORMATS else column.astype(str).str.strip()
+        form = "ISO8601" if form == NATIVE else form
         times = pd.to_datetime(text.where(column.notna()), format=form, errors="coerce", utc=True)
         if first_year is not None:
             times = times.mask(times.dt.year >= first_year + 100, times - pd.DateOffset(years=100))
             times = times.mask(times.dt.year < first_year, times + pd.DateOffset(years=100))
-    return (times - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
+    # NumPy keeps the column's own resolution, where nanoseconds would overflow in the year 9999.
+    moments = times.dt.tz_localize(None).to_numpy()
+    return pd.Series((moments - np.datetime64(0, "s")) / np.timedelta64(1, "D"), column.index)
+
+
+def _digits(column: pd.Series) -> pd.Series:
+    """As text, with the leading zero that a number has lost."""
+    text = column.astype(str).str.strip().str.removesuffix(".0")
+    return text.str.replace(r"^(\d{7})$", r"0\1", regex=True)

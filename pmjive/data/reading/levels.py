@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pmjive.data.reading.containers import from_other_frames, lacks_index
 from pmjive.data.reading.lazy import over_rows
 from pmjive.data.reading.tables import Table, dense, holds_numbers, is_lazy, read_table
 from pmjive.support.messages import listing, quote
@@ -44,12 +45,15 @@ class Coding:
 def read(name: BlockName, block: Any, family: Any) -> tuple[Table, Coding]:
     """Read a block for a model, with only the levels that it declares; `checked` finds the rest."""
     support, found, declared = family.support, {}, {}
+    numbered = lacks_index(block)
     block = _as_frame(block)
     if isinstance(block, pd.DataFrame) and support in ("binary", "ordinal"):
         for j, (_, column) in enumerate(block.items()):
             found[j], declared[j] = _categories(name, column, support)
         block = _numbers(name, block, list(found.values()), support)
     table = read_table(name, block, in_passes=True)
+    if numbered:
+        table = replace(table, subjects=None)
     columns = range(table.matrix.shape[1])
     levels = tuple(tuple(declared.get(j, ())) for j in columns) if support == "ordinal" else ()
     return table, Coding(family, tuple(found.get(j, ()) for j in columns), levels)
@@ -158,6 +162,7 @@ def _misfit(name: BlockName, value: str, subject: Any, feature: Any, fix: str) -
 
 
 def _as_frame(block: Any) -> Any:
+    block = from_other_frames(block)
     return block.to_frame() if isinstance(block, pd.Series) else block
 
 

@@ -12,6 +12,7 @@ import xarray as xr
 from scipy import sparse
 
 from pmjive.data.reading import hints
+from pmjive.data.reading.containers import from_other_frames, lacks_index
 from pmjive.data.subjects.matching import Roster
 from pmjive.support import memory
 from pmjive.support.messages import count, listing, quote
@@ -71,8 +72,8 @@ def read_table(name: BlockName, block: Any, *, in_passes: bool = False) -> Table
     """
     title = f"Block {quote(name)}"
     subjects = features = None
-    numbered = is_polars(block)
-    block = from_polars(block)
+    numbered = lacks_index(block)
+    block = from_other_frames(block)
     if isinstance(block, xr.DataArray) and block.ndim == 1:
         block = block.expand_dims(feature=[block.name or 0], axis=1)
     if isinstance(block, pd.Series):
@@ -107,25 +108,11 @@ def read_table(name: BlockName, block: Any, *, in_passes: bool = False) -> Table
     except ValueError as error:
         if numbered:
             raise ValueError(
-                f"{error} A polars frame has no index: to match subjects by a column, use "
+                f"{error} A polars or Arrow table has no index: to match subjects by a column, use "
                 "to_pandas() first."
             ) from None
         raise
     return Table(name, _from_array(title, matrix), subjects, features)
-
-
-def is_polars(table: Any) -> bool:
-    return type(table).__module__.partition(".")[0] == "polars"
-
-
-def from_polars(table: Any) -> Any:
-    """A polars frame or series in pandas, by a way that needs no pyarrow; the rest as it is."""
-    if not is_polars(table):
-        return table
-    table = table.collect() if hasattr(table, "collect") else table
-    if not hasattr(table, "get_columns"):
-        return pd.Series(table.to_numpy(), name=table.name)
-    return pd.DataFrame({column.name: column.to_numpy() for column in table.get_columns()})
 
 
 def dense(matrix: Any) -> Any:
@@ -261,5 +248,14 @@ def _from_array(title: str, matrix: Any) -> Any:
             raise ValueError(f"{title} has unknown chunk sizes; call compute_chunk_sizes() on it.")
         return matrix
     if sparse.issparse(matrix):
-        return sparse.csr_array(matrix, copy=matrix.nnz <= COPIED_CELLS)
+        return _canonical(matrix)
     return np.array(matrix, dtype=float, order="C") if matrix.size <= COPIED_CELLS else matrix
+
+
+def _canonical(matrix: Any) -> sparse.csr_array:
+    """With one entry for each cell: SciPy lets entries repeat, and means their sum."""
+    canonical = sparse.csr_array(matrix, copy=matrix.nnz <= COPIED_CELLS)
+    if not canonical.has_canonical_format:
+        canonical = canonical.copy()
+        canonical.sum_duplicates()
+    return canonical

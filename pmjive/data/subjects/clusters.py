@@ -1,42 +1,25 @@
 """Subjects that are not independent: one person's visits, twins, the people of one site."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pmjive.data.subjects import outside
 from pmjive.data.subjects.cohort import Cohort
-from pmjive.data.subjects.matching import Roster
-from pmjive.data.subjects.outside import as_pandas, rows_for_all, rows_for_some
-from pmjive.data.subjects.visits import level
-from pmjive.support.messages import DataWarning, count, listing, warn
+from pmjive.data.subjects.matching import Roster, warn_of_spellings
+from pmjive.support.messages import DataWarning, listing, warn
 from pmjive.support.types import Array
 
 
 def read(clusters: Any, subjects: Roster, needed: Array | None = None) -> Array:
     """Number each subject's cluster from 0; -1 for one that has none, and is not `needed`."""
-    labels, clusters = subjects.labels, as_pandas(clusters)
+    labels = subjects.labels
     if clusters is None:
         return np.arange(len(labels))
-    if isinstance(clusters, dict):
-        clusters = pd.Series(clusters)
-    if isinstance(clusters, pd.Series | pd.DataFrame):
-        rows = rows_for_all if needed is None else rows_for_some
-        frame = rows(clusters, subjects, "clusters")
-        if frame.shape[1] != 1:
-            raise ValueError(f"clusters must be one column; got {listing(frame.columns)}.")
-        values = frame.iloc[:, 0].astype(object).reindex(labels)
-    elif isinstance(clusters, Hashable) and not isinstance(clusters, tuple):
-        values = pd.Series(level(clusters, labels, "clusters"), dtype=object)
-    elif len(clusters) == len(labels):
-        values = pd.Series(list(clusters), dtype=object)
-    else:
-        raise ValueError(
-            f"clusters has {len(clusters)} entries for {count(len(labels), 'subject')}; give a "
-            "Series indexed by subject."
-        )
-    codes = pd.factorize(values)[0]
+    values = outside.column(clusters, subjects, "clusters", required=needed is None)
+    codes, distinct = pd.factorize(values.astype(object))
+    warn_of_spellings(distinct, "clusters")
     if (lacking := (codes < 0) & (True if needed is None else needed)).any():
         raise ValueError(
             f"clusters has no value for {listing(labels[lacking])}. Give each a cluster, of its "

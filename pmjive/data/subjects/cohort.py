@@ -93,7 +93,8 @@ class Cohort:
 
     @property
     def roster(self) -> Roster:
-        return Roster("The blocks", self.subjects, self.labelled)
+        person = None if self.visits is None else self.visits.person_labels
+        return Roster("The blocks", self.subjects, self.labelled, person)
 
     @property
     def lazy(self) -> bool:

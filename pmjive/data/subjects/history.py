@@ -6,8 +6,15 @@ import numpy as np
 import pandas as pd
 
 from pmjive.data.subjects.cohort import Cohort
-from pmjive.data.subjects.matching import near_misses
+from pmjive.data.subjects.matching import near_misses, with_levels_of
 from pmjive.support.messages import DataWarning, warn
+from pmjive.support.types import Array
+
+#: A covariate runs with time if time makes this share of its change within people. An age in whole
+#: years still does, at yearly visits.
+RUNS_WITH_TIME = 0.8
+# The number of repeats times an R² is chi-squared under chance, and exceeds this once in 1,000.
+_BEYOND_CHANCE = 11
 
 
 def with_history(new: Cohort, fitted: Cohort | None) -> Cohort:
@@ -29,7 +36,8 @@ def with_history(new: Cohort, fitted: Cohort | None) -> Cohort:
     pairs = old.merge(rows)
     if not (theirs.time.any() or ours.time.any()):
         if new.labelled and fitted.labelled:
-            pairs = pairs[fitted.subjects[pairs["old"]] == new.subjects[pairs["new"]]]
+            labels = with_levels_of(fitted.subjects, new.subjects)
+            pairs = pairs[fitted.subjects[pairs["old"]] == labels[pairs["new"]]]
         else:
             gaps = fitted.whole().values[pairs["old"]] - new.whole().values[pairs["new"]]
             pairs = pairs[~np.nan_to_num(gaps).any(axis=1) & ~np.isnan(gaps).all(axis=1)]
@@ -55,7 +63,8 @@ def with_history(new: Cohort, fitted: Cohort | None) -> Cohort:
 def with_future(fitted: Cohort, times: list[float]) -> Cohort:
     """For each person a row without data at each of the times, and after those the fitted rows.
 
-    The new rows have the site and the covariates of the person's last visit, and typical exposures.
+    The new rows have the site of the person's last visit, and typical exposures. They have its
+    covariates too, except that those which run with time, as age does, run on.
     """
     visits = fitted.need_visits()
     last = pd.Series(visits.time).groupby(visits.person).idxmax().to_numpy()
@@ -63,7 +72,31 @@ def with_future(fitted: Cohort, times: list[float]) -> Cohort:
     future = replace(
         visits.as_people(rows, visits.person[rows], visits.people), time=np.tile(times, len(last))
     )
-    return stacked(replace(fitted.only([]).taken(rows), visits=future, offsets=None), fitted)
+    rates, shares = change_with_time(fitted)
+    ahead = future.time - visits.time[rows]
+    design = fitted.design[rows] + np.outer(ahead, rates * (shares > RUNS_WITH_TIME))
+    empty = fitted.only([]).taken(rows)
+    return stacked(replace(empty, design=design, visits=future, offsets=None), fitted)
+
+
+def change_with_time(cohort: Cohort) -> tuple[Array, Array]:
+    """For each term of the design, its regression on time within people: the slope and the R².
+
+    The R² is 0 for a term with two values, which cannot run on, and where chance could explain it.
+    """
+    visits = cohort.need_visits()
+    table = pd.DataFrame(np.column_stack([visits.time, cohort.design]))
+    within = (table - table.groupby(visits.person).transform("mean")).to_numpy()
+    time, terms = within[:, 0], within[:, 1:]
+    squares = np.square(terms).sum(axis=0)
+    varies = squares > 1e-12 * np.square(cohort.design).sum(axis=0)
+    varies &= table.nunique().to_numpy()[1:] > 2
+    if not time.any():
+        return np.zeros(len(varies)), np.zeros(len(varies))
+    rates = time @ terms / (time @ time)
+    shares = rates**2 * (time @ time) / np.where(varies, squares, np.inf)
+    repeats = len(time) - len(visits.people)
+    return rates, np.where(shares * repeats > _BEYOND_CHANCE, shares, 0.0)
 
 
 def stacked(first: Cohort, second: Cohort) -> Cohort:

@@ -1,19 +1,112 @@
 """Match the subjects of several blocks by label."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pmjive.data.reading.containers import as_pandas, lacks_index
 from pmjive.data.reading.tables import Table, plain_index
+from pmjive.data.subjects import matching, outside, visits
 from pmjive.data.subjects.matching import Roster, doubt, near_misses, warn_of
-from pmjive.support.messages import listing, quote
+from pmjive.support.messages import DataWarning, count, listing, quote, warn
 
 _TITLE = "The blocks"
 
 
-def union_of_subjects(tables: Sequence[Table]) -> Roster:
+def join(
+    tables: Sequence[Table], person: Any, *, linked: bool = False
+) -> tuple[list[Table], Roster]:
+    """The blocks, each labelled by row, and all of their rows.
+
+    With `person`, a block that is labelled by person is copied to each of a person's rows.
+    Otherwise the blocks may have to be `linked` through common subjects.
+    """
+    tables = _with_levels_alike(tables)
+    if person is None:
+        if linked:
+            check_connected(tables)
+        return tables, _union_of_subjects(tables)
+    of_people = _labelled_by_person(tables, person)
+    by_row = [table for table, flag in zip(tables, of_people, strict=True) if not flag]
+    _check_levels(by_row)
+    subjects = _union_of_subjects(by_row)
+    subjects = subjects._replace(person=visits.column(person, subjects, "person"))
+    pairs = zip(tables, of_people, strict=True)
+    return [_for_each_row(table, subjects) if flag else table for table, flag in pairs], subjects
+
+
+def _with_levels_alike(tables: Sequence[Table]) -> list[Table]:
+    """With the levels of each MultiIndex in the order of the first."""
+    reference = next((table.subjects for table in tables if _has_levels(table)), None)
+    return [
+        replace(table, subjects=matching.with_levels_of(reference, table.subjects))
+        if _has_levels(table)
+        else table
+        for table in tables
+    ]
+
+
+def _has_levels(table: Table) -> bool:
+    return table.subjects is not None and isinstance(table.subjects[0], tuple)
+
+
+def _labelled_by_person(tables: Sequence[Table], person: Any) -> list[bool]:
+    """Each block is judged against the rows of the longest, and their people."""
+    longest = max(tables, key=lambda table: (_has_levels(table), table.matrix.shape[0]))
+    rows = longest.roster._replace(person=_people_of(longest, person))
+    return [
+        table is not longest
+        and table.subjects is not None
+        and matching.names_people(rows, table.roster)
+        for table in tables
+    ]
+
+
+def _people_of(table: Table, person: Any) -> pd.Series | None:
+    """The people of one block's rows, if they can be known before the blocks are joined."""
+    if table.subjects is None:
+        return None
+    values = as_pandas(pd.Series(person) if isinstance(person, dict) else person)
+    if isinstance(values, pd.DataFrame):
+        values = values.iloc[:, 0]
+    if isinstance(values, pd.Series) and not lacks_index(person):
+        labels = matching.with_levels_of(table.subjects, plain_index(values.index))
+        return values[labels.isin(table.subjects)].dropna()
+    if isinstance(values, str | int) or len(np.atleast_1d(values)) == len(table.subjects):
+        return outside.column(person, table.roster, "person", required=True)
+    return None
+
+
+def _check_levels(tables: Sequence[Table]) -> None:
+    plain = [table for table in tables if table.subjects is not None and not _has_levels(table)]
+    if plain and any(map(_has_levels, tables)):
+        raise ValueError(
+            f"{plain[0].title} has a plain index, with labels such as "
+            f"{listing(plain[0].roster.labels[:2])}, beside blocks with a MultiIndex. Give it "
+            "their index, or label its rows as person= labels the people."
+        )
+
+
+def _for_each_row(table: Table, subjects: Roster) -> Table:
+    """A block of people, with each person's values in all of that person's rows."""
+    people = table.roster._replace(of_people=True)
+    rows = matching.locate(subjects, people)
+    warn_of([doubt(subjects, people)])
+    unseen = people.labels.delete(np.unique(rows[rows >= 0]))
+    if len(unseen):
+        warn(
+            f"{table.title} is labelled by person, and its {count(len(unseen), 'row')} for "
+            f"{listing(unseen)} went unused, since those people have no row in the other blocks.",
+            DataWarning,
+        )
+    return replace(table, matrix=table.matrix[rows[rows >= 0]], subjects=subjects.labels[rows >= 0])
+
+
+def _union_of_subjects(tables: Sequence[Table]) -> Roster:
     """Every subject, in order of first appearance."""
     indexes = [table.subjects for table in tables if table.subjects is not None]
     alike = all(index.equals(indexes[0]) for index in indexes[1:])
@@ -63,8 +156,8 @@ def _why_apart(first: Table, second: Table) -> str:
     if number:
         return f"The labels {reason}"
     if isinstance(a[0], tuple) and isinstance(b[0], tuple):
-        if a.name != b.name and set(a.name or ()) == set(b.name or ()):
-            return "Their index levels are in different orders: use reorder_levels."
+        if pd.Index([label[::-1] for label in a], tupleize_cols=False).isin(b).any():
+            return "Their index levels are in different orders: name them, or use reorder_levels."
         if all(
             table.features is not None and len(table.features) == 1 for table in (first, second)
         ):

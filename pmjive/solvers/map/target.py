@@ -20,6 +20,7 @@ from pmjive.model import marginal
 from pmjive.model import variables as declaring
 from pmjive.model.names import OBSERVATIONS
 from pmjive.model.priors import Priors
+from pmjive.model.supports import never_negative
 from pmjive.support.types import Array, Tensor
 
 
@@ -148,6 +149,12 @@ class Target:
         return move, centre + error * joined
 
     @cached_property
+    def scales(self) -> set[str]:
+        """The priors' variables along components that have no sign to change."""
+        dims = [self.declared.names.component(group) for group in self.structure.groups]
+        return never_negative(self.model, dims)
+
+    @cached_property
     def _stacked(self) -> Callable[[Array], list[Array]]:
         return self.function(self.declared.stacked())
 
@@ -194,8 +201,9 @@ class Target:
             rotated = vector.copy()
             for variable, part in self._parts.items():
                 if (self.model.named_vars_to_dims.get(variable.name) or [None])[-1] == dim:
-                    positive = self.model.rvs_to_transforms[variable] is not None
-                    matrix = np.abs(rotation) if positive else rotation
+                    if self._shapes[variable][-1] != group.rank:  # constrained across them
+                        return False
+                    matrix = np.abs(rotation) if variable.name in self.scales else rotation
                     rotated[part] = (vector[part].reshape(-1, group.rank) @ matrix).ravel()
             expected = loadings[:, group.columns] @ rotation
             got = self.parameters(rotated).loadings[:, group.columns]

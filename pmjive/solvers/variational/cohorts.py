@@ -67,19 +67,13 @@ class CohortSolver(Solver):
         self.panel.n_nodes, tests = 3, None
         if start is None:
             posterior, tests = self._start(structure)
+            posterior = self._with_priors(self._independent(posterior, prune=tests is not None))
         else:
-            start = self.panel.table.with_ceilings(start, self.inputs.observations)
-            self.panel.settle(posterior := start, constants.SETTLED, constants.SEARCH_ITERATIONS)
-        if tests is not None:
-            degrees = self.source.block_sizes - posterior.n_terms
-            given = self.source, degrees, self.limits, posterior.rank, self.rough
-            search = Search(self.exact, *given)  # type: ignore[arg-type]
-            posterior = search.prune(search.run(posterior, prune=search.alive).following).following
-        elif start is None:
-            posterior = self._run(posterior, self.rough, constants.SEARCH_ITERATIONS).following
-        if posterior.rank > 1 and not posterior.sparse:
-            posterior = self._correlated(posterior).following
-        self.exact.learning = posterior.sparse or posterior.rank == 1
+            posterior = self.panel.table.with_ceilings(start, self.inputs.observations)
+            self.panel.settle(posterior, constants.SETTLED, constants.SEARCH_ITERATIONS)
+            if _has_correlations(posterior):
+                posterior = self._correlated(posterior).following
+        self.exact.learning = not _has_correlations(posterior)
         if len(self.sites):
             posterior = self._with_site_prior(posterior)
         self.panel.n_nodes = constants.NODES
@@ -92,8 +86,35 @@ class CohortSolver(Solver):
             found, trace=np.array(self.exact.trace), converged=converged, subjects=self.panel
         )
 
-    def _run(self, start: ParameterPosterior, tol: float, limit: int = 10**9) -> Step:
-        return self.exact.run(self.source, start, tol, limit)  # type: ignore[arg-type]
+    def _run(
+        self, start: ParameterPosterior, tol: float, limit: int = 10**9, goal: float | None = None
+    ) -> Step:
+        return self.exact.run(self.source, start, tol, limit, goal=goal)  # type: ignore[arg-type]
+
+    def _independent(self, posterior: ParameterPosterior, prune: bool) -> Step:
+        """A rough fit with independent scores."""
+        if not prune:
+            return self._run(posterior, self.rough, constants.SEARCH_ITERATIONS)
+        degrees = self.source.block_sizes - posterior.n_terms
+        given = self.source, degrees, self.limits, posterior.rank, self.rough
+        search = Search(self.exact, *given)  # type: ignore[arg-type]
+        return search.prune(search.run(posterior, prune=search.alive).following)
+
+    def _with_priors(self, step: Step) -> ParameterPosterior:
+        """Correlate the scores, if that is worth it.
+
+        One group's scores may be correlated too, since no rotation makes them independent at
+        every level at once.
+        """
+        if step.following.sparse or step.following.rank < 2:
+            return step.following
+        undo = self.source.checkpoint()
+        goal = step.elbo + constants.WORTH
+        trial = self._correlated(step.following, goal)
+        if trial.objective > goal:
+            return trial.following
+        undo()
+        return step.following
 
     def _start(
         self, structure: Structure | None
@@ -111,11 +132,13 @@ class CohortSolver(Solver):
             found = pilot.at(structure, pilot._without_factors())
         else:
             if study.repeated:
-                tests = levels.by_level(residuals, table.has, table.design, person)
+                tests = levels.by_level(
+                    residuals, table.has, table.design, person, self.options.seed
+                )
             else:
                 degrees = table.has.sum(axis=0) - pilot.prepared.n_terms
                 scores = list(map(sharing.principal_scores, residuals, degrees))
-                tests = sharing.pairwise(scores, table.has, table.design)
+                tests = sharing.pairwise(scores, table.has, table.design, seed=self.options.seed)
             found = pilot.learn(pilot._without_factors(), tests)
         self.notes += pilot.notes
         return self._widened(empty, found, pilot), tests
@@ -188,7 +211,10 @@ class CohortSolver(Solver):
             self._sizes(posterior, self.inputs.source), posterior.mask
         )
         step = self._run(
-            replace(posterior, prior=prior), constants.TOLERANCE, constants.CORRELATION_ITERATIONS
+            replace(posterior, prior=prior),
+            constants.TOLERANCE,
+            constants.CORRELATION_ITERATIONS,
+            goal,
         )
         fixed = replace(step.following.prior, learners=(), penalty=0.0)  # type: ignore[call-arg]
         return step._replace(following=replace(step.following, prior=fixed))
@@ -199,6 +225,11 @@ class CohortSolver(Solver):
         return sites.with_prior(
             posterior, sites.evidence(posterior, sums, self.sites, sizes), self.sites
         )
+
+
+def _has_correlations(posterior: ParameterPosterior) -> bool:
+    assert isinstance(posterior.prior, RepeatedScores)
+    return bool(np.triu(posterior.prior.levels, 1).any())
 
 
 def _decorrelated(values: Array, person: Array) -> Array:

@@ -17,6 +17,7 @@ def solve(
     report: Report,
 ) -> Solution:
     """Fit at a given `structure`, from a `start` if there is one; or learn the structure."""
+    prepared.check_sites()
     kind = Solver if prepared.preprocessing.study is None else CohortSolver
     with blas_threads(prepared.statistics.cells):
         return kind(prepared, options, report).solve(structure, start)

@@ -18,7 +18,7 @@ from pmjive.components.random_matrix import spectrum
 from pmjive.data.subjects.overlap import FEWEST
 from pmjive.model import constants
 from pmjive.solvers.variational import sharing
-from pmjive.solvers.variational.sharing import Direction, Sharing, directions
+from pmjive.solvers.variational.sharing import Direction, Flips, Sharing, directions
 from pmjive.support.types import Array
 
 
@@ -46,7 +46,9 @@ class _People:
         return ((self.members @ own)[self.person] - own) / number.clip(1)[:, None], number > 0
 
 
-def by_level(residuals: Sequence[Array], has: Array, design: Array, person: Array) -> list[Sharing]:
+def by_level(
+    residuals: Sequence[Array], has: Array, design: Array, person: Array, seed: int = 0
+) -> list[Sharing]:
     """`residuals` are each block's on the `design`, with 0 where missing."""
     people, found, between, within = _People(person), list[Sharing](), [], []
     for x, there in zip(residuals, has.T, strict=True):
@@ -55,7 +57,7 @@ def by_level(residuals: Sequence[Array], has: Array, design: Array, person: Arra
         between.append(x @ _axes(people.means(x, there), n - terms))
         within.append(x @ _axes(people.deviations(x, there), there.sum() - n))
     pairs = list(combinations(range(len(residuals)), 2))
-    flips = sharing.flips_for(2 * len(pairs))
+    flips = sharing.flips_for(2 * len(pairs), seed)
     for a, b in pairs:
         pair = _Pair(people, (has[:, a], has[:, b]), design, flips)
         stable = pair.of_means(between[a], between[b])
@@ -78,7 +80,7 @@ class _Pair:
     """The tests of two blocks. Their scores x and y are by row, and exist where `has` says."""
 
     def __init__(
-        self, people: _People, has: tuple[Array, Array], design: Array, flips: int
+        self, people: _People, has: tuple[Array, Array], design: Array, flips: Flips
     ) -> None:
         self.people, self.has, self.design, self.flips = people, has, design, flips
         self.both, self.fixed = has[0] & has[1], people.means(design, has[0] | has[1])

@@ -1,5 +1,6 @@
 """The coordinate ascent for a study with people or sites."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +27,18 @@ class PanelSource:
         self.steps = {k: family_parameters.Steps(panel.observations[k]) for k in panel.curved}
         self.kept: dict[int, list[Weights]] = {}
         self.kept_for: Any = None
+
+    def checkpoint(self) -> Callable[[], None]:
+        """A function that brings back the pseudo-observations, after a trial that has failed."""
+        panel = self.panel
+        kept = {k: (panel.values[k].copy(), panel.weights[k].copy()) for k in panel.curved}
+
+        def undo() -> None:
+            for k, (values, weights) in kept.items():
+                panel.values[k][:] = values
+                panel.weights[k][:] = weights
+
+        return undo
 
     def sweep(
         self, posterior: ParameterPosterior, rising: bool
@@ -59,12 +72,12 @@ class PanelAscent(Ascent):
 
     def step(self, source: Any, posterior: ParameterPosterior, rising: bool = True) -> Step:
         """As `Ascent.step`, with the same ELBO, but with no rotation of the factors."""
-        (divergence, gradient, sums, variances), blocks = source.sweep(posterior, rising)
+        swept, blocks = source.sweep(posterior, rising)
         q, prior = posterior.n_terms, posterior.prior
-        found = [self._centred(k, x, sums[k], q) for k, x in enumerate(blocks)]
+        found = [self._centred(k, x, swept.blocks[k], q) for k, x in enumerate(blocks)]
         posterior = posterior.with_blocks(block for block, _ in found)
         blocks = [self._with_priors(x, q, posterior.sparse) for x in posterior.blocks]
-        for k, (slope, information, *by_site) in enumerate(variances):
+        for k, (slope, information, *by_site) in enumerate(swept.variances):
             residuals = blocks[k].residuals
             if residuals.personal.size:
                 residuals = residuals.with_personal(slope, information)
@@ -74,9 +87,10 @@ class PanelAscent(Ascent):
         following = posterior.with_blocks(blocks)
         if self.learning and posterior.rank:
             assert isinstance(prior, RepeatedScores)
-            sizes = np.sqrt(np.diag((prior := prior.learnt(gradient)).covariance))
+            prior = prior.learnt(swept.gradient, swept.information)
+            sizes = np.sqrt(np.diag(prior.covariance))
             following = replace(following.rescaled(sizes), prior=prior.mapped(np.diag(1 / sizes)))
-        return Step(posterior, sum(term for _, term in found) - divergence, following)
+        return Step(posterior, sum(term for _, term in found) - swept.divergence, following)
 
     def _centred(
         self, k: int, block: BlockPosterior, sums: Sums, q: int

@@ -37,6 +37,13 @@ class Sharing(NamedTuple):
     twin: int = -1  # the position of a test between people that found the same direction
 
 
+class Flips(NamedTuple):
+    """The random signs of a test."""
+
+    number: int
+    seed: int
+
+
 class Direction(NamedTuple):
     correlation: float
     p: float
@@ -61,7 +68,7 @@ def principal_scores(values: Array, degrees: int) -> Array:
 
 
 def pairwise(
-    scores: Sequence[Array], has: Array, design: Array, units: Array | None = None
+    scores: Sequence[Array], has: Array, design: Array, units: Array | None = None, seed: int = 0
 ) -> list[Sharing]:
     """For each pair of blocks, the directions that pass and then the first that does not.
 
@@ -70,7 +77,7 @@ def pairwise(
     """
     pairs = list(combinations(range(len(scores)), 2))
     units = np.arange(len(has)) if units is None else units
-    flips, found = flips_for(len(pairs)), []
+    flips, found = flips_for(len(pairs), seed), []
     for a, b in pairs:
         both = has[:, a] & has[:, b]
         figures = directions(scores[a][both], scores[b][both], design[both], units[both], flips)
@@ -78,9 +85,9 @@ def pairwise(
     return with_rates(found)
 
 
-def flips_for(n_tests: int) -> int:
+def flips_for(n_tests: int, seed: int) -> Flips:
     """One test among many must be able to pass, even if each adds a second p-value."""
-    return max(constants.FLIPS, int(2 * n_tests / constants.LEVEL))
+    return Flips(max(constants.FLIPS, int(2 * n_tests / constants.LEVEL)), seed)
 
 
 def with_rates(found: Sequence[Sharing]) -> list[Sharing]:
@@ -88,7 +95,7 @@ def with_rates(found: Sequence[Sharing]) -> list[Sharing]:
     return [x._replace(q=float(q)) for x, q in zip(found, rates, strict=True)]
 
 
-def directions(x: Array, y: Array, design: Array, units: Array, flips: int) -> list[Direction]:
+def directions(x: Array, y: Array, design: Array, units: Array, flips: Flips) -> list[Direction]:
     """Each direction's correlation and p-value, which never falls below an earlier one's.
 
     With directions regressed out, fewer are left to correlate by chance. So the first null
@@ -125,17 +132,17 @@ class _Null:
     Drawing stops early once ten signs have reached the data's statistic (Besag and Clifford, 1991).
     """
 
-    def __init__(self, a: Array, b: Array, units: Array, scale: float, flips: int) -> None:
+    def __init__(self, a: Array, b: Array, units: Array, scale: float, flips: Flips) -> None:
         thirds = [np.unique(-(-z.shape[1] // 3 ** np.arange(6))) for z in (a, b)]
-        self.grid, rng = list(product(*thirds)), np.random.default_rng(0)
+        self.grid, rng = list(product(*thirds)), np.random.default_rng(flips.seed)
         # Sorting the units by their own data makes the result the same for any order of the rows.
         units = np.unique(units, return_inverse=True)[1]
         order = np.argsort(np.bincount(units, np.square(a).sum(axis=1) * np.square(b).sum(axis=1)))
         groups = np.argsort(order)[units] % _GROUPS
         parts = np.array([a[groups == g].T @ b[groups == g] for g in range(groups.max() + 1)])
         self.drawn, observed = np.zeros((0, len(self.grid))), self.fisher((a.T @ b)[None]) * scale
-        while len(self.drawn) < flips:
-            signs = rng.choice([-1.0, 1.0], (min(100, flips - len(self.drawn)), len(parts)))
+        while len(self.drawn) < flips.number:
+            signs = rng.choice([-1.0, 1.0], (min(100, flips.number - len(self.drawn)), len(parts)))
             self.drawn = np.vstack([self.drawn, self.fisher(np.tensordot(signs, parts, 1))])
             if self.p_value(observed)[0] * (len(self.drawn) + 1) > 10.5:
                 break

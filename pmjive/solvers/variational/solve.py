@@ -35,6 +35,7 @@ class Options:
     max_rank: int | None = None
     tol: float | None = None
     max_iter: int = 10_000
+    seed: int = 0  # of the test of sharing
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +141,7 @@ class Solver:
         table = self.inputs.table
         degrees = table.has.sum(axis=0) - self.prepared.n_terms
         scores = list(map(sharing.principal_scores, self.inputs.residuals(empty), degrees))
-        return sharing.pairwise(scores, table.has, table.design)
+        return sharing.pairwise(scores, table.has, table.design, seed=self.options.seed)
 
     def learn(self, empty: ParameterPosterior, tests: list[Sharing]) -> ParameterPosterior:
         quick = self.inputs.quick
