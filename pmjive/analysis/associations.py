@@ -82,8 +82,9 @@ def associate(
         clusters, table = table[clusters], table.drop(columns=clusters)
     table, covariates = _adjusting(result, table, adjust, as_labels(categorical))
     subjects = result._state.need_subjects("associate")
-    study, needed = result._state.preprocessing.study, subjects.labels.isin(table.index)
-    if repeated := study is not None and study.repeated:
+    needed = subjects.labels.isin(table.index)
+    repeated = result._state.preprocessing.design.repeated
+    if repeated:
         codes = clustering.of(clusters, result._state.need_cohort("associate"), needed)
     else:
         codes = clustering.read(clusters, result._state.roster("associate"), needed)

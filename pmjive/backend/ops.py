@@ -16,6 +16,7 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor.rewriting.basic import register_specialize
+from scipy import sparse
 from scipy.linalg import lapack
 
 from pmjive.backend.compat import DifferentiableOp
@@ -248,3 +249,13 @@ def moments_by_class(left: Array, right: Array, classes: Array, n_classes: int) 
         rows = order[members]
         result[..., classes[rows], :, :] += products[..., rows, :, :]
     return result
+
+
+def sums_by_class(rows: Array, classes: Array, n_classes: int) -> Array:
+    """``rows (m, a), classes (m) -> (c, a)``: the sum of each class's rows."""
+    if n_classes == 1:
+        return np.asarray(rows.sum(axis=0, keepdims=True))
+    if _one_row_each(classes, n_classes):
+        return rows
+    entries = np.ones(len(classes)), classes, np.arange(len(classes) + 1)
+    return np.asarray(sparse.csc_array(entries, (n_classes, len(classes))) @ rows)

@@ -10,7 +10,6 @@ import xarray as xr
 
 from pmjive.checks import findings as wording
 from pmjive.checks.replicate import Replicator
-from pmjive.checks.replicate_study import replicator_of
 from pmjive.checks.statistics import Key
 from pmjive.estimates.labels import by_block, labelled
 from pmjive.estimates.state import State
@@ -153,7 +152,7 @@ def predictive_check(
         8 + 3 * n_replicates * keep, "predictive_check" + " with its replicates" * keep
     )
     subjects = cohort.subjects
-    experiment = _Experiment(replicator_of(state, refit), subjects, statistics, keep)
+    experiment = _Experiment(Replicator.of(state, refit), subjects, statistics, keep)
     own = experiment.own(experiment.in_user_units(state.values("checks"))) if statistics else {}
     tasks = [(i / n_replicates, x) for i, x in enumerate(rng.spawn(n_replicates))]
     observed, replicated, converged, kept = [], [], [], []

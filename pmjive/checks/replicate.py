@@ -1,5 +1,6 @@
 """Data like the observed, replicated from any result, and the discrepancies of both."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -7,14 +8,15 @@ import numpy as np
 
 from pmjive.checks import statistics
 from pmjive.checks.residuals import quantile_residuals
-from pmjive.checks.statistics import Discrepancies, Key
+from pmjive.checks.statistics import Discrepancies
+from pmjive.data.preprocessing.row_data import RowData, RowReader
 from pmjive.data.preprocessing.steps import standardised
 from pmjive.data.statistics.held import Statistics
-from pmjive.estimates.prediction import Predictor
-from pmjive.estimates.state import State
+from pmjive.engine import batches
+from pmjive.engine.units import Latents, Units
+from pmjive.estimates.state import State, posterior_at
 from pmjive.model import averaging
 from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior
-from pmjive.posterior.pseudo import Subjects
 from pmjive.solvers.search import Options, maximise
 from pmjive.support.types import Array
 
@@ -22,9 +24,17 @@ from pmjive.support.types import Array
 REFIT = Options(tol=1e-3, max_iter=1000)
 
 
-class Latent(NamedTuple):
-    scores: Array
+class Predictors(NamedTuple):
+    """One draw of every row's latent variables."""
+
+    scores: Array  # (row, component)
     etas: list[Array]  # each block's linear predictors
+
+
+class Replicate(NamedTuple):
+    values: Array  # preprocessed, and missing where the data are
+    predictors: Predictors
+    errors: Array  # standard normal; a Gaussian cell's made its value
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,17 +42,19 @@ class Replicator:
     """Holds no more than it needs, since it travels to other processes."""
 
     state: State  # without its subjects
-    posterior: ParameterPosterior
-    subjects: Subjects
-    design: Array
+    rows: RowData
+    units: Sequence[Units]  # with the pseudo-observations of a posterior that is no mixture
+    design: Array  # the covariates in the user's units
     refit: bool  # a parametric bootstrap of maximum likelihood
 
     @classmethod
     def of(cls, state: State, refit: bool) -> "Replicator":
         cohort = state.need_cohort("predictive_check")
-        subjects = Predictor.of(state, cohort).subjects(cohort.whole())
-        bare = replace(state, subjects=None, cohort=None)
-        return cls(bare, state.posterior, subjects, cohort.design, refit)
+        rows = RowReader.of(state.preprocessing, state.unit, cohort).read(cohort.whole())
+        units = batches.of_subjects(rows, state.observations, state.posterior.size)
+        for batch in () if state.posterior.n_draws else units:
+            batch.settle(state.posterior)
+        return cls(replace(state, subjects=None, cohort=None), rows, units, cohort.design, refit)
 
     def __call__(
         self, position: float, rng: np.random.Generator
@@ -53,88 +65,115 @@ class Replicator:
         refit converged. At its own scores a replicate's residuals are standard normal in any
         family.
         """
-        state, table, steps = self.state, self.subjects.table, self.state.preprocessing
-        drawn, new = self.parameters_at(position, rng), dict[Key, float]()
-        values, latent, noise = self.replicate(drawn, rng)
-        observed, etas, residuals = self._measure(self.subjects, drawn, rng)
-        for k in self.subjects.curved:
-            each, own, part = state.observations[k], drawn.blocks[k].own, steps.slices[k]
-            other = self.replicate(drawn, rng)[0][:, part] if each.levels else values[:, part]
-            seen = table.values[k], etas[k], residuals[k]
-            made = values[:, part], latent.etas[k], noise[:, part]
-            observed.values.update(statistics.of_family(k, each, *seen, other, own))
-            new |= statistics.of_family(k, each, *made, other, own)
+        steps = self.state.preprocessing
+        drawn = self.parameters_at(position, rng)
+        replicate = self.replicate(drawn, rng)
+        predictors, residuals = self._given_data(self.rows, self._units_for(drawn), drawn, rng)
+        observed = self._discrepancies(np.hstack(residuals), predictors.scores)
         if self.refit:
-            return observed, *self._refitted(values, rng)
-        replicated = self._discrepancies(noise, latent.scores)
-        replicated.values.update(new)
-        return observed, replicated, values, True
+            replicated, converged = self._refitted(replicate.values, rng)
+            return observed, replicated, replicate.values, converged
+        replicated = self._discrepancies(replicate.errors, replicate.predictors.scores)
+        for k in steps.codings:
+            observation = self.state.observations[k]
+            part = steps.slices[k]
+            own = drawn.blocks[k].own
+            other = (self.replicate(drawn, rng) if observation.levels else replicate).values[
+                :, part
+            ]
+            seen = self.rows.values[k], predictors.etas[k], residuals[k]
+            made = (
+                replicate.values[:, part],
+                replicate.predictors.etas[k],
+                replicate.errors[:, part],
+            )
+            observed.values.update(statistics.of_family(k, observation, *seen, other, own))
+            replicated.values.update(statistics.of_family(k, observation, *made, other, own))
+        return observed, replicated, replicate.values, True
 
     def parameters_at(self, position: float, rng: np.random.Generator) -> ParameterPosterior:
         """The draw at `position` in [0, 1) among a posterior's; or else a new one."""
-        if self.state.draws is None and not self.posterior.n_draws:
-            return self.posterior.drawn(rng)
-        n_draws = len(self.state.parameters.flat())
-        return self.state.at_draw(int(position * n_draws + 1e-9)).posterior
+        posterior = self.state.posterior
+        if not posterior.n_draws:
+            return posterior.drawn(rng)
+        return posterior.draws(int(position * posterior.n_draws + 1e-9))
 
-    def replicate(
-        self, drawn: ParameterPosterior, rng: np.random.Generator
-    ) -> tuple[Array, Latent, Array]:
-        """New preprocessed features, missing where the data are, with their scores and errors."""
-        missing = np.hstack(self.subjects.table.values) * 0
-        latent, observations = self._from_prior(drawn, rng), self.subjects.observations
-        noise, blocks = missing + rng.standard_normal(missing.shape), []
-        for k, (each, block) in enumerate(zip(observations, drawn.blocks, strict=True)):
-            eta, errors = latent.etas[k], noise[:, self.state.preprocessing.slices[k]]
-            gaussian = (eta + errors * self._noise_sd(block)) * each.unit
-            blocks.append(gaussian if each.gaussian else averaging.draw(each, eta, block.own, rng))
-        return missing + np.hstack(blocks), latent, noise
+    def replicate(self, drawn: ParameterPosterior, rng: np.random.Generator) -> Replicate:
+        """With new scores and residuals, at the same visits and sites."""
+        latents = [units.draw(drawn, rng) for units in self.units]
+        predictors = self._assembled(self.units, latents, drawn)
+        missing = np.hstack(self.rows.values) * 0
+        errors = missing + rng.standard_normal(missing.shape)
+        blocks = []
+        for k, observation in enumerate(self.state.observations):
+            block = drawn.blocks[k]
+            eta = predictors.etas[k]
+            if observation.gaussian:
+                noise = errors[:, self.state.preprocessing.slices[k]] * self._noise_sd(block)
+                blocks.append((eta + noise) * observation.unit)
+            else:
+                blocks.append(averaging.draw(observation, eta, block.own, rng))
+        return Replicate(missing + np.hstack(blocks), predictors, errors)
 
-    def _refitted(
-        self, values: Array, rng: np.random.Generator
-    ) -> tuple[Discrepancies, Array, bool]:
-        state, steps = self.state, self.state.preprocessing
+    def _units_for(self, drawn: ParameterPosterior) -> Sequence[Units]:
+        """Each of a mixture's draws has pseudo-observations of its own."""
+        if not self.state.posterior.n_draws or not self.state.preprocessing.codings:
+            return self.units
+        units = batches.of_subjects(self.rows, self.state.observations, drawn.size)
+        for batch in units:
+            batch.settle_roughly(drawn)
+        return units
+
+    def _refitted(self, values: Array, rng: np.random.Generator) -> tuple[Discrepancies, bool]:
+        state = self.state
+        steps = state.preprocessing
         again = standardised(values, self.design, steps.scaled)[0]
         summary = Statistics.of_subjects(again, steps.n_features, state.isotropic)
-        found = maximise(summary, state.structure, state.parameters, REFIT, rng)
-        table = self.subjects.table._replace(values=[again[:, part] for part in steps.slices])
-        posterior = replace(state, parameters=found.parameters).posterior
-        measured = self._measure(Subjects(table, state.observations), posterior, rng)
-        return measured[0], values, found.converged
-
-    def _measure(
-        self, subjects: Subjects, drawn: ParameterPosterior, rng: np.random.Generator
-    ) -> tuple[Discrepancies, list[Array], list[Array]]:
-        """At one draw of the scores given the data; also the linear predictors and residuals."""
-        (scores, etas), residuals = self._given_data(subjects, drawn, rng), []
-        for k, (each, block) in enumerate(zip(subjects.observations, drawn.blocks, strict=True)):
-            if each.gaussian:
-                residuals.append((subjects.table.values[k] - etas[k]) / self._noise_sd(block))
-            else:
-                given = subjects.table.values[k], etas[k], block.own
-                residuals.append(quantile_residuals(each, *given, rng))
-        return self._discrepancies(np.hstack(residuals), scores), etas, residuals
-
-    def _discrepancies(self, residuals: Array, scores: Array) -> Discrepancies:
-        state, slices = self.state, self.state.preprocessing.slices
-        return statistics.of_residuals(residuals, scores, state.structure, slices, state.isotropic)
-
-    def _from_prior(self, drawn: ParameterPosterior, rng: np.random.Generator) -> Latent:
-        return self._at(drawn, drawn.prior.draw(len(self.design), rng))
+        solution = maximise(summary, state.structure, state.parameters, REFIT, rng)
+        rows = replace(self.rows, values=[again[:, part] for part in steps.slices])
+        point = posterior_at(solution.parameters, state.structure, steps)
+        units = batches.of_subjects(rows, state.observations, point.size)
+        predictors, residuals = self._given_data(rows, units, point, rng)
+        return self._discrepancies(np.hstack(residuals), predictors.scores), solution.converged
 
     def _given_data(
-        self, subjects: Subjects, drawn: ParameterPosterior, rng: np.random.Generator
-    ) -> Latent:
-        return self._at(
-            drawn, np.concatenate([x.draw(rng) for _, x in subjects.conditioned(drawn)])
-        )
+        self,
+        rows: RowData,
+        units: Sequence[Units],
+        drawn: ParameterPosterior,
+        rng: np.random.Generator,
+    ) -> tuple[Predictors, list[Array]]:
+        """One draw of the latent variables given the data, and each block's residuals from it."""
+        latents = [batch.condition(drawn).draw(rng) for batch in units]
+        predictors = self._assembled(units, latents, drawn)
+        residuals = []
+        for k, observation in enumerate(self.state.observations):
+            block = drawn.blocks[k]
+            eta = predictors.etas[k]
+            if observation.gaussian:
+                residuals.append((rows.values[k] - eta) / self._noise_sd(block))
+            else:
+                residuals.append(
+                    quantile_residuals(observation, rows.values[k], eta, block.own, rng)
+                )
+        return predictors, residuals
+
+    def _assembled(
+        self, units: Sequence[Units], latents: Sequence[Latents], drawn: ParameterPosterior
+    ) -> Predictors:
+        scores = np.empty((len(self.rows), drawn.rank))
+        etas = [np.empty(values.shape) for values in self.rows.values]
+        for batch, of_batch in zip(units, latents, strict=True):
+            scores[batch.rows] = of_batch.scores
+            for eta, part in zip(etas, batch.linear_predictors(drawn, of_batch), strict=True):
+                eta[batch.rows] = part
+        return Predictors(scores @ np.linalg.inv(drawn.change).T, etas)
+
+    def _discrepancies(self, residuals: Array, scores: Array) -> Discrepancies:
+        state = self.state
+        slices = state.preprocessing.slices
+        return statistics.of_residuals(residuals, scores, state.structure, slices, state.isotropic)
 
     def _noise_sd(self, block: BlockPosterior) -> Array:
-        return np.sqrt(block.noise_variance)
-
-    def _at(self, drawn: ParameterPosterior, scores: Array) -> Latent:
-        table = self.subjects.table
-        regressors, blocks = np.hstack([table.design, scores]), enumerate(drawn.blocks)
-        return Latent(
-            scores, [regressors @ x.mean.T + table.offsets[:, k, None] for k, x in blocks]
-        )
+        site_noise = block.residuals.site_noise[self.rows.site, None]
+        return np.asarray(np.sqrt(site_noise * block.noise_variance))

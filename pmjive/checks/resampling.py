@@ -10,12 +10,11 @@ from pmjive.components.parameters import Parameters
 from pmjive.components.structure import Group
 from pmjive.data.prepare import Prepared, prepare_like
 from pmjive.data.subjects import clusters as clustering
-from pmjive.estimates import variational
+from pmjive.estimates import point, variational
 from pmjive.estimates.state import State
 from pmjive.solvers.run import silent
-from pmjive.solvers.search import maximise
 from pmjive.solvers.variational.entry import solve
-from pmjive.solvers.variational.solve import Options
+from pmjive.solvers.variational.solve import VariationalOptions
 from pmjive.support.types import Array
 
 _ATTEMPTS = 100
@@ -29,18 +28,28 @@ class Resampler:
 
     def __call__(self, rng: np.random.Generator) -> tuple[Parameters, bool]:
         """Refit from the result at its ranks, and rotate to match it."""
-        state, prepared, fitted = self.state, self._resample(rng), self.state.fitted
-        if fitted is None:
-            run = maximise(prepared.statistics, state.structure, state.parameters, REFIT, rng)
-            parameters, converged = run.parameters, run.converged
+        state = self.state
+        prepared = self._resample(rng)
+        if state.posterior.variational:
+            options = VariationalOptions(state.posterior.sparse)
+            solution = solve(prepared, state.structure, state.posterior, options, silent)
+            parameters = variational.state_of(prepared, solution).parameters
+            converged = solution.converged
         else:
-            found = solve(prepared, state.structure, fitted, Options(fitted.sparse), silent)
-            parameters, converged = variational.means(found, prepared), found.converged
+            maximum = point.maximum(
+                prepared, state.structure, state, state.parameters, REFIT, rng, silent
+            )
+            parameters = maximum.state_at(
+                prepared, state.structure, maximum.solution.parameters
+            ).parameters
+            converged = maximum.solution.converged
         weighted = state.parameters.loadings / self.variances[:, None]
 
         def rotation(group: Group) -> Array:
             pair = parameters.loadings[:, group.columns], weighted[:, group.columns]
-            return orientation.matching(*pair, orientation.Symmetry(rotate=not state.sparse))
+            return orientation.matching(
+                *pair, orientation.Symmetry(rotate=not state.posterior.sparse)
+            )
 
         return parameters.rotated(orientation.by_group(state.structure, rotation)), converged
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
@@ -14,6 +14,7 @@ from pmjive.data import cautions, outcomes
 from pmjive.data.preprocessing import confounding, designs, learning
 from pmjive.data.preprocessing import exposure as exposures
 from pmjive.data.preprocessing.covariates import Covariate, design_matrix, learn_encoding
+from pmjive.data.preprocessing.design import Role
 from pmjive.data.preprocessing.steps import Preprocessing, Regression
 from pmjive.data.reading import codes, hints, levels
 from pmjive.data.reading.tables import COPIED_CELLS, Table, dense, is_lazy, named_blocks, read_table
@@ -60,7 +61,10 @@ class Prepared:
         """Every subject's preprocessed features, NaN where missing."""
         steps = self.preprocessing
         values = steps.forward(*self.cohort.whole()[:2])
-        return values if steps.study is None else steps.study.once(values, self.cohort, steps.kept)
+        if not steps.design.repeated:
+            return values
+        visits = self.cohort.need_visits()
+        return steps.need_study().once(values, visits, self.cohort.subjects, steps.kept)
 
     @property
     def n_terms(self) -> int:
@@ -72,14 +76,44 @@ class Prepared:
     def extensions(self) -> list[str]:
         """Which of the arguments person, time, site and outcome were given."""
         steps = self.preprocessing
-        return (steps.study.arguments if steps.study else []) + ["outcome"] * bool(steps.outcome)
+        return [*steps.design.arguments, *["outcome"] * bool(steps.outcome)]
 
     @property
     def site_sizes(self) -> tuple[int, ...]:
-        if (visits := self.cohort.visits) is None or visits.sites.empty:
-            return ()
-        measured = visits.site[self.availability.any(axis=1)]
-        return tuple(np.bincount(measured, minlength=len(visits.sites)).tolist())
+        """The rows with data at each site."""
+        n_sites = self.cohort.n_sites
+        measured = self.cohort.site[self.availability.any(axis=1)]
+        return tuple(np.bincount(measured, minlength=n_sites)[:n_sites].tolist())
+
+    def block_counts(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The rows that have each block, and the people. What never changes counts once."""
+        if not self.preprocessing.design.repeated:
+            sizes = tuple(self.statistics.block_sizes.tolist())
+            return sizes, sizes
+        seen = ~np.isnan(self.values())
+        has = [seen[:, part].any(axis=1) for part in self.preprocessing.slices]
+        rows = tuple(int(flags.sum()) for flags in has)
+        return rows, tuple(len(np.unique(self.cohort.person[flags])) for flags in has)
+
+    def mean_of(self, coefficients: Array, site_effects: Array | None) -> Array:
+        """(feature): a Gaussian block's at the average row, given its coefficients on the design.
+
+        Complete features that least squares alone has adjusted have the mean 0 exactly.
+        """
+        steps = self.preprocessing
+        if self.statistics.complete and not steps.design.arguments:
+            return np.zeros(len(coefficients))
+        units = steps.design.units(Role.INTERCEPT, Role.COVARIATE)
+        average = self.cohort.design.mean(axis=0) / units  # the trend's terms are centred
+        mean: Array = coefficients[:, : len(average)] @ average
+        if site_effects is None:
+            return mean
+        return mean + site_effects @ np.array(self.site_sizes) / sum(self.site_sizes)
+
+    def of_blocks_alone(self) -> "Prepared":
+        """As if it had no design but its covariates, and no outcome."""
+        steps = replace(self.preprocessing, study=None, outcome=None)
+        return replace(self, preprocessing=steps, cohort=replace(self.cohort, visits=None))
 
     def check_sites(self) -> None:
         """Refuse a block in which the sites' effects would be all there is."""
@@ -133,7 +167,7 @@ def prepare(
         if k in families:
             table, codings[k] = levels.read(name, block, families[k])
         tables.append(table if k in families else read_table(name, block))
-    _check_memory(tables, rank, bool(families), any(x is not None for x in (design or {}).values()))
+    _check_memory(tables, rank, bool(families), (design or {}).get("person") is not None)
     codings = {k: levels.checked(tables[k], coding) for k, coding in codings.items()}
     tables, subjects = join(tables, (design or {}).get("person"), linked=True)
     cohort, encoding = _cohort_of(tables, subjects, covariates, codings)
@@ -223,17 +257,17 @@ def _suspicious(table: Table, features: pd.Index) -> Iterator[str]:
         yield from codes.findings(codes.in_columns(sample.astype(float)), features)
 
 
-def _check_memory(tables: list[Table], rank: int, families: bool, study: bool) -> None:
+def _check_memory(tables: list[Table], rank: int, families: bool, people: bool) -> None:
     """From the shapes alone, before any pass over the data.
 
     Even in passes, a fit holds a few numbers for each subject and copies of the loadings.
     """
     n, p = max(x.matrix.shape[0] for x in tables), sum(x.matrix.shape[1] for x in tables)
-    if families and study:
+    if families and people:
         room = memory.available() // (2 * 8 * FAMILY_COPIES)  # half of it, to be sure
         memory.require(
             FAMILY_COPIES * n * p,
-            f"A model of {n:,} subjects and {p:,} features, whose people or sites are held whole,",
+            f"A model of {n:,} subjects and {p:,} features, whose people are held whole,",
             f"Keep the {room // n:,} most variable features; or fit {room // p:,} of the subjects, "
             "and transform the rest, which is done in chunks.",
         )

@@ -7,8 +7,10 @@ import numpy as np
 import xarray as xr
 
 from pmjive.components import orientation
+from pmjive.components.parameters import Parameters
 from pmjive.components.structure import Group, Structure
-from pmjive.estimates.prediction import Predictor
+from pmjive.data.prepare import Prepared
+from pmjive.estimates.prediction import Predictor, component_moments
 from pmjive.estimates.state import State, Subjects
 from pmjive.model.names import CHAIN, DRAW, Names
 from pmjive.support.parallel import blas_threads
@@ -18,21 +20,22 @@ from pmjive.support.types import Array
 UNALIGNED = "_unaligned"
 
 
-def aligned(
-    state: State, unit: Array, symmetries: dict[Group, orientation.Symmetry]
-) -> tuple[State, Array]:
-    """Align the draws' loadings. Also returns each draw's rotation, by chain and draw."""
+def aligning(
+    draws: Parameters,
+    prepared: Prepared,
+    structure: Structure,
+    symmetries: dict[Group, orientation.Symmetry],
+) -> Array:
+    """(chain, draw, component, component): the rotations that align the draws' loadings."""
+    unit = prepared.statistics.columns.unit
 
     def rotation(group: Group) -> Array:
-        rows = np.isin(state.preprocessing.block, group.blocks)
-        draws = state.parameters.loadings[..., rows, group.columns]
-        return orientation.aligning(draws, unit[rows], symmetries[group])
+        rows = np.isin(prepared.preprocessing.block, group.blocks)
+        loadings = draws.loadings[..., rows, group.columns]
+        return orientation.aligning(loadings, unit[rows], symmetries[group])
 
-    rotations = orientation.by_group(state.structure, rotation)
-    rotations = np.broadcast_to(
-        rotations, (*state.parameters.noise.shape[:2], *rotations.shape[-2:])
-    )
-    return replace(state, parameters=state.parameters.rotated(rotations)), rotations
+    rotations = orientation.by_group(structure, rotation)
+    return np.broadcast_to(rotations, (*draws.noise.shape[:2], *rotations.shape[-2:]))
 
 
 def rotated_along(
@@ -70,18 +73,22 @@ def with_subjects(
     state: State, availability: Array, rng: np.random.Generator, scores: Array | None = None
 ) -> State:
     """Draw the scores from their conditional, unless they were sampled along with the rest."""
-    cohort, shape = state.need_cohort("sample"), state.parameters.noise.shape[:2]
-    size = (shape[0] * shape[1], len(cohort.subjects), state.structure.rank)
-    drawn, sd, density = np.empty(size), np.full(size, np.nan), np.full(size[:2], np.nan)
+    cohort = state.need_cohort("sample")
+    by_chain = state.parameters.noise.shape[:2]
+    shape = state.posterior.n_draws, len(cohort.subjects), state.structure.rank
+    drawn = np.empty(shape)
+    sd = np.full(shape, np.nan)
+    density = np.full(shape[:2], np.nan)
     if not state.custom and state.preprocessing.closed_form:
         predictor = Predictor.of(state, cohort)
-        subjects = predictor.subjects(cohort.whole())
         with blas_threads(cohort.shape[0] * cohort.shape[1]):
-            for rows, draws, some, conditional in predictor.conditionals(subjects):
-                drawn[draws, rows] = conditional.draw(rng)
-                sd[draws, rows] = np.sqrt(conditional.variance)
-                density[draws, rows] = subjects.log_density(some, rows, conditional)
-    drawn, sd, density = (x.reshape(*shape, *x.shape[1:]) for x in (drawn, sd, density))
+            for units in predictor.batches(cohort.whole()):
+                for draws, conditional in predictor.each_draw(units):
+                    to_components = np.linalg.inv(conditional.posterior.change).mT
+                    drawn[draws, units.rows] = conditional.draw(rng).scores @ to_components
+                    sd[draws, units.rows] = np.sqrt(component_moments(conditional)[1])
+                    density[draws, units.rows] = conditional.log_density()
+    drawn, sd, density = (x.reshape(*by_chain, *x.shape[1:]) for x in (drawn, sd, density))
     drawn = drawn if scores is None else scores
     if state.reweighted or not state.preprocessing.closed_form:
         # No conditional is at hand, so give the marginal spread.

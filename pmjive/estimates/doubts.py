@@ -4,8 +4,8 @@ from collections.abc import Collection
 from itertools import combinations
 
 import numpy as np
-import pandas as pd
 
+from pmjive.backend.ops import sums_by_class
 from pmjive.data.preprocessing import unseen
 from pmjive.data.reading.tables import COPIED_CELLS, is_lazy
 from pmjive.data.subjects import overlap
@@ -25,8 +25,9 @@ def of_components(state: State, *, tails: bool = True) -> list[str]:
     if state.subjects is None:
         return []
     available = state.subjects.availability
-    if state.cohort is not None and state.cohort.visits is not None:
-        available = pd.DataFrame(available).groupby(state.cohort.visits.person).max().to_numpy()
+    if state.cohort is not None:
+        person = state.cohort.person
+        available = sums_by_class(available, person, int(person.max()) + 1) > 0
     common = overlap.in_common(available)
     alone = _one_subject(state, tails) if tails or not state.preprocessing.codings else []
     return overlap.findings(state.structure, common) + _untested(state, common) + alone

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pmjive.data.subjects.cohort import Cohort
+from pmjive.estimates.mixtures import mixed
 from pmjive.estimates.outcome_regressors import regressors
-from pmjive.estimates.prediction import mixed
 from pmjive.estimates.state import State
 from pmjive.model.outcomes import Hazard, without_predictors
 from pmjive.posterior.outcome import OutcomePosterior, Regressors
@@ -18,15 +18,15 @@ from pmjive.support.types import Array
 
 
 def with_outcome(state: State) -> State:
-    """The state with its outcome's variational posterior, if the model has an outcome."""
+    """The state of any solver's fit with its outcome's regression, if the model has an outcome."""
     outcome = state.preprocessing.outcome
     if outcome is None:
         return state
-    cohort, spread = state.need_cohort("fit"), state.parameters.spread()
+    cohort = state.need_cohort("fit")
+    spread = state.parameters.spread()
     known, rows = _known_rows(state, spread)
-    values, power = cohort.need_outcome()[known], 1.0
-    if cohort.visits is not None:
-        power = _power(values[:, 0], cohort.visits.person[known], outcome.of_person)
+    values = cohort.need_outcome()[known]
+    power = _power(values[:, 0], cohort.person[known], outcome.of_person)
     with blas_threads(cohort.shape[0] * cohort.shape[1]):
         likelihood = without_predictors(outcome, values)
         posterior, converged = solve(rows, values, likelihood, state.preprocessing.slices, power)
@@ -52,11 +52,11 @@ def predicted(
 
     With `from_visit` they run from each row's visit, as a cohort's own survival times do.
     """
-    each = [_predicted(draw, cohort, times, from_visit) for draw in state.each_draw()]
-    if "sd" in each[0]:
-        estimate, sd = mixed((x["estimate"], x["sd"]) for x in each)
+    by_draw = [_predicted(draw, cohort, times, from_visit) for draw in state.each_draw()]
+    if "sd" in by_draw[0]:
+        estimate, sd = mixed((draw["estimate"], draw["sd"] ** 2) for draw in by_draw)
         return {"estimate": estimate, "sd": sd}
-    return {name: np.mean([x[name] for x in each], axis=0) for name in each[0]}
+    return {name: np.mean([draw[name] for draw in by_draw], axis=0) for name in by_draw[0]}
 
 
 def _predicted(
@@ -78,9 +78,9 @@ def _known_rows(state: State, spread: Array) -> tuple[Array, Regressors]:
     cohort = state.need_cohort("fit")
     known = np.flatnonzero(~np.isnan(cohort.need_outcome()[:, 0]))
     with blas_threads(cohort.shape[0] * cohort.shape[1]):
-        if cohort.visits is None:
-            return known, regressors(state, cohort.taken(known), spread)
-        return known, regressors(state, cohort, spread).taken(known)
+        needed = np.flatnonzero(np.isin(cohort.person, cohort.person[known]))
+        rows = regressors(state, cohort.taken(needed), spread)
+    return known, rows.taken(needed.searchsorted(known))
 
 
 def _power(values: Array, person: Array, constant: bool) -> float:
@@ -96,20 +96,23 @@ def _power(values: Array, person: Array, constant: bool) -> float:
     return float(1 / (1 + repeats / groups.ngroups * correlation))
 
 
-def _described(state: State, found: OutcomePosterior, rows: Regressors) -> OutcomePosterior:
+def _described(state: State, posterior: OutcomePosterior, rows: Regressors) -> OutcomePosterior:
     """Add the sources, as the variances of the linear predictor's parts, and the pattern."""
-    q, values = rows.design.shape[1], rows.residuals + rows.scores @ rows.loadings.T
-    beta = found.mean[q:] - rows.loadings.T @ found.direct
+    q = rows.design.shape[1]
+    values = rows.residuals + rows.scores @ rows.loadings.T
+    beta = posterior.mean[q:] - rows.loadings.T @ posterior.direct
     parts = [rows.scores[:, g.columns] @ beta[g.columns] for g in state.structure.groups]
-    parts.append(values @ found.direct + rows.residuals @ (found.features - found.direct))
-    parts.append(rows.design @ found.mean[:q])
+    on_residuals = posterior.features - posterior.direct
+    parts.append(values @ posterior.direct + rows.residuals @ on_residuals)
+    parts.append(rows.design @ posterior.mean[:q])
     centred = np.array(parts) - np.mean(parts, axis=1, keepdims=True)
     if centred.shape[-1] > 1:  # what all classes have in common changes no probability
         centred -= centred.mean(axis=-1, keepdims=True)
-    variances, eta = np.square(centred).sum(axis=(1, 2)), centred[:-1].sum(axis=0)
+    variances = np.square(centred).sum(axis=(1, 2)) + 1e-300
+    eta = centred[:-1].sum(axis=0)
     if eta.shape[1] > 1:  # first the contrast of the classes that varies most
         contrast = np.linalg.svd(eta, full_matrices=False)[2][0]
         eta = np.c_[eta @ contrast * np.sign(contrast[np.abs(contrast).argmax()]), eta]
     pattern = values.T @ eta / (len(eta) * eta.std(axis=0).clip(1e-300))
-    sources = (variances + 1e-300) / (variances + 1e-300).sum()
-    return replace(found, sources=sources, pattern=pattern * found.spread[:, None])
+    pattern *= posterior.spread[:, None]
+    return replace(posterior, sources=variances / variances.sum(), pattern=pattern)

@@ -1,260 +1,315 @@
 """Subjects' scores, cells and densities under any result's posterior."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import stats
 
-from pmjive.data.preprocessing.steps import Preprocessing
+from pmjive.data.preprocessing.row_data import RowReader
 from pmjive.data.subjects.cohort import Chunk, Cohort
-from pmjive.estimates.cohort_prediction import CohortPrediction
+from pmjive.engine import batches, sites
+from pmjive.engine.data import Data, of_cohort
+from pmjive.engine.units import Conditional, Units
+from pmjive.estimates.mixtures import mixed
 from pmjive.estimates.state import State
 from pmjive.model import averaging
 from pmjive.model.observation import Observation
-from pmjive.posterior.conditioning import Conditional, condition, linear_predictor
 from pmjive.posterior.parameters import ParameterPosterior
-from pmjive.posterior.pseudo import Subjects, Table
 from pmjive.support.messages import ConvergenceWarning, warn
 from pmjive.support.parallel import blas_threads
 from pmjive.support.types import Array, Moments
 
-# Draws are conditioned on a few at a time, in arrays of about this many numbers.
-_BATCH_CELLS = 2**21
 
+def scores(
+    state: State, cohort: Cohort, *, density: bool = False, data: Data | None = None
+) -> tuple[Any, Any, Any]:
+    """The components' means and standard deviations; and the rows' log `density`, or else NaN.
 
-def scores(state: State, cohort: Cohort) -> tuple[Any, Any, Any]:
-    """Their means and standard deviations, and each subject's log density under a closed form."""
-    each = [_scores(draw, cohort) for draw in state.mixture()]
-    return *mixed(x[:2] for x in each), each[0][2]
+    `data` may be the cohort's units from the fit, whose pseudo-observations are nearly settled.
+    """
+    rank = state.structure.rank
+    predictor = Predictor.of(state, cohort)
+    if data is None:
+        by_cell = bool(state.preprocessing.codings)
+        table = cohort.map(partial(predictor.scores, density), 2 * rank + 1, threads=by_cell)
+    else:
+        table = np.empty((cohort.shape[0], 2 * rank + 1))
+        with blas_threads(cohort.shape[0] * cohort.shape[1]):
+            for rows, part in data.total(state.posterior, partial(predictor.rescored, density)):
+                table[rows] = part
+    return table[:, :rank], table[:, rank:-1], table[:, -1]
 
 
 def cells(state: State, cohort: Cohort, k: int) -> tuple[Any, Any]:
     """The mean and standard deviation of new measurements of a block, in the user's units."""
     width = len(state.preprocessing.all_features[k])
-    tasks = (partial(Predictor.of(draw, cohort).cells, k) for draw in state.mixture())
-    tables = (cohort.map(task, 2 * width) for task in tasks)
-    return mixed((table[:, :width], table[:, width:]) for table in tables)
+    table = cohort.map(partial(Predictor.of(state, cohort).cells, k), 2 * width)
+    return table[:, :width], table[:, width:]
 
 
 def filled(state: State, cohort: Cohort) -> Array:
     """All features in the user's units, with each missing cell at its expected value."""
     cohort.require_memory(3, "impute")
-    tasks = (Predictor.of(draw, cohort).filled for draw in state.mixture())
-    return mixed((np.asarray(cohort.map(task, cohort.shape[1])), 0.0) for task in tasks)[0]
+    return np.asarray(cohort.map(Predictor.of(state, cohort).filled, cohort.shape[1]))
 
 
 def log_density(state: State, cohort: Cohort, k: int, values: Array) -> Array:
     """Of `values`, a block in the user's units, under the prediction of `cells`."""
     if k not in state.preprocessing.codings:
         mean, sd = map(np.asarray, cells(state, cohort, k))
-        normal: Array = stats.norm.logpdf(values, mean, np.where(sd > 0, sd, np.nan))
-        return normal
-    draws, total = state.mixture(), np.full(values.shape, -np.inf)
-    for draw in draws:
-        task = partial(Predictor.of(draw, cohort).log_density, k, values)
-        with np.errstate(invalid="ignore"):  # a value that is not given stays NaN
-            total = np.logaddexp(total, np.asarray(cohort.map(task, values.shape[1])))
-    averaged: Array = total - np.log(len(draws))
-    return averaged
+        return np.asarray(stats.norm.logpdf(values, mean, np.where(sd > 0, sd, np.nan)))
+    task = partial(_of_own_rows, Predictor.of(state, cohort), k, values)
+    return np.asarray(cohort.map(task, values.shape[1]))
 
 
-def mixed(parts: Iterable[tuple[Any, Any]]) -> tuple[Any, Any]:
-    """The mean and standard deviation of an equal mixture, from those of its parts.
-
-    Sums are taken about the first mean, so that they lose no digits and keep what is known exactly.
-    """
-    parts = iter(parts)
-    origin, sd = next(parts)
-    number, shift, squares = 1, 0.0, sd**2
-    for mean, other_sd in parts:
-        number += 1
-        shift = shift + (mean - origin)
-        squares = squares + other_sd**2 + (mean - origin) ** 2
-    if number == 1:
-        return origin, sd
-    return origin + shift / number, np.sqrt(np.maximum(squares / number - (shift / number) ** 2, 0))
+def component_moments(conditional: Conditional, added: Array | None = None) -> Moments:
+    """(..., row, component): means and variances. `added` is a further covariance by row."""
+    covariance = conditional.covariance
+    pattern: Array | slice = conditional.pattern
+    if added is not None:
+        covariance = covariance[pattern] + added
+        pattern = slice(None)
+    if conditional.posterior.basis is None:
+        return conditional.mean, covariance.diagonal(0, -2, -1)[..., pattern, :]
+    inverse = np.linalg.inv(conditional.posterior.basis)
+    by_pattern = inverse[..., None, :, :]
+    variance = np.vecdot(by_pattern @ covariance, by_pattern)
+    return conditional.mean @ inverse.mT, variance[..., pattern, :]
 
 
-def _scores(state: State, cohort: Cohort) -> tuple[Any, Any, Any]:
-    if cohort.visits is not None:
-        return *CohortPrediction.of(state, cohort).scores(), np.full(cohort.shape[0], np.nan)
-    rank = state.structure.rank
-    threads = bool(state.preprocessing.codings)
-    table = cohort.map(Predictor.of(state, cohort).scores, 2 * rank + 1, threads=threads)
-    return table[:, :rank], table[:, rank:-1], table[:, -1]
+class Part(NamedTuple):
+    """A posterior that is conditioned on by itself: all of it, or one of its draws."""
+
+    posterior: ParameterPosterior
+    #: Where some sites are new, (site, factor, factor): the covariance of their shifts.
+    shift_covariance: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
     """Works on a chunk of subjects, and holds no more than that needs."""
 
-    posterior: ParameterPosterior  # of the components
-    steps: Preprocessing
-    observations: list[Observation]
-    offsets: Array
+    parts: Sequence[Part]
+    reader: RowReader
+    observations: Sequence[Observation]
 
     @classmethod
     def of(cls, state: State, cohort: Cohort) -> "Predictor":
-        given = (
-            state.posterior,
-            state.preprocessing,
-            state.observations,
-            cohort.offsets_of(slice(None)),
-        )
-        if cohort.visits is None:
-            return Predictor(*given)
-        return _StudyPredictor(*given, CohortPrediction.of(state, cohort))
+        """It first learns the effects of the cohort's sites at which the fit had no rows."""
+        reader = RowReader.of(state.preprocessing, state.unit, cohort)
+        observations = state.observations
+        new = _new_sites(state, cohort)
+        if state.preprocessing.closed_form and not new.any():
+            return cls([Part(state.posterior)], reader, observations)
+        posteriors = [draw.posterior for draw in state.each_draw()]
+        if not new.any():
+            return cls([Part(posterior) for posterior in posteriors], reader, observations)
+        parts = []
+        people = cohort.people_by_site()
+        with blas_threads(cohort.shape[0] * cohort.shape[1]):
+            data = of_cohort(cohort, reader, observations, state.posterior.size)
+            for posterior in posteriors:
+                learnt = sites.at_new_sites(data, posterior, new, people)
+                parts.append(Part(learnt.posterior, learnt.shift_covariance))
+                if not learnt.converged:
+                    _warn_of_unsettled()
+        return cls(parts, reader, observations)
 
-    def subjects(self, chunk: Chunk | Subjects) -> Subjects:
-        """With their pseudo-observations at the fixed point."""
-        if isinstance(chunk, Chunk):
-            table = Table.of(self.steps, self.observations, chunk, self.offsets)
-            chunk = Subjects(table, self.observations)
-        with blas_threads(len(chunk.table.design) * len(self.steps.block)):
-            if not chunk.settle(self.posterior):
-                warn(
-                    "Some subjects' scores did not settle, and are approximate. Look for extreme "
-                    "values in their data.",
-                    ConvergenceWarning,
-                )
-        return chunk
+    def batches(self, chunk: Chunk) -> list[Units]:
+        """The chunk's values may be overwritten."""
+        size = self.parts[0].posterior.size
+        return batches.of_subjects(self.reader.read(chunk), self.observations, size)
 
-    def conditionals(
-        self, subjects: Subjects, width: int = 0
-    ) -> Iterator[tuple[slice, slice, ParameterPosterior, Conditional]]:
-        """For each batch of rows and of draws: which they are, those draws, and the conditional.
+    def each_draw(self, units: Units, width: int = 0) -> Iterator[tuple[slice, Conditional]]:
+        """For a posterior that is one part: some of its draws at a time, and their conditional.
 
         A posterior that is no mixture counts as one draw. There is room for `width` numbers a row.
         """
-        posterior, size = self.posterior, self.posterior.size
-        for rows, batch in zip(subjects.spans, subjects.batches, strict=True):
-            matrices = len(batch.sizes) + sum(x.weights.shape[1] for x in batch.blocks) + width
-            cells = len(batch.pattern) * (size + width) + matrices * size**2
-            cells += len(self.steps.block) * size
-            step = _BATCH_CELLS // cells + 1
-            for start in range(0, posterior.n_draws or 1, step):
-                draws = slice(start, start + step)
-                some = posterior.draws(draws) if posterior.n_draws else posterior
-                yield rows, draws, some, condition(some, batch)
+        (part,) = self.parts
+        yield from _conditionals(units, part.posterior, width)
 
-    def scores(self, chunk: Chunk | Subjects) -> Array:
-        """The density is that of the posterior means, averaged over the draws if there are any."""
-        subjects = self.subjects(chunk)
-        density = np.full(len(subjects.table.design), -np.inf)
+    def conditionals(self, units: Units, width: int = 0) -> Iterator[tuple[Part, Conditional]]:
+        for part in self.parts:
+            for _, conditional in _conditionals(units, part.posterior, width):
+                yield part, conditional
 
-        def moments(rows: slice, some: ParameterPosterior, found: Conditional) -> Moments:
-            point = some.means()
-            at_point = found if point is some else condition(point, found.batch)
-            logs = subjects.log_density(point, rows, at_point)
-            density[rows] = np.logaddexp(density[rows], np.logaddexp.reduce(np.atleast_2d(logs)))
-            return found.scores.mean, found.variance
+    def scores(self, density: bool, chunk: Chunk) -> Array:
+        width = 2 * self.parts[0].posterior.rank + 1
+        return self._by_row(chunk, width, partial(self._scores, density))
 
-        mean, sd = self._mixture(subjects, self.posterior.rank, moments)
-        return np.column_stack([mean, sd, density - np.log(self.posterior.n_draws or 1)])
-
-    def fitted_scores(self, read: Callable[[Any], Subjects], chunk: Any) -> list[Array]:
-        """Their means and standard deviations, from a fit's nearly settled pseudo-observations."""
-
-        def moments(rows: slice, some: ParameterPosterior, found: Conditional) -> Moments:
-            return found.scores.mean, found.variance
-
-        return [np.hstack(self._mixture(self.subjects(read(chunk)), self.posterior.rank, moments))]
+    def rescored(self, density: bool, conditional: Conditional) -> list[tuple[Array, Array]]:
+        return [(conditional.units.rows, self._scores(density, conditional.units))]
 
     def cells(self, k: int, chunk: Chunk) -> Array:
-        return np.hstack(self._cells(k, self.subjects(chunk), chunk.design))
+        """The means, and beside them the standard deviations."""
+        mean, sd = self._cells([k], chunk)
+        part = self.reader.steps.all_slices[k]
+        return np.hstack([mean[:, part], sd[:, part]])
 
     def filled(self, chunk: Chunk) -> Array:
-        values, subjects = chunk.values.copy(), self.subjects(chunk)
-        for k, part in enumerate(self.steps.all_slices):
-            if (missing := np.isnan(values[:, part])).any():
-                values[:, part][missing] = self._cells(k, subjects, chunk.design)[0][missing]
-        return values
+        values = chunk.values.copy()
+        missing = np.isnan(values)
+        slices = self.reader.steps.all_slices
+        blocks = [k for k, part in enumerate(slices) if missing[:, part].any()]
+        return np.where(missing, self._cells(blocks, chunk)[0], values) if blocks else values
 
-    def log_density(self, k: int, values: Array, chunk: Chunk) -> Array:
-        steps, subjects, each = self.steps, self.subjects(chunk), self.observations[k]
-        given, part = values[chunk.start : chunk.start + len(chunk.values)], steps.all_slices[k]
+    def log_density(self, k: int, given: Array, chunk: Chunk) -> Array:
+        """Of `given` values of a block that is not Gaussian, for the chunk's rows."""
+        steps = self.reader.steps
+        observation = self.observations[k]
+        part = steps.all_slices[k]
         whole = np.full(chunk.values.shape, np.nan)
         whole[:, part] = given
         coded = steps.forward(whole, chunk.design)[:, steps.slices[k]]
+
+        def of_units(units: Units) -> Array:
+            total = np.full(coded[units.rows].shape, -np.inf)
+            for each, conditional in self.conditionals(units):
+                eta, variance = _linear_predictor(k, each, conditional)
+                own = conditional.posterior.blocks[k].own
+                logs = averaging.log_density(
+                    observation, coded[units.rows], eta, np.sqrt(variance), own
+                )
+                with np.errstate(invalid="ignore"):  # a value that is not given stays NaN
+                    total = np.logaddexp(total, logs)
+            return np.asarray(total - np.log(len(self.parts)))
+
         # A feature that was set aside for having a sole level is certain to have it again.
-        found = np.where(np.isnan(given) | (not each.levels), np.nan, 0.0)
-        (eta, sd), own = self._linear_predictor(k, subjects), self.posterior.blocks[k].own
-        found[:, steps.kept[part]] = averaging.log_density(each, coded, eta, sd, own)
-        return found - np.log(steps.scale[part])
+        densities = np.where(np.isnan(given) | (not observation.levels), np.nan, 0.0)
+        densities[:, steps.kept[part]] = self._by_row(chunk, coded.shape[1], of_units)
+        return densities - np.log(steps.scale[part])
 
-    def _cells(self, k: int, subjects: Subjects, design: Array) -> tuple[Array, Array]:
-        each, block = self.observations[k], self.posterior.blocks[k]
-        eta, sd = self._linear_predictor(k, subjects)
-        if each.gaussian:
-            return self.steps.backward(k, eta * each.unit, sd * each.unit, design)
-        ceiling = np.inf if block.ceiling is None else block.ceiling
-        ceilings = ceiling + subjects.table.offsets[:, k, None]
-        mean, sd = averaging.moments(each, eta, sd, block.own, ceilings)
-        return self.steps.backward(k, mean, sd, design)
+    def _by_row(self, chunk: Chunk, width: int, function: Callable[[Units], Array]) -> Array:
+        table = np.empty((len(chunk.values), width))
+        with blas_threads(chunk.values.size):
+            for units in self.batches(chunk):
+                table[units.rows] = function(units)
+        return table
 
-    def _linear_predictor(self, k: int, subjects: Subjects) -> tuple[Array, Array]:
-        """Its mean and standard deviation in the solver's units, with a Gaussian block's noise."""
+    def _scores(self, density: bool, units: Units) -> Array:
+        """The density is that of the posterior means, averaged over the draws if there are any."""
+        total = np.full(len(units.data), -np.inf if density else np.nan)
 
-        def moments(rows: slice, some: ParameterPosterior, found: Conditional) -> Moments:
-            block = some.blocks[k]
-            mean, variance = linear_predictor(block, found, block.inflation)
-            if self.observations[k].gaussian:
-                noise = block.widening * block.noise_variance[..., None, :]
-                variance = block.leverage * variance + noise
-            return mean + subjects.table.offsets[rows, k, None], variance
+        def moments() -> Iterator[Moments]:
+            for part, conditional in self.conditionals(units, self.parts[0].posterior.rank):
+                yield component_moments(conditional, _from_shift(part, conditional, in_scores=True))
+                if density:
+                    point = conditional.posterior.means()
+                    at_point = (
+                        conditional if point is conditional.posterior else units.condition(point)
+                    )
+                    logs = np.atleast_2d(at_point.log_density())
+                    np.logaddexp(total, np.logaddexp.reduce(logs), out=total)
 
-        return self._mixture(subjects, self.steps.n_features[k], moments)
+        mean, sd = mixed(moments(), ndim=2)
+        n_draws = sum(part.posterior.n_draws or 1 for part in self.parts)
+        return np.column_stack([mean, sd, total - np.log(n_draws)])
 
-    def _mixture(self, subjects: Subjects, width: int, moments: Callable[..., Moments]) -> Moments:
-        """The mean and standard deviation over the draws, from each one's mean and variance.
+    def _cells(self, blocks: Sequence[int], chunk: Chunk) -> Moments:
+        """(row, all features) in the user's units; NaN outside these `blocks`."""
+        steps = self.reader.steps
+        constant, known = self.reader.constants(chunk)
+        widths = [steps.n_features[k] for k in blocks]
 
-        Sums are taken about the first draw, so that they lose no digits.
-        """
-        origin, first, second = np.zeros((3, len(subjects.table.design), width))
-        for rows, draws, some, found in self.conditionals(subjects, width):
-            mean, variance = (x if some.n_draws else x[None] for x in moments(rows, some, found))
-            if not draws.start:
-                origin[rows] = mean[0]
-            if some.n_draws:
-                first[rows] += (mean - origin[rows]).sum(axis=0)
-                variance = variance + np.square(mean - origin[rows])
-            second[rows] += variance.sum(axis=0)
-        n = self.posterior.n_draws or 1
-        return origin + first / n, np.sqrt(second / n - (first / n) ** 2)
+        def of_units(units: Units) -> Array:
+            def moments() -> Iterator[Moments]:
+                for part, conditional in self.conditionals(units, sum(widths)):
+                    means, variances = zip(
+                        *(_measurement(k, part, conditional) for k in blocks), strict=True
+                    )
+                    yield np.concatenate(means, axis=-1), np.concatenate(variances, axis=-1)
+
+            return np.hstack(mixed(moments(), ndim=2))
+
+        table = self._by_row(chunk, 2 * sum(widths), of_units)
+        columns = np.split(table, np.cumsum(2 * widths)[:-1], axis=1)
+        mean = np.full(chunk.values.shape, np.nan)
+        sd = np.full(chunk.values.shape, np.nan)
+        for i, k in enumerate(blocks):
+            moments = steps.backward(k, columns[i], columns[len(blocks) + i], chunk.design)
+            mean[:, steps.all_slices[k]], sd[:, steps.all_slices[k]] = moments
+        mean[:, constant] = np.where(np.isnan(known), mean[:, constant], known)
+        sd[:, constant] *= np.isnan(known)
+        return mean, sd
 
 
-@dataclass(frozen=True, eq=False)
-class _StudyPredictor(Predictor):
-    """For a cohort with visits, whose one chunk is all of it."""
+def _of_own_rows(predictor: Predictor, k: int, values: Array, chunk: Chunk) -> Array:
+    return predictor.log_density(k, values[chunk.start : chunk.start + len(chunk.values)], chunk)
 
-    whole: CohortPrediction
 
-    def subjects(self, chunk: Chunk | Subjects) -> Any:
-        return self.whole.panel
+def _new_sites(state: State, cohort: Cohort) -> Array:
+    """(site): whether the cohort has rows there, and the fit had none."""
+    fitted = np.zeros(cohort.n_sites, dtype=bool)
+    fitted[: len(state.site_sizes)] = np.array(state.site_sizes) > 0
+    return ~fitted if fitted.all() else ~fitted & (cohort.people_by_site() > 0)
 
-    def cells(self, k: int, chunk: Chunk) -> Array:
-        known, (mean, sd) = (
-            self._constant(chunk)[:, self.steps.all_slices[k]],
-            np.hsplit(super().cells(k, chunk), 2),
-        )
-        return np.hstack([np.where(np.isnan(known), mean, known), np.where(np.isnan(known), sd, 0)])
 
-    def filled(self, chunk: Chunk) -> Array:
-        known = self._constant(chunk)
-        return np.where(np.isnan(known), super().filled(chunk), known)
+def _warn_of_unsettled() -> None:
+    warn(
+        "Some subjects' scores did not settle, and are approximate. Look for extreme values in "
+        "their data.",
+        ConvergenceWarning,
+    )
 
-    def _constant(self, chunk: Chunk) -> Array:
-        """A person's value of each feature that never changes, in all of their rows; else NaN."""
-        known, flags = np.full(chunk.values.shape, np.nan), self.steps.need_study().constant
-        if flags.any():
-            people = pd.DataFrame(chunk.values[:, flags]).groupby(self.whole.panel.visits.person)
-            given = chunk.values[:, flags]
-            known[:, flags] = np.where(np.isnan(given), people.transform("first"), given)
-        return known
 
-    def _linear_predictor(self, k: int, subjects: Subjects) -> tuple[Array, Array]:
-        return self.whole.linear_predictor(k)
+def _conditionals(
+    units: Units, posterior: ParameterPosterior, width: int
+) -> Iterator[tuple[slice, Conditional]]:
+    if not posterior.n_draws:
+        if not units.settle(posterior):
+            _warn_of_unsettled()
+        yield slice(0, 1), units.condition(posterior)
+        return
+    step = units.draws_at_once(posterior, width)
+    for start in range(0, posterior.n_draws, step):
+        draws = slice(start, start + step)
+        yield draws, units.condition(posterior.draws(draws))
+
+
+def _from_shift(part: Part, conditional: Conditional, in_scores: bool) -> Array | None:
+    """(row, factor, factor): the covariance that a new site's shift g adds.
+
+    The data tell ``f + g``. With C the scores' covariance and P their prior's precision, an error
+    in g passes into that sum as ``C P``, and into the scores as the rest.
+    """
+    if part.shift_covariance is None:
+        return None
+    passed = conditional.covariance @ part.posterior.prior.precision
+    if in_scores:
+        passed = np.eye(part.posterior.rank) - passed
+    passed = passed[conditional.pattern]
+    return np.asarray(passed @ part.shift_covariance[conditional.units.data.site] @ passed.mT)
+
+
+def _linear_predictor(k: int, part: Part, conditional: Conditional) -> Moments:
+    """Its mean, with the offsets, and its variance, in the solver's units."""
+    posterior = conditional.posterior
+    block = posterior.blocks[k]
+    mean, variance = conditional.linear_predictor(k, block.widening.scores)
+    added = _from_shift(part, conditional, in_scores=False)
+    if added is not None:
+        factors = posterior.factors_of(k)
+        loadings = block.mean[:, posterior.n_terms :]
+        added = added.take(factors, 1).take(factors, 2)
+        variance += np.einsum("iab,ja,jb->ij", added, loadings, loadings, optimize=True)
+    return mean + conditional.units.data.offsets[:, k, None], variance
+
+
+def _measurement(k: int, part: Part, conditional: Conditional) -> Moments:
+    """The mean and variance of a new measurement of each cell, on the preprocessed scale."""
+    units = conditional.units
+    observation = units.observations[k]
+    block = conditional.posterior.blocks[k]
+    eta, variance = _linear_predictor(k, part, conditional)
+    if observation.gaussian:
+        site_noise = block.residuals.site_noise[units.data.site, None]
+        noise = block.widening.noise * block.noise_variance[..., None, :] * site_noise
+        variance = block.widening.linear_predictor * variance + noise
+        return eta * observation.unit, variance * observation.unit**2
+    ceiling = np.inf if block.ceiling is None else block.ceiling
+    ceilings = ceiling + units.data.offsets[:, k, None]
+    mean, sd = averaging.moments(observation, eta, np.sqrt(variance), block.own, ceilings)
+    return mean, sd**2

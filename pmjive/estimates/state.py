@@ -1,6 +1,7 @@
 """The numbers and labels that a fit and a posterior have in common."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,6 @@ from pmjive.data.subjects.cohort import Cohort
 from pmjive.data.subjects.matching import Roster
 from pmjive.model.observation import Observation, observations_of
 from pmjive.model.score_priors import ScorePrior
-from pmjive.posterior.draws import Draws
 from pmjive.posterior.outcome import OutcomePosterior
 from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior
 from pmjive.solvers.variational.sharing import Sharing
@@ -43,57 +43,118 @@ class State:
     structure: Structure
     isotropic: tuple[bool, ...]
     preprocessing: Preprocessing
-    parameters: Parameters  # with the leading dimensions (chain, draw) for a posterior
+    posterior: ParameterPosterior  # from any solver; all conditioning and reporting start here
+    unit: Array  # (feature): that of `posterior`, on the preprocessed scale
     n_subjects: int  # with any data
-    block_sizes: tuple[int, ...]
+    block_sizes: tuple[int, ...]  # the rows that have each block
+    block_people: tuple[int, ...]
     complete: bool
     subjects: Subjects | None  # None if saved without them
     cohort: Cohort | None
+    n_chains: int = 0  # 0 for a fit
     #: Blocks whose likelihood was the user's own, so that the Gaussian conditional is wrong there.
     custom: tuple[int, ...] = ()
     pooled: tuple[int, ...] = ()  # the blocks with pooled noise
-    #: A variational fit's posterior, or one with the moments of draws of other families.
-    fitted: ParameterPosterior | None = None
-    unit: Array | None = None  # (feature): the unit of `fitted`, on the preprocessed scale
-    score_prior: ScorePrior | None = None  # that of `parameters`, unless it is the paper's
     sharing: tuple[Sharing, ...] | None = None  # the tests behind ranks that were learnt
-    site_sizes: tuple[int, ...] = ()  # the rows with data at each of the study's sites
-    block_people: tuple[int, ...] = ()  # in a study, the people who have each block
+    site_sizes: tuple[int, ...] = ()  # the rows with data at each site
     outcome: OutcomePosterior | None = None
-    draws: Draws | None = None  # of the latent model, where it has more than the marginal one
     #: Whether a potential of the user's own changed the distribution of the subjects' scores.
     reweighted: bool = False
+    #: Files before format 4 kept only these draws of the latent model. `posterior` is then the
+    #: normal distribution with all draws' moments that they hold.
+    stored_draws: Parameters | None = None
 
     @classmethod
     def of(
-        cls,
-        prepared: Prepared,
-        structure: Structure,
-        parameters: Parameters,
-        custom: tuple[int, ...] = (),
+        cls, prepared: Prepared, structure: Structure, posterior: ParameterPosterior, unit: Array
     ) -> "State":
-        """The state of these parameters, with the subjects yet to be scored."""
-        statistics, people = prepared.statistics, list[int]()
-        sizes = statistics.block_sizes.tolist()
-        if (visits := prepared.cohort.visits) is not None:  # what never changes counts once
-            seen = ~np.isnan(prepared.values())
-            has = [seen[:, part].any(axis=1) for part in prepared.preprocessing.slices]
-            sizes, people = [int(x.sum()) for x in has], [len(set(visits.person[x])) for x in has]
+        """With the subjects yet to be scored."""
+        block_sizes, block_people = prepared.block_counts()
         return cls(
             structure=structure,
             isotropic=prepared.isotropic,
             preprocessing=prepared.preprocessing,
-            parameters=parameters,
-            n_subjects=statistics.n_subjects,
-            block_sizes=tuple(sizes),
-            complete=statistics.complete,
+            posterior=posterior,
+            unit=unit,
+            n_subjects=prepared.statistics.n_subjects,
+            block_sizes=block_sizes,
+            block_people=block_people,
+            complete=prepared.statistics.complete,
             subjects=None,
             cohort=prepared.cohort,
-            custom=custom,
             pooled=tuple(k for k, model in enumerate(prepared.noise) if model == "pooled"),
             site_sizes=prepared.site_sizes,
-            block_people=tuple(people),
         )
+
+    @classmethod
+    def at(
+        cls,
+        prepared: Prepared,
+        structure: Structure,
+        parameters: Parameters,
+        prior: ScorePrior | None = None,
+    ) -> "State":
+        """The state of a point estimate, or of draws by chain."""
+        posterior = posterior_at(parameters, structure, prepared.preprocessing, prior)
+        state = cls.of(prepared, structure, posterior, np.ones(parameters.noise.shape[-1]))
+        return replace(state, n_chains=n_chains_of(parameters))
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Pickles of the first release hold the parameters in place of their posterior."""
+        if "posterior" not in fields:
+            parameters = fields.pop("parameters")
+            fields["posterior"] = posterior_at(
+                parameters, fields["structure"], fields["preprocessing"]
+            )
+            fields["unit"] = np.ones(parameters.noise.shape[-1])
+            fields["n_chains"] = n_chains_of(parameters)
+            fields["block_people"] = fields["block_sizes"]
+        vars(self).update(fields)
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        """What is reported: the components' on the preprocessed scale, as means or by chain.
+
+        The noise is all the variance that the components leave, personal residuals included.
+        """
+        if self.stored_draws is not None:
+            return self.stored_draws
+        posterior = self.posterior
+        loadings = posterior.factor_loadings() * self.unit[:, None]
+        if posterior.basis is not None:
+            loadings = loadings @ posterior.basis
+        noise, levels = [], []
+        for block, observation in zip(posterior.blocks, self.observations, strict=True):
+            factor, added = self._personal_noise(block, observation)
+            single = block.noise_variance * observation.unit**2
+            if block.latent_noise is not None:
+                single = np.broadcast_to(block.latent_noise, single.shape)
+            noise.append(single * factor + added)
+            levels.append(
+                block.mean[..., 0] * observation.unit if block.level is None else block.level
+            )
+        arrays = loadings, np.concatenate(noise, axis=-1), np.concatenate(levels, axis=-1)
+        if not self.n_chains:
+            return Parameters(*arrays)
+        by_chain = self.n_chains, posterior.n_draws // self.n_chains
+        return Parameters(*(x.reshape(*by_chain, *x.shape[1:]) for x in arrays))
+
+    @property
+    def model_noise(self) -> Array:
+        """The PyMC model's noise variances, which are those of a single measurement."""
+        blocks = zip(
+            self.posterior.blocks, self.observations, self.preprocessing.slices, strict=True
+        )
+        parts = []
+        for block, observation, part in blocks:
+            factor, added = self._personal_noise(block, observation)
+            parts.append((self.parameters.noise[..., part] - added) / factor)
+        return np.concatenate(parts, axis=-1)
+
+    @property
+    def score_prior(self) -> ScorePrior:
+        """That of a fit's components."""
+        return self.posterior.prior.of(self.posterior.change)
 
     @property
     def noise(self) -> tuple[str, ...]:
@@ -107,111 +168,50 @@ class State:
 
     @property
     def observations(self) -> list[Observation]:
-        unit = np.ones(len(self.preprocessing.block)) if self.unit is None else self.unit
-        return observations_of(self.preprocessing, unit)
+        return observations_of(self.preprocessing, self.unit)
 
     @property
     def has_densities(self) -> bool:
         """Whether each subject's cells have a known density, with the scores integrated out."""
-        sampled_without_draws = self.fitted is not None and self.parameters.noise.ndim > 1
-        known = not (self.custom or self.reweighted or sampled_without_draws)
+        known = not self.custom and not self.reweighted and self.stored_draws is None
         return known and self.preprocessing.closed_form
-
-    @property
-    def sparse(self) -> bool:
-        return self.fitted is not None and self.fitted.sparse
-
-    @property
-    def posterior(self) -> ParameterPosterior:
-        """Of the components, whatever the solver: all conditioning and prediction start here."""
-        if self.fitted is not None:
-            return self.fitted.of_components()
-        parameters = self.parameters.flat() if self.parameters.noise.ndim > 1 else self.parameters
-        prior = self.score_prior or ScorePrior.standard(self.structure.rank)
-        return self._points(parameters, slice(None), prior)
-
-    @property
-    def model_noise(self) -> Array:
-        """The PyMC model's noise variances; `parameters` has the personal residuals in them."""
-        return self._single_noise(self.parameters.noise)
 
     def at_draw(self, index: int) -> "State":
         """One of a posterior's draws, counted over all chains, as a point estimate."""
-        parameters = self.parameters.flat()[index]
-        if self.draws is None:
-            return replace(self, parameters=parameters)
-        prior = self.draws.prior.of(self.draws.rotation[index])
-        point = self._points(
-            replace(parameters, noise=self._single_noise(parameters.noise)), index, prior
-        )
-        if self.fitted is not None:
-            point = point.with_blocks(
-                replace(block, prior=known.prior, residuals=known.residuals, ceiling=known.ceiling)
-                for block, known in zip(point.blocks, self.fitted.blocks, strict=True)
-            )
-        outcome = self.outcome
-        if outcome is not None and self.draws.outcome is not None:
-            outcome = outcome.at_draw(self.draws.outcome, index)
-        return replace(self, parameters=parameters, fitted=point, outcome=outcome, draws=None)
+        outcome = None if self.outcome is None else self.outcome.at_draw(index)
+        return replace(self, posterior=self.posterior.draws(index), outcome=outcome, n_chains=0)
 
     def each_draw(self) -> list["State"]:
-        """Evenly spaced draws of the latent model; or else the state itself."""
-        if self.draws is None:
+        """Evenly spaced draws of a mixture; or else the state itself."""
+        n_draws = self.posterior.n_draws
+        if not n_draws:
             return [self]
-        n_draws = len(self.draws.rotation)
         number = min(n_draws, MIXED_DRAWS)
         return [self.at_draw(i * n_draws // number) for i in range(number)]
 
-    def mixture(self) -> list["State"]:
-        """The states whose predictions of the blocks are to be averaged.
-
-        Without `fitted`, `posterior` holds all draws at once, and one state serves.
-        """
-        return [self] if self.fitted is None else self.each_draw()
-
-    def _points(self, parameters: Parameters, draws: Any, prior: ScorePrior) -> ParameterPosterior:
-        """A point estimate or a batch of them, with these of the further `draws`."""
-        steps = self.preprocessing
-        if self.draws is None:
-            coefficients = np.zeros((*parameters.mean.shape, len(steps.term_units)))
-            coefficients[..., 0] = parameters.mean
-        else:
-            coefficients = self.draws.coefficients[draws]
-        means, blocks = np.concatenate([coefficients, parameters.loadings], axis=-1), []
-        for k, (each, part) in enumerate(zip(self.observations, steps.slices, strict=True)):
-            noise = parameters.noise[..., part]
-            precision = each.unit**2 / noise if each.gaussian else np.ones(noise.shape)
-            blocks.append(
-                BlockPosterior(
-                    columns=np.arange(means.shape[-1]),
-                    mean=means[..., part, :] / each.unit[:, None],
-                    axes=np.zeros((means.shape[-1], 0)),
-                    spread=np.zeros((len(each.unit), 0)),
-                    precision=np.nan_to_num(precision, nan=1.0),  # a custom block may have none
-                    own=np.zeros((*noise.shape, 0))
-                    if self.draws is None
-                    else self.draws.own[k][draws],
-                )
+    def rotated(self, matrix: Array) -> "State":
+        """A fit's, with its components times a `matrix` that is orthogonal within each group."""
+        posterior = self.posterior
+        if posterior.basis is None:
+            change = np.eye(posterior.size)
+            change[posterior.n_terms :, posterior.n_terms :] = matrix
+            posterior = replace(
+                posterior.transformed(change), prior=posterior.prior.with_mean_mapped(matrix.T)
             )
-        return ParameterPosterior(tuple(blocks), coefficients.shape[-1], prior)
+        else:
+            posterior = replace(posterior, basis=posterior.basis @ matrix)
+        outcome = None if self.outcome is None else self.outcome.rotated(matrix)
+        return replace(self, posterior=posterior, outcome=outcome)
 
-    def _single_noise(self, whole: Array) -> Array:
-        if self.preprocessing.study is None:
-            return whole
-        blocks = zip(
-            self.need_fitted().blocks, self.observations, self.preprocessing.slices, strict=True
-        )
-        return np.concatenate(
-            [
-                block.single_noise(whole[..., part], each, self.site_sizes)
-                for block, each, part in blocks
-            ],
-            axis=-1,
-        )
+    def _personal_noise(self, block: BlockPosterior, observation: Observation) -> tuple[Any, Any]:
+        """The factor and the term that take one measurement's noise variance to the whole.
 
-    def need_fitted(self) -> ParameterPosterior:
-        assert self.fitted is not None
-        return self.fitted
+        Personal variances are multiples of a Gaussian block's noise, and otherwise of the squared
+        unit of the linear predictor.
+        """
+        if observation.gaussian:
+            return block.residuals.total(self.site_sizes), 0.0
+        return 1.0, observation.unit**2 * block.residuals.personal.sum(axis=1)
 
     def need_outcome(self, what: str) -> OutcomePosterior:
         if self.outcome is None:
@@ -252,6 +252,29 @@ class State:
         return self.preprocessing.forward(*self.need_cohort(what).whole()[:2])
 
 
+def n_chains_of(parameters: Parameters) -> int:
+    return len(parameters.noise) if parameters.noise.ndim > 1 else 0
+
+
+def posterior_at(
+    parameters: Parameters,
+    structure: Structure,
+    steps: Preprocessing,
+    prior: ScorePrior | None = None,
+) -> ParameterPosterior:
+    """A point estimate or draws, in a unit of 1, of features that least squares has adjusted."""
+    parameters = parameters.flat() if parameters.noise.ndim > 1 else parameters
+    q = steps.design.n_columns
+    blocks = []
+    for part, loads in zip(steps.slices, structure.mask, strict=True):
+        on_design = np.zeros((*parameters.mean[..., part].shape, q))
+        on_design[..., 0] = parameters.mean[..., part]
+        mean = np.concatenate([on_design, parameters.loadings[..., part, :][..., loads]], axis=-1)
+        columns = np.concatenate([np.arange(q), q + np.flatnonzero(loads)])
+        blocks.append(BlockPosterior.at(columns, mean, 1 / parameters.noise[..., part]))
+    return ParameterPosterior(tuple(blocks), q, prior or ScorePrior.standard(structure.rank))
+
+
 def parameters_for(state: State, structure: Structure, preprocessing: Preprocessing) -> Parameters:
     """An earlier fit's parameters as a start for a model of the same features, in any order."""
     old = state.preprocessing
@@ -268,13 +291,14 @@ def parameters_for(state: State, structure: Structure, preprocessing: Preprocess
     columns = [c for blocks, _ in wanted for c in range(structure.rank)[groups[blocks].columns]]
     rows = []
     for name, labels, k in zip(structure.names, preprocessing.features, source, strict=True):
-        found = old.features[k].get_indexer(labels)
-        if (found < 0).any():
+        positions = old.features[k].get_indexer(labels)
+        if (positions < 0).any():
             raise ValueError(
-                f"init lacks the features {listing(labels[found < 0])} of block {quote(name)}. "
+                f"init lacks the features {listing(labels[positions < 0])} of block {quote(name)}. "
                 "Leave init out."
             )
-        rows.append(old.slices[k].start + found)
-    chosen, known = np.concatenate(rows), state.parameters
-    start = Parameters(known.loadings[chosen][:, columns], known.noise[chosen], known.mean[chosen])
+        rows.append(old.slices[k].start + positions)
+    chosen = np.concatenate(rows)
+    loadings = state.parameters.loadings[chosen][:, columns]
+    start = Parameters(loadings, state.model_noise[chosen], state.parameters.mean[chosen])
     return start.rescaled(old.scale[old.kept][chosen] / preprocessing.scale[preprocessing.kept])

@@ -1,16 +1,22 @@
-"""From prepared data to a labelled result: the steps between the solvers and the results."""
+"""From a problem to a labelled point estimate: the steps between the solvers and the results."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from pmjive.components import orientation
 from pmjive.components.parameters import Parameters
-from pmjive.components.structure import Structure
+from pmjive.components.structure import Group, Structure
 from pmjive.data.prepare import Prepared
+from pmjive.estimates import point
 from pmjive.estimates.records import FitRecord
+from pmjive.estimates.state import State
 from pmjive.model import variables
 from pmjive.model.likelihood import log_likelihood
-from pmjive.results.fit import Fit, make_fit
+from pmjive.model.priors import Priors
+from pmjive.model.score_priors import ScorePrior
+from pmjive.results.fit import Fit, finished
 from pmjive.solvers import search
 from pmjive.solvers.map import penalised
 from pmjive.solvers.map.target import Target
@@ -18,49 +24,56 @@ from pmjive.solvers.run import Report
 from pmjive.support.parallel import blas_threads
 
 
-def maximum_likelihood(
-    prepared: Prepared,
-    structure: Structure,
-    init: str | Parameters | None,
-    options: search.Options,
-    rng: np.random.Generator,
-    report: Report,
-) -> Fit:
-    found = search.maximise(prepared.statistics, structure, init, options, rng, report)
+class PointProblem(NamedTuple):
+    prepared: Prepared
+    structure: Structure
+    pilot: State | None  # with sites: the variational fit, which has their noise scales
+    init: str | Parameters | None
+    options: search.Options
+    rng: np.random.Generator
+    report: Report
+
+    def maximum(self, options: search.Options) -> point.Maximum:
+        given = self.prepared, self.structure, self.pilot, self.init
+        return point.maximum(*given, options, self.rng, self.report)
+
+
+def maximum_likelihood(problem: PointProblem) -> Fit:
+    maximum = problem.maximum(problem.options)
+    solution = maximum.solution
     record = FitRecord(
-        options.method,
-        found.log_likelihood,
-        found.converged,
-        found.kinds,
-        found.traces,
-        found.winner,
-        found.at_floor,
-        em_iterations=found.em_iterations,
+        problem.options.method,
+        solution.log_likelihood,
+        solution.converged,
+        solution.kinds,
+        solution.traces,
+        solution.winner,
+        solution.at_floor,
+        em_iterations=solution.em_iterations,
     )
-    return make_fit(prepared, structure, found.parameters, record)
+    symmetries = dict.fromkeys(problem.structure.groups, orientation.Symmetry())
+    return _fit(problem, maximum, solution.parameters, record, symmetries)
 
 
-def posterior_mode(
-    target: Target,
-    init: str | Parameters | None,
-    options: search.Options,
-    rng: np.random.Generator,
-    report: Report,
-) -> Fit:
-    prepared, structure, statistics = target.prepared, target.structure, target.prepared.statistics
-    if all(variables.is_flat(variable) for variable in target.model.free_RVs):
-        return maximum_likelihood(prepared, structure, init, options, rng, report)
-    penalised.check_has_maximum(target)
-    if isinstance(init, Parameters):
-        starts = {"fit": init}
+def posterior_mode(problem: PointProblem, priors: Priors) -> Fit:
+    """Of the loadings and the noise. Any sites' effects stay at the likelihood's maximum."""
+    structure = problem.structure
+    options = problem.options
+    priors_alone = Target(problem.prepared.of_blocks_alone(), structure, priors, observe=False)
+    if all(variables.is_flat(variable) for variable in priors_alone.model.free_RVs):
+        return maximum_likelihood(problem)
+    penalised.check_has_maximum(priors_alone)
+    maximum = problem.maximum(replace(search.ROUGH, n_starts=options.n_starts))
+    statistics = maximum.statistics
+    target = Target(replace(priors_alone.prepared, statistics=statistics), structure, priors)
+    if isinstance(problem.init, Parameters):
+        starts = {"fit": problem.init}
     else:
-        rough = replace(search.ROUGH, n_starts=options.n_starts)
-        fitted = search.maximise(statistics, structure, init, rough, rng, report).parameters
-        starts = penalised.starts_from(target, fitted)
+        starts = penalised.starts_from(target, maximum.solution.parameters)
     with blas_threads(statistics.cells):
         ends = [
             penalised.solve(
-                target, start, tol=options.tol, max_iter=options.max_iter, report=report
+                target, start, tol=options.tol, max_iter=options.max_iter, report=problem.report
             )
             for start in starts.values()
         ]
@@ -83,6 +96,22 @@ def posterior_mode(
         statistics.columns.at_floor(normalised.noise),
         log_prior=float(target.log_prior(vector)[0]),
     )
-    return make_fit(
-        prepared, structure, run.parameters, record, target.symmetries, target.declared.learnt
-    )
+    return _fit(problem, maximum, run.parameters, record, target.symmetries, target.declared.learnt)
+
+
+def _fit(
+    problem: PointProblem,
+    maximum: point.Maximum,
+    parameters: Parameters,
+    record: FitRecord,
+    symmetries: dict[Group, orientation.Symmetry],
+    score_prior: ScorePrior | None = None,
+) -> Fit:
+    """Orient the parameters, score the subjects and label everything."""
+
+    def rotation(group: Group) -> np.ndarray:
+        return orientation.canonical(parameters.loadings[:, group.columns], symmetries[group])
+
+    oriented = parameters.rotated(orientation.by_group(problem.structure, rotation))
+    state = maximum.state_at(problem.prepared, problem.structure, oriented, score_prior)
+    return Fit(finished(state, problem.prepared.availability), record)

@@ -8,13 +8,13 @@ from pmjive.components.structure import Structure
 from pmjive.estimates.state import parameters_for
 from pmjive.front import estimation
 from pmjive.front.problem import Problem
+from pmjive.model import refusals
 from pmjive.model.priors import FLAT, Priors, checked
 from pmjive.results.fit import Fit
 from pmjive.results.variational import VariationalFit
 from pmjive.solvers import search
-from pmjive.solvers.map.target import Target
 from pmjive.solvers.starts import NAMED
-from pmjive.solvers.variational.solve import Options
+from pmjive.solvers.variational.solve import VariationalOptions
 from pmjive.support.messages import (
     check_choice,
     check_flag,
@@ -29,7 +29,7 @@ _TOL = 1e-7
 
 
 @dataclass(frozen=True)
-class Request:
+class FitRequest:
     method: str | None = None
     init: Any = None
     n_starts: int | None = None
@@ -45,12 +45,14 @@ class Request:
         if self.method is not None:
             check_choice("method", self.method, (*search.METHODS, "variational"))
             return self.method
-        point = problem.classic or self.priors is not None
+        can_maximise = not refusals.POINT_FIT.applies(problem.prepared.preprocessing)
+        point = problem.classic or (self.priors is not None and can_maximise)
         return "map" if point and not self.sparse else "variational"
 
     def run(self, problem: Problem) -> Fit:
         """The fit, without the warnings that a user should get."""
-        check_flag("sparse", self.sparse), check_flag("accelerate", self.accelerate)
+        check_flag("sparse", self.sparse)
+        check_flag("accelerate", self.accelerate)
         check_integer("max_iter", self.max_iter, 1)
         if self.tol is not None:
             check_positive("tol", self.tol)
@@ -60,23 +62,24 @@ class Request:
 
     def _variational(self, problem: Problem) -> Fit:
         unused = {
-            "priors": self.priors is not None,
             "n_starts": self.n_starts is not None,
             "accelerate": not self.accelerate,
             "that init": not isinstance(self.init, VariationalFit | None),
         }
         for name in (name for name, given in unused.items() if given):
             raise ValueError(
-                f"A variational fit learns its priors and makes its own start, so {name} does not "
-                "apply. Leave it out, or use method='map' or 'em'."
+                f"A variational fit makes its own start and takes its own steps, so {name} does "
+                "not apply. Leave it out, or use method='map' or 'em'."
             )
         seed = 0 if self.random_seed is None else int(generator(self.random_seed).integers(2**63))
-        options = Options(bool(self.sparse), None, self.tol, self.max_iter, seed)
+        options = VariationalOptions(bool(self.sparse), None, self.tol, self.max_iter, seed)
         with progress("Fitting", self.progressbar, figure="ELBO") as report:
-            return problem.variational(options, self.init, report)
+            if checked(self.priors) is None:
+                return problem.variational(options, self.init, report)
+            return problem.under_priors(self.priors, options, self.init, report)
 
     def _point(self, problem: Problem, method: str) -> Fit:
-        problem.need_marginal(f"fit({method!r})", "Call fit('variational'), or sample().")
+        refusals.POINT_FIT.check(problem.prepared.preprocessing, f"fit({method!r})")
         priors, n_starts = self.priors, self.n_starts
         options = search.Options(
             method=method,
@@ -91,15 +94,16 @@ class Request:
             raise ValueError("accelerate=False selects the plain EM; use it with method='em'.")
         if method == "em" and checked(priors) not in (None, FLAT):
             raise ValueError("The EM maximises the likelihood alone; use method='map' with priors.")
-        prepared, structure = problem.prepared, problem.structure(self.progressbar)
-        start, rng = self._start(problem, structure), generator(self.random_seed)
+        prepared = problem.prepared
+        structure = problem.structure(self.progressbar)
+        start = self._start(problem, structure)
+        pilot = problem.pilot(self.progressbar)._state if prepared.cohort.n_sites else None
+        rng = generator(self.random_seed)
         with progress("Fitting", self.progressbar) as report:
-            if checked(priors) in (None, FLAT):
-                return estimation.maximum_likelihood(
-                    prepared, structure, start, options, rng, report
-                )
-            target = Target(prepared, structure, problem.priors(priors))
-            return estimation.posterior_mode(target, start, options, rng, report)
+            point = estimation.PointProblem(prepared, structure, pilot, start, options, rng, report)
+            if priors in (None, FLAT):
+                return estimation.maximum_likelihood(point)
+            return estimation.posterior_mode(point, problem.priors_of_blocks(priors))
 
     def _start(self, problem: Problem, structure: Structure) -> str | Parameters | None:
         init = self.init
@@ -109,6 +113,7 @@ class Request:
             )
         if isinstance(init, Fit):
             return parameters_for(init._state, structure, problem.prepared.preprocessing)
-        if init is not None:
-            check_choice("init, unless an earlier fit,", init, NAMED)
-        return init  # type: ignore[no-any-return]
+        if init is None:
+            return None
+        check_choice("init, unless an earlier fit,", init, NAMED)
+        return str(init)

@@ -1,24 +1,29 @@
 """What a `ProJIVE` holds: prepared data, and a structure that is given or learnt on demand."""
 
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from pmjive.components.structure import Structure
 from pmjive.data.prepare import Prepared
+from pmjive.data.preprocessing.design import Role
+from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.estimates import doubts
-from pmjive.model.priors import LearntPriors, Priors, Unstated
+from pmjive.front import stated
+from pmjive.model.priors import FLAT, LearntPriors, Priors, Unstated
+from pmjive.model.score_priors import ScorePrior
 from pmjive.posterior.parameters import ParameterPosterior
 from pmjive.results.base import Result
 from pmjive.results.fit import Fit, at_floor, not_converged
 from pmjive.results.variational import VariationalFit, make_variational
+from pmjive.solvers.map.target import Target
+from pmjive.solvers.nuts import sampling as nuts
 from pmjive.solvers.run import Report, silent
 from pmjive.solvers.variational.entry import solve
-from pmjive.solvers.variational.solve import Options
+from pmjive.solvers.variational.solve import VariationalOptions
 from pmjive.support.messages import (
     ConvergenceWarning,
     NoiseFloorWarning,
     RankWarning,
-    listing,
     warn,
 )
 from pmjive.support.progress import progress
@@ -40,25 +45,58 @@ class Problem:
         return plain and not {"pooled", "family"} & set(self.prepared.noise)
 
     def variational(
-        self, options: Options, init: VariationalFit | None = None, report: Report = silent
+        self,
+        options: VariationalOptions,
+        init: VariationalFit | None = None,
+        report: Report = silent,
     ) -> VariationalFit:
-        prepared, structure, start = self.prepared, self.given, None
+        structure = self.given
+        start = None
         if init is not None:
-            structure, start = init._state.structure, self._start_of(init, options)
-        options = replace(options, max_rank=self.max_rank)
-        found = solve(prepared, structure, start, options, report)
+            structure = init._state.structure
+            start = self._start_of(init, options)
+        solution = solve(
+            self.prepared, structure, start, replace(options, max_rank=self.max_rank), report
+        )
         if init is not None and self.given is None:
-            found = replace(found, sharing=init._state.sharing)
-        fit = make_variational(prepared, found)
-        if init is None and replace(options, max_rank=None) == Options():
+            solution = replace(solution, sharing=init._state.sharing)
+        fit = make_variational(self.prepared, solution)
+        if init is None and options == VariationalOptions():
             self._pilot = fit
         return fit
+
+    def under_priors(
+        self, given: Any, options: VariationalOptions, init: VariationalFit | None, report: Report
+    ) -> VariationalFit:
+        """The variational fit of the model that `sample` would have under these priors.
+
+        It starts from `init`, or else from the default fit.
+        """
+        if options.sparse:
+            raise ValueError(
+                "sparse=True learns a prior of its own on the loadings; leave priors out, or use "
+                "Priors(loadings='horseshoe') without it."
+            )
+        stated.check(given)
+        if init is not None:
+            self._check_can_continue(init, options)
+        earlier = (init or self.pilot())._state
+        priors = self.priors(given)
+        target = Target(self.prepared, earlier.structure, priors, observe=False)
+        nuts.check_proper(target)
+        start = stated.start(earlier, target.declared, priors)
+        solution = solve(
+            self.prepared, earlier.structure, start, replace(options, hold_priors=True), report
+        )
+        if self.given is None:
+            solution = replace(solution, sharing=earlier.sharing)
+        return make_variational(self.prepared, solution, priors)
 
     def pilot(self, progressbar: bool | None = None) -> VariationalFit:
         """The default variational fit, from which other solvers take what the user left open."""
         if self._pilot is None:
             with progress("Learning the structure", progressbar, figure="ELBO") as report:
-                fit = self.variational(Options(), None, report)
+                fit = self.variational(VariationalOptions(), None, report)
             warn_of(fit, components=False)
             return fit
         return self._pilot
@@ -77,6 +115,22 @@ class Problem:
             if given is None:
                 return learnt
             return replace(learnt, loadings=given.loadings, noise=given.noise)
+        return self._with_learnt_noise(given)
+
+    def priors_of_blocks(self, given: Priors | None) -> Priors:
+        """For the loadings and the noise alone, as if the model had no sites and no outcome."""
+        if isinstance(given, LearntPriors):
+            return replace(given, study=(), outcome=None)
+        return self._with_learnt_noise(given)
+
+    def flat_priors(self) -> Priors:
+        """Those of maximum likelihood. Sites' noise scales and an outcome's priors are learnt."""
+        if not self.prepared.extensions:
+            return FLAT
+        scores = ScorePrior.standard(self.structure().rank)
+        return replace(self.pilot().priors, loadings="flat", noise="flat", scores=scores)
+
+    def _with_learnt_noise(self, given: Priors | None) -> Priors:
         if given is not None and not isinstance(given.noise, Unstated):
             return given
         noise, names = self.prepared.noise, self.prepared.names
@@ -90,17 +144,6 @@ class Problem:
             return result
         return replace(result, _state=replace(result._state, sharing=self.pilot()._state.sharing))
 
-    def need_marginal(self, what: str, fix: str) -> None:
-        if given := " and ".join(f"{name}=" for name in self.prepared.extensions):
-            raise ValueError(
-                f"{what} is for independent rows of blocks alone, and this model has {given}. {fix}"
-            )
-        if others := [self.prepared.names[k] for k in self.prepared.preprocessing.codings]:
-            raise ValueError(
-                f"{what} needs Gaussian blocks, whose scores can be integrated out, and "
-                f"{listing(others)} has another family. {fix}"
-            )
-
     def is_own(self, fit: Fit) -> bool:
         """Whether it is a variational fit of this model's rows, structure and outcome."""
         state, prepared = fit._state, self.prepared
@@ -113,33 +156,37 @@ class Problem:
             and state.subjects.labels.equals(prepared.cohort.subjects)
         )
 
-    def _start_of(self, init: VariationalFit, options: Options) -> ParameterPosterior:
+    def _start_of(self, init: VariationalFit, options: VariationalOptions) -> ParameterPosterior:
+        self._check_can_continue(init, options)
+        if init.log_prior is not None:
+            raise ValueError(
+                "init was fitted under priors of yours; give priors too, or leave it out."
+            )
+        return init._state.posterior
+
+    def _check_can_continue(self, init: VariationalFit, options: VariationalOptions) -> None:
         old = init._state
-        same_options = self.given in (None, old.structure) and old.sparse == options.sparse
+        same_options = (
+            self.given in (None, old.structure) and old.posterior.sparse == options.sparse
+        )
         if not (same_options and self._has_same_terms(init)):
             raise ValueError(
                 "init must be a variational fit of the same blocks, features, ranks and options; "
                 "leave it out."
             )
-        return old.need_fitted()
 
     def _has_same_terms(self, fit: Fit) -> bool:
         """Whether it has this model's blocks, features, families, noise and design."""
-        old, new = fit._state, self.prepared
-        both = old.preprocessing, new.preprocessing
-        families = [
-            {k: (x.family.name, x.levels) for k, x in each.codings.items()} for each in both
-        ]
-        studies = [each.study and (each.study.levels, each.study.terms) for each in both]
-        features = zip(old.preprocessing.features, new.preprocessing.features, strict=False)
-        return (
-            (old.structure.names, old.noise, old.complete)
-            == (new.names, new.noise, new.statistics.complete)
-            and all(a.equals(b) for a, b in features)
-            and old.preprocessing.terms == new.preprocessing.terms
-            and families[0] == families[1]
-            and studies[0] == studies[1]
-        )
+
+        def outline(steps: Preprocessing) -> tuple[Any, ...]:
+            families = {k: (x.family.name, x.levels) for k, x in steps.codings.items()}
+            features = [labels.tolist() for labels in steps.features]
+            return steps.names, features, families, steps.design.names(*Role), steps.design.levels
+
+        old = fit._state
+        new = self.prepared
+        same_data = old.noise == new.noise and old.complete == new.statistics.complete
+        return same_data and outline(old.preprocessing) == outline(new.preprocessing)
 
 
 def warn_of(fit: Fit, *, components: bool = True) -> None:

@@ -10,14 +10,14 @@ import pymc as pm
 from pmjive.components.structure import Structure, block_position
 from pmjive.data.prepare import model_blocks, prepare
 from pmjive.front import sampling
-from pmjive.front.fitting import Request
+from pmjive.front.fitting import FitRequest
 from pmjive.front.problem import Problem, warn_of
 from pmjive.front.submodel import Submodel
-from pmjive.model import marginal
+from pmjive.model import marginal, refusals
 from pmjive.model import variables as declaring
 from pmjive.model.families import standard
 from pmjive.model.generative import generate
-from pmjive.model.priors import FLAT, Priors, checked
+from pmjive.model.priors import Priors, checked
 from pmjive.results import describe
 from pmjive.results.fit import Fit
 from pmjive.results.posterior import Posterior
@@ -174,7 +174,9 @@ class ProJIVE(Displayed):
         accelerate : bool, default True
             False makes the EM the paper's plain iteration.
         priors : Priors, optional
-            Maximise the posterior density instead; needs ``method="map"``.
+            With "map", maximise the posterior density instead. With "variational", approximate the
+            posterior under these priors and not under learnt ones. The default method is then "map"
+            where the model allows it.
         sparse : bool, default False
             Learn which loadings are zero, in a variational fit.
         random_seed : int or Generator, optional
@@ -190,7 +192,7 @@ class ProJIVE(Displayed):
         NoiseFloorWarning
             If a noise variance fell to its floor.
         """
-        fit = Request(
+        fit = FitRequest(
             method,
             init,
             n_starts,
@@ -298,7 +300,9 @@ class ProJIVE(Displayed):
         if custom and not latent:
             raise ValueError("custom_blocks needs the scores as variables; use latent=True.")
         if not check_flag("latent", latent):
-            self._problem.need_marginal("The marginal model", "Use latent=True.")
+            refusals.MARGINAL_MODEL.check(
+                self._problem.prepared.preprocessing, "The marginal model"
+            )
         chosen = self._problem.priors(checked(priors))
         return Submodel(self._problem, chosen, latent, tuple(sorted(custom)))
 
@@ -312,15 +316,16 @@ class ProJIVE(Displayed):
             the generative form, with the scores as variables; it has no maximum under flat priors,
             so sample it and do not optimise it.
         priors : Priors, optional
-            Flat by default. A model with `person`, `site` or `outcome` has only the generative
-            form, and by default the priors that `fit` learns.
+            Flat by default. With `person`, `site` or `outcome`, the generative form has by default
+            the priors that `fit` learns. The sites' noise scales and the outcome's priors are those
+            of `fit` in either form.
         """
         problem = self._problem
         if not check_flag("latent", latent):
-            problem.need_marginal("The marginal model", "Use latent=True.")
-        flat = priors is None and not problem.prepared.extensions
+            refusals.MARGINAL_MODEL.check(problem.prepared.preprocessing, "The marginal model")
+        flat = priors is None and not (latent and problem.prepared.extensions)
         structure = problem.structure()
-        chosen = FLAT if flat else problem.priors(checked(priors))
+        chosen = problem.flat_priors() if flat else problem.priors(checked(priors))
         with pm.Model(model=None) as model:
             declared = declaring.declare(problem.prepared, structure, chosen)
             (generate if latent else marginal.observe_marginal)(declared)

@@ -1,7 +1,6 @@
 """From a problem to a labelled posterior, by NUTS on the marginal model or on the latent one."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -72,10 +71,9 @@ def _marginal(
     if init is None:
         init = search.rough_fit(prepared.statistics, structure, rng)
     draws = nuts.sample(target, init, settings, rng, progressbar)
-    state = replace(
-        State.of(prepared, structure, draws.parameters), score_prior=target.declared.learnt
-    )
-    state, rotations = alignment.aligned(state, prepared.statistics.columns.unit, target.symmetries)
+    rotations = alignment.aligning(draws.parameters, prepared, structure, target.symmetries)
+    aligned = draws.parameters.rotated(rotations)
+    state = State.at(prepared, structure, aligned, target.declared.learnt)
     others = alignment.rotated_along(draws.others, structure, rotations, target.scales)
     state = alignment.with_subjects(state, prepared.availability, rng)
     return judged(state, f"NUTS, {settings.sampler}", draws.sample_stats, others)

@@ -11,15 +11,14 @@ import xarray as xr
 from pmjive.backend.compat import group_of
 from pmjive.components.parameters import Parameters
 from pmjive.estimates import alignment, prediction, variational
+from pmjive.estimates import latent as latent_draws
 from pmjive.estimates.labels import by_block
-from pmjive.estimates.latent import with_draws
 from pmjive.estimates.state import State, parameters_for
 from pmjive.front.layer import Layer
 from pmjive.front.problem import Problem
 from pmjive.model import marginal
 from pmjive.model import variables as declaring
 from pmjive.model.generative import generate
-from pmjive.model.level_priors import RepeatedScores
 from pmjive.model.names import CHAIN, DRAW, STANDARD_RESIDUALS, STANDARD_SCORES, Names
 from pmjive.model.priors import Priors
 from pmjive.results.fit import Fit
@@ -95,16 +94,14 @@ class Submodel:
         if prepared.preprocessing.marginal:
             fitted = rough_fit(prepared.statistics, structure, generator(None))
             *_, start = penalised.starts_from(target, fitted).values()
-            scores = prediction.scores(State.of(prepared, structure, start), prepared.cohort)[0]
+            scores = prediction.scores(State.at(prepared, structure, start), prepared.cohort)[0]
             further: dict[str, Array] = {}
         else:
             start, scores, further = self._start_from(init or self._problem.pilot())
         variables = target.model.free_RVs
         values = target.function(variables)(target.locate(start)[0])
         named = {x.name: value for x, value in zip(variables, values, strict=True)} | further
-        prior = declared.score_prior
-        if isinstance(prior, RepeatedScores) and structure.rank:
-            named[STANDARD_SCORES] = prior.white(np.asarray(scores))
+        named |= declared.score_prior.starting_values(np.asarray(scores), declared.design)
         named = {self._model.name_for(name): value for name, value in named.items()}
         for group in structure.groups if self.scores else ():
             named[self.scores[group.label].name] = np.asarray(scores[:, group.columns])
@@ -119,8 +116,7 @@ class Submodel:
         """
         declared, state = self._declared, init._state
         steps = declared.prepared.preprocessing
-        single = replace(state, parameters=replace(state.parameters, noise=state.model_noise))
-        start = parameters_for(single, declared.structure, steps)
+        start = parameters_for(state, declared.structure, steps)
         if self._problem.is_own(init):
             scores = np.asarray(state.need_subjects("init").scores)
             further = variational.design_variables(state)
@@ -152,7 +148,7 @@ class Submodel:
             Deterministics with a `component_dim` to rotate likewise. Others with one are left out,
             since only you know how they depend on the orientation.
         random_seed : int or Generator, optional
-            For the scores, in the marginal form.
+            For the scores, in the marginal form. They are then drawn given the blocks alone.
 
         Warns
         -----
@@ -177,19 +173,20 @@ class Submodel:
         if unknown := [name for name in rotate if name not in draws]:
             raise ValueError(f"rotate names {listing(unknown)}, which the trace does not hold.")
         layer = Layer(model.root, declared, self._ours, self.scores.values(), rotate)
-        state = State.of(prepared, structure, self._parameters(draws), self._custom)
-        state = replace(state, score_prior=declared.learnt, reweighted=layer.reweights)
-        unit, symmetries = prepared.statistics.columns.unit, self._priors_alone.symmetries
-        state, rotations = alignment.aligned(state, unit, symmetries)
+        raw = self._parameters(draws)
+        rotations = alignment.aligning(raw, prepared, structure, self._priors_alone.symmetries)
         others = layer.aligned(draws, self._other_names(draws, rotate), rotations)
         scores = None
         if self.scores:
             drawn = [_values(draws, x) for x in self.scores.values()]
             scores = np.concatenate(drawn, axis=-1) @ rotations
-        if not prepared.preprocessing.marginal:
+        if prepared.preprocessing.marginal:
+            state = State.at(prepared, structure, raw.rotated(rotations), declared.learnt)
+        else:
             ours = [x.name for x in self._ours if x.name in others]
             sampled = {model.name_of(name): np.concatenate(others[name].values) for name in ours}
-            state = with_draws(state, declared, sampled, np.concatenate(rotations))
+            state = latent_draws.state_of(declared, raw, rotations, sampled)
+        state = replace(state, custom=self._custom, reweighted=layer.reweights)
         state = alignment.with_subjects(state, prepared.availability, rng, scores)
         stats = group_of(trace, "sample_stats")
         plain = [name for name, x in stats.data_vars.items() if x.dtype.kind in "biuf"]
@@ -217,19 +214,19 @@ class Submodel:
     def _parameters(self, draws: xr.Dataset) -> Parameters:
         declared, slices = self._declared, self._declared.prepared.preprocessing.slices
         shape = (draws.sizes[CHAIN], draws.sizes[DRAW], slices[-1].stop)
-        found = Parameters(
+        parameters = Parameters(
             np.zeros((*shape, declared.structure.rank)), np.full(shape, np.nan), np.zeros(shape)
         )
         for (group, k), variable in declared.loadings.items():
-            found.loadings[..., slices[k], group.columns] = _values(draws, variable)
+            parameters.loadings[..., slices[k], group.columns] = _values(draws, variable)
         for k, variable in declared.noise.items():
-            found.noise[..., slices[k]] = np.atleast_3d(_values(draws, variable))
+            parameters.noise[..., slices[k]] = np.atleast_3d(_values(draws, variable))
         for k, variable in declared.mean.items():
-            found.mean[..., slices[k]] = _values(draws, variable)
+            parameters.mean[..., slices[k]] = _values(draws, variable)
         for k in self._custom:
             if (name := self._model.name_for(declared.names.noise(k))) in draws:
-                found.noise[..., slices[k]] = np.atleast_3d(draws[name].values)
-        return found
+                parameters.noise[..., slices[k]] = np.atleast_3d(draws[name].values)
+        return parameters
 
 
 def _variables_of(model: pm.Model) -> set[Tensor]:
@@ -237,10 +234,10 @@ def _variables_of(model: pm.Model) -> set[Tensor]:
 
 
 def _outcome_start(state: State, names: Names) -> dict[str, Array]:
-    found = state.need_outcome("initvals")
-    design, scores = np.split(found.mean, [len(found.mean) - state.structure.rank])
+    outcome = state.need_outcome("initvals")
+    design, scores = np.split(outcome.mean, [len(outcome.mean) - state.structure.rank])
     start = {f"outcome_{names.scores(g)}": scores[g.columns] for g in state.structure.groups}
-    return start | {"outcome_design": design, "outcome_features": found.features}
+    return start | {"outcome_design": design, "outcome_features": outcome.features}
 
 
 def _values(draws: xr.Dataset, variable: Tensor) -> Array:

@@ -5,15 +5,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pmjive.data.reading.containers import from_other_frames
+from pmjive.data.reading.survival import Survival
 from pmjive.data.reading.tables import dense
+from pmjive.data.subjects.visits import ARGUMENTS
 from pmjive.estimates import prediction
 from pmjive.front.projive import ProJIVE
-from pmjive.support.messages import listing, quote
+from pmjive.support.messages import check_flag, listing, quote
 from pmjive.support.types import Array, BlockName
 
 
@@ -30,6 +34,13 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
         As for `ProJIVE`.
     exposure : dict, optional
         ``"total"`` for count blocks that need one.
+    covariates : list, optional
+        The columns of `X` that are covariates, given as a block's are.
+    person, time, site : str or int, optional
+        The column of `X` that holds each. Split by person, as `GroupKFold` does.
+    outcome : bool, default False
+        Take `y` for the model's outcome, which `predict` and `predict_proba` then predict. It does
+        not change the scores.
     method, sparse
         As for `ProJIVE.fit`, except that maximum likelihood is by default by the EM, the faster.
     random_state : int, optional
@@ -51,6 +62,11 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
         family: Any = "gaussian",
         exposure: Any = None,
         scale: bool = False,
+        covariates: Any = None,
+        person: Any = None,
+        time: Any = None,
+        site: Any = None,
+        outcome: bool = False,
         method: str | None = None,
         sparse: bool = False,
         random_state: int | None = None,
@@ -65,17 +81,25 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
         self.exposure = exposure
         self.sparse = sparse
         self.scale = scale
+        self.covariates = covariates
+        self.person = person
+        self.time = time
+        self.site = site
+        self.outcome = outcome
         self.method = method
         self.random_state = random_state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         added = {"max_rank": None, "family": "gaussian", "exposure": None, "sparse": False}
-        super().__setstate__(added | state)  # pickles of 0.1.0 lack these
+        added |= dict.fromkeys(("covariates", *ARGUMENTS)) | {"outcome": False}
+        super().__setstate__(added | state)  # pickles of earlier releases lack these
 
     def fit(self, X: Any, y: Any = None) -> "ProJIVETransformer":
-        """Fit the model to `X`, of shape (subject, column). `y` is not used."""
-        blocks = self._split(X, reset=True)
-        if all(isinstance(block, pd.DataFrame) for block in blocks.values()):
+        """Fit the model to `X`, of shape (subject, column). `y` is used only with `outcome`."""
+        blocks, design = self._split(X, reset=True)
+        if check_flag("outcome", self.outcome):
+            design["outcome"] = _outcome(y, blocks)
+        if not design and all(isinstance(block, pd.DataFrame) for block in blocks.values()):
             blocks = {name: block.dropna(how="all") for name, block in blocks.items()}
         model = ProJIVE(
             blocks,
@@ -87,6 +111,7 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
             family=self.family,
             exposure=self.exposure,
             scale=self.scale,
+            **design,
         )
         method = self.method or ("em" if model._problem.classic and not self.sparse else None)
         self.fit_ = model.fit(
@@ -97,18 +122,46 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> Array:
         """The conditional mean of the scores, shape (subject, component)."""
         check_is_fitted(self)
-        return self.fit_.transform(self._split(X))["estimate"].values
+        blocks, design = self._split(X)
+        return self.fit_.transform(blocks, **design)["estimate"].values
+
+    @available_if(lambda self: self.outcome)
+    def predict(self, X: Any) -> Array:
+        """The outcome's expected value, its likeliest class, or its log relative hazard."""
+        predicted = self._outcome(X)
+        if "probability" in predicted:
+            return np.asarray(self.classes_[predicted["probability"].values.argmax(axis=1)])
+        return predicted["estimate" if "estimate" in predicted else "risk"].values
+
+    @available_if(lambda self: self.outcome)
+    def predict_proba(self, X: Any) -> Array:
+        """The probabilities of the outcome's `classes_`, shape (subject, class)."""
+        predicted = self._outcome(X)
+        if "probability" not in predicted:
+            raise ValueError("predict_proba needs an outcome that is classes; use predict.")
+        return predicted["probability"].values
+
+    @property
+    def classes_(self) -> Array:
+        """Those of the outcome, if it has any."""
+        outcome = self.fit_._state.preprocessing.outcome
+        if outcome is None or not outcome.levels:
+            raise AttributeError("classes_ needs an outcome that is classes.")
+        return np.array(outcome.levels)
 
     def score(self, X: Any, y: Any = None) -> float:
         """The subjects' mean log density of their values, in the units of `X`.
 
         A grid search can therefore compare ranks, noise models and `scale` by it. With families
-        that are not Gaussian it is each subject's ELBO, a close lower bound.
+        that are not Gaussian it is each subject's ELBO, a close lower bound. A person's rows have one
+        joint density, and a new site has the effects that its rows here suggest.
         """
         check_is_fitted(self)
-        blocks, state = self._split(X), self.fit_._state
-        steps, cohort = state.preprocessing, self.fit_._new(blocks, None, "score")
-        total = float(prediction.scores(state, cohort)[2].sum())
+        blocks, design = self._split(X)
+        state = self.fit_._state
+        steps = state.preprocessing
+        cohort = self.fit_._new(blocks, design.pop("covariates", None), "score", visits=design)
+        total = float(prediction.scores(state, cohort, density=True)[2].sum())
         for block, part in zip(blocks.values(), steps.all_slices, strict=True):
             observed = block.shape[0] - _missing(block)
             total -= observed @ np.log(steps.scale[part])
@@ -132,7 +185,13 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
 
-    def _split(self, X: Any, reset: bool = False) -> dict[BlockName, Any]:
+    def _outcome(self, X: Any) -> xr.Dataset:
+        check_is_fitted(self)
+        blocks, design = self._split(X)
+        return self.fit_.predict_outcome(blocks, **design)
+
+    def _split(self, X: Any, reset: bool = False) -> tuple[dict[BlockName, Any], dict[str, Any]]:
+        """The blocks, and the arguments that say who the rows are."""
         if not isinstance(self.blocks, Mapping):
             raise TypeError("blocks must be a dict from each block's name to its columns.")
         X = from_other_frames(X)
@@ -156,16 +215,39 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
         )
         if isinstance(X, pd.DataFrame) and X.columns.isin(columns).all():
             columns = X.columns
-        positions = {name: _positions(name, x, columns) for name, x in self.blocks.items()}
-        if sparse.issparse(X):
-            return {name: X[:, chosen] for name, chosen in positions.items()}
         # Rows go by position here, since a resample may repeat a label; so do unnamed columns.
-        frame = pd.DataFrame(X).set_axis(pd.RangeIndex(1, X.shape[0] + 1, name="row"))
-        frame = frame.set_axis(columns, axis=1)
-        return {name: frame.iloc[:, chosen] for name, chosen in positions.items()}
+        rows = pd.RangeIndex(1, X.shape[0] + 1, name="row")
+
+        def table(title: str, chosen: Any, as_frame: bool) -> Any:
+            positions = _positions(title, chosen, columns)
+            part = X.iloc[:, positions] if isinstance(X, pd.DataFrame) else X[:, positions]
+            if sparse.issparse(part) and not as_frame:
+                return part
+            frame = pd.DataFrame(part.toarray() if sparse.issparse(part) else part)
+            return frame.set_axis(rows).set_axis(columns[positions], axis=1)
+
+        blocks = {name: table(f"Block {quote(name)}", x, False) for name, x in self.blocks.items()}
+        design = {}
+        if self.covariates is not None:
+            design["covariates"] = table("covariates", self.covariates, True)
+        for name in (name for name in ARGUMENTS if getattr(self, name) is not None):
+            design[name] = table(name, [getattr(self, name)], True).iloc[:, 0]
+        return blocks, design
 
 
-def _positions(name: BlockName, chosen: Any, columns: pd.Index) -> Array:
+def _outcome(y: Any, blocks: Mapping[BlockName, Any]) -> Any:
+    """By position, as the rows are."""
+    if y is None:
+        raise ValueError("outcome=True requires y to be passed, but the target y is None.")
+    if isinstance(y, Survival):
+        raise ValueError("Give a survival outcome as scikit-survival's structured array.")
+    rows = getattr(next(iter(blocks.values())), "index", None)
+    if isinstance(y, pd.Series) and len(y) == next(iter(blocks.values())).shape[0]:
+        return y.set_axis(rows if isinstance(rows, pd.Index) else pd.RangeIndex(len(y)))
+    return y
+
+
+def _positions(title: str, chosen: Any, columns: pd.Index) -> Array:
     if isinstance(chosen, slice) or np.asarray(chosen).dtype.kind in "iub":
         return np.atleast_1d(
             np.arange(len(columns))[chosen if isinstance(chosen, slice) else np.asarray(chosen)]
@@ -173,11 +255,10 @@ def _positions(name: BlockName, chosen: Any, columns: pd.Index) -> Array:
     chosen = [chosen] if isinstance(chosen, str) else list(chosen)
     if absent := [label for label in chosen if label not in columns]:
         raise ValueError(
-            f"Block {quote(name)} lists {listing(absent)}, which X lacks. If an earlier "
+            f"{title} lists {listing(absent)}, which X lacks. If an earlier "
             "step returns arrays, give positions or use set_output(transform='pandas')."
         )
-    found: Array = columns.get_indexer_for(chosen)
-    return found
+    return np.asarray(columns.get_indexer_for(chosen))
 
 
 def _missing(block: Any) -> Array:

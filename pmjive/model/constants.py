@@ -9,6 +9,8 @@ Floors that only keep a division finite, and sizes of batches in memory, stand w
 INTERCEPT_SD = 5.0
 #: That of a standardised covariate's slope. It keeps the slope finite under perfect separation.
 SLOPE_SD = 2.0
+#: The least standard deviation of a term of the trend, from which it can still grow again.
+TREND_SD_FLOOR = 0.01
 #: That of a family's own parameter, on its unconstrained scale: a factor of 20 either way.
 PARAMETER_SD = 1.5
 #: The rate of a noise precision's exponential prior, where none is learnt. It is nearly flat.
@@ -99,12 +101,18 @@ FEW_MISSING = 0.25
 #: A pseudo-observation moves at most this share of the way at once; whole steps oscillate.
 DAMPING = 0.7
 #: It pulls its linear predictor at most this far, where Newton's step would overshoot by hundreds.
-#: A proposal's residuals are cut off at as many standard deviations.
-REACH = 4.0
+PULL = 4.0
+#: Its linear predictor counts as no wider than this: odds or rates that vary 3,000-fold either way.
+WIDEST_SD = 4.0
+#: Before the first move it counts as this narrow, so that a count's expected rate is near its own.
+FIRST_SD = 0.25
+#: A residual is cut off at this many standard deviations, since a rare count's is large by itself.
+RESIDUAL_LIMIT = 4.0
 #: Scores have settled, near enough for a start, when they move by less than this.
 SETTLED = 0.01
-#: Gauss-Hermite nodes for an expected log density. The search uses three, the fewest possible.
+#: Gauss-Hermite nodes for an expected log density; and in the search, the fewest possible.
 NODES = 5
+SEARCH_NODES = 3
 #: Through a curved link function, a few factors show in the residuals as many more of their
 #: products, and each cell costs the square of the rank. In a model with such a block, every block
 #: therefore proposes at most this many more than it has.

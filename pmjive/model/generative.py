@@ -24,16 +24,16 @@ from pmjive.model.variables import Declared
 from pmjive.support.types import Tensor
 
 
-class Latent(NamedTuple):
+class Generated(NamedTuple):
     scores: dict[Group, Tensor]
     signals: list[Tensor]  # for each block, scores times loadings
 
 
-def generate(model: Declared) -> Latent:
+def generate(model: Declared) -> Generated:
     """Add the scores and the observations to the open PyMC model, which has the parameters."""
     groups = model.structure.groups
     layout = {model.names.scores(g): (g.columns, model.score_dims(g)) for g in groups}
-    z = dict(zip(groups, model.score_prior.declare(layout), strict=True))
+    z = dict(zip(groups, model.score_prior.declare(layout, model.design), strict=True))
     W = model.loadings
 
     signals, etas = [], []
@@ -44,4 +44,4 @@ def generate(model: Declared) -> Latent:
         signals.append(signal)
         etas.append(eta)
     model.observe_outcome(z, etas)
-    return Latent(z, signals)
+    return Generated(z, signals)

@@ -1,4 +1,4 @@
-"""Priors for rows that are not strangers: on scores, on residuals and on site effects.
+"""Priors for people's repeated visits, on their scores and on their residuals.
 
 Over one person's visits, with the kernels ``K_l`` of `Study.kernels` for the levels l,
 
@@ -9,9 +9,9 @@ The first is the linear model of coregionalisation (Wackernagel, 2003). In the s
 leaves out the level of the visit, which is the noise. People are independent.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -19,30 +19,23 @@ import pytensor.tensor as pt
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
-from pmjive.backend.ops import moments_by_class, multiply_by_class
 from pmjive.data.preprocessing.study import Study
 from pmjive.data.subjects.visits import Visits
 from pmjive.model import constants
 from pmjive.model.names import STANDARD_SCORES
-from pmjive.model.score_priors import CorrelatedScores, ScorePrior
+from pmjive.model.score_priors import (
+    CorrelatedScores,
+    GroupLayout,
+    Schedules,
+    ScorePrior,
+    ScoreSums,
+)
 from pmjive.support.types import Array, Tensor
 
 # No level's share of a variance falls below this, so that it can still grow again.
 _FLOOR = 1e-4
 # The quadratic in a log variance holds only nearby, so a step changes it at most fourfold.
 _LONGEST_STEP = np.log(4)
-
-
-class PersonScores(NamedTuple):
-    """The normal posterior of people's scores. People of one pattern have the same covariance."""
-
-    mean: Array  # (person, visit, factor)
-    covariance: Array  # (pattern, visit, factor, visit, factor)
-    divergence: float  # from the prior
-    #: (2, level, factor, factor): Q and A, where ``(Q - A) / 2`` is the ELBO's gradient in each B.
-    gradient: Array
-    #: (factor, level, level): the Fisher information in each factor's variances.
-    information: Array
 
 
 class Basis(NamedTuple):
@@ -56,19 +49,24 @@ class Basis(NamedTuple):
     def of(cls, study: Study, visits: Visits) -> "Basis":
         """A level and a slope for each person, and a drift and a noise for each row, in order."""
         elapsed = visits.elapsed
-        indices, weights, sizes = list[Array](), list[Array](), list[int]()
-        for i, name in enumerate(study.levels):
-            width = 1 if name in ("person", "slope") else int(np.bincount(visits.person).max())
-            index, weight = np.zeros((len(elapsed), width), int), np.zeros((len(elapsed), width))
-            start = first = sum(sizes)
+        most_visits = int(np.bincount(visits.person).max())
+        levels, members, weights = [], [], []
+        n_variables = 0
+        for level, name in enumerate(study.levels):
+            rank = 1 if name in ("person", "slope") else most_visits
+            member = np.zeros((len(elapsed), rank), dtype=int)
+            weight = np.zeros((len(elapsed), rank))
             for rows in visits.by_person():
-                values, vectors = np.linalg.eigh(study.kernels(elapsed[rows])[:, i])
-                m = min(width, rows.shape[1])
-                weight[rows, :m] = vectors[..., -m:] * np.sqrt(values[:, None, -m:].clip(0))
-                index[rows, :m] = start + np.arange(len(rows) * m).reshape(-1, 1, m)
-                start += len(rows) * m
-            indices, weights, sizes = [*indices, index], [*weights, weight], [*sizes, start - first]
-        return cls(np.repeat(np.arange(len(sizes)), sizes), np.hstack(indices), np.hstack(weights))
+                values, vectors = np.linalg.eigh(study.kernels(elapsed[rows])[:, level])
+                used = min(rank, rows.shape[1])
+                sd = np.sqrt(values[:, None, -used:].clip(0))
+                weight[rows, :used] = vectors[..., -used:] * sd
+                member[rows, :used] = n_variables + np.arange(len(rows) * used).reshape(-1, 1, used)
+                n_variables += len(rows) * used
+                levels.append(np.full(len(rows) * used, level))
+            members.append(member)
+            weights.append(weight)
+        return cls(np.concatenate(levels), np.hstack(members), np.hstack(weights))
 
     def before(self, level: int) -> "Basis":
         """Without this level and the later ones."""
@@ -85,161 +83,170 @@ class RepeatedScores(ScorePrior):
     """Scores that add up from independent levels. `precision` is that of one row's."""
 
     levels: Array  # (level, factor, factor): the B, the visit's last
-    #: The covariance of the part of a site's effects that lies along the loadings.
-    site_shift: Array
     #: While the levels' correlations are being learnt: their priors, on a standardised scale.
     learners: tuple[CorrelatedScores, ...] = ()
-    #: The rows of a PyMC model, for `declare` and `draw`.
+    #: The rows of a PyMC model, for `declare`.
     basis: Basis | None = None
+    frozen: bool = False  # whether even the variances stay as they are
 
     @classmethod
-    def of_levels(cls, levels: Array, site_shift: Array | None = None) -> "RepeatedScores":
-        total = levels.sum(axis=0)
-        shift = 0 * total if site_shift is None else site_shift
-        return cls(np.linalg.inv(total), levels=levels, site_shift=shift)
+    def of_levels(cls, levels: Array, **others: Any) -> "RepeatedScores":
+        return cls(np.linalg.inv(levels.sum(axis=0)), levels=levels, **others)
+
+    @classmethod
+    def equal(cls, rank: int, n_levels: int) -> "RepeatedScores":
+        """Independent scores, with the same share of their variance at every level."""
+        return cls.of_levels(np.tile(np.eye(rank) / n_levels, (n_levels, 1, 1)))
+
+    @property
+    def is_correlated(self) -> bool:
+        return bool(np.triu(self.levels, 1).any())
+
+    @property
+    def is_learning(self) -> bool:
+        """Once the levels have correlations that are no longer learnt, they stay as they are."""
+        if self.frozen or not len(self.precision):
+            return False
+        return bool(self.learners) or not self.is_correlated
 
     @property
     def shares(self) -> Array:
-        """(level, factor)."""
-        shares: Array = np.einsum("lcc->lc", self.levels) / np.diag(self.covariance)
-        return shares
+        return np.asarray(np.einsum("lcc->lc", self.levels) / np.diag(self.covariance))
+
+    def over_visits(self, schedules: Schedules) -> Array:
+        return np.tensordot(schedules.kernels, self.levels, (1, 0)).swapaxes(2, 3)
+
+    def sums_over_visits(
+        self, schedules: Schedules, sizes: Array, outer: Array, marginal: Array
+    ) -> tuple[Array, ...]:
+        """Q and A, where ``(Q - A) / 2`` is the ELBO's gradient in each B; and the information.
+
+        That is each factor's Fisher information in its variances, ``tr(M K_l M K_m) / 2``, where M
+        is the factor's own part of `marginal`.
+        """
+        kernels = schedules.kernels
+        over_pairs = (0, 2, 3), (0, 1, 3)
+        observed = np.tensordot(kernels, outer, over_pairs)
+        expected = np.tensordot(kernels * sizes[:, None, None, None], marginal, over_pairs)
+        products = np.einsum("pvcwc->cpvw", marginal)[:, None] @ kernels.swapaxes(0, 1)
+        products *= np.sqrt(sizes)[:, None, None]
+        shape = (*products.shape[:2], kernels[:, 0].size)
+        information = products.reshape(shape) @ products.mT.reshape(shape).mT / 2
+        return observed, expected, information
 
     def mapped(self, matrix: Array) -> "RepeatedScores":
-        """The prior of ``matrix @ f``."""
-        found = self.of_levels(*(matrix @ x @ matrix.T for x in (self.levels, self.site_shift)))
-        return replace(found, learners=self.learners, penalty=self.penalty)
-
-    def of(self, basis: Array) -> "RepeatedScores":
-        return self.mapped(np.linalg.inv(basis))
-
-    def rotated(self, rotations: Array) -> "RepeatedScores":
-        """The prior of ``f @ R``, averaged over the matrices R (draw, factor, factor)."""
-        each = rotations[:, None]
-        found = (each.mT @ np.r_[self.levels, self.site_shift[None]] @ each).mean(axis=0)
-        return self.of_levels(found[:-1], found[-1])
+        return self.with_mean_mapped(matrix)._with_levels(matrix @ self.levels @ matrix.T)
 
     def restructured(self, sources: Array) -> "RepeatedScores":
-        return self.of_levels(self.shares[:, sources, None] * np.eye(len(sources)))
+        levels = self.shares[:, sources, None] * np.eye(len(sources))
+        return self.of_levels(levels, slopes=super().restructured(sources).slopes)
 
-    def over(self, basis: Basis | None) -> "RepeatedScores":
+    def can_correlate(self, mask: Array) -> bool:
+        """One group's scores can too, since no rotation makes them independent at every level."""
+        return bool(mask.shape[1] > 1)
+
+    def correlated(self, sizes: Array, mask: Array) -> "RepeatedScores":
+        learners = []
+        for level, share in zip(self.levels, self.shares, strict=True):
+            standardised = ScorePrior(np.linalg.inv(level / _outer_sd(level)))
+            learners.append(CorrelatedScores.start(standardised, sizes * share, mask))
+        return replace(self, learners=tuple(learners))
+
+    def fixed(self) -> "RepeatedScores":
+        return replace(self, learners=(), penalty=0.0)
+
+    def held(self) -> "RepeatedScores":
+        return replace(self.fixed(), frozen=True)
+
+    def updated(self, sums: ScoreSums) -> "RepeatedScores":
+        if not self.is_learning:
+            return self
+        observed, expected, information = sums.of_visits
+        if self.learners:
+            return self._with_correlations_learnt(observed, expected)
+        return self._with_variances_learnt((observed - expected) / 2, information)
+
+    def drifted_scale(self) -> Array:
+        return np.sqrt(np.diag(self.covariance))
+
+    def over(self, basis: Basis) -> "RepeatedScores":
         return replace(self, basis=basis)
 
-    def declare(self, groups: Mapping[str, tuple[slice, tuple[str, str]]]) -> list[Tensor]:
+    def declare(self, groups: GroupLayout, design: Array) -> list[Tensor]:
         """The scores are sums of standard normal variables, since a level may have no variance."""
         if not groups:
             return []
-        assert self.basis is not None
-        white = pm.Normal(STANDARD_SCORES, shape=(len(self.basis.level), len(self.precision)))
-        scores = self._from_white(pt.as_tensor(white))
+        shape = len(self._basis.level), len(self.precision)
+        standard = pt.as_tensor(pm.Normal(STANDARD_SCORES, shape=shape))
+        scores = self._from_standard(standard) + self.mean(design)
         return [
-            pm.Deterministic(name, scores[:, at], dims=dims) for name, (at, dims) in groups.items()
+            pm.Deterministic(name, scores[:, columns], dims=dims)
+            for name, (columns, dims) in groups.items()
         ]
 
-    def draw(self, n_rows: int, rng: np.random.Generator) -> Array:
-        assert self.basis is not None
-        white = rng.standard_normal((len(self.basis.level), len(self.precision)))
-        drawn: Array = self._from_white(white)
-        return drawn
-
-    def white(self, scores: Array) -> Array:
+    def starting_values(self, scores: Array, design: Array) -> dict[str, Array]:
         """The smallest values of the standard normal variables that give these scores."""
-        assert self.basis is not None
-        level, index, weight = self.basis
-        rows = np.repeat(np.arange(len(index)), index.shape[1])
-        sums = sparse.csr_array((weight.ravel(), (rows, index.ravel())), (len(index), len(level)))
+        if not scores.size:
+            return {}
+        level, members, weight = self._basis
+        rows = np.repeat(np.arange(len(members)), members.shape[1])
+        entries = weight.ravel(), (rows, members.ravel())
+        sums = sparse.csr_array(entries, (len(members), len(level)))
         places = np.arange(len(level) + 1)
         roots = sparse.bsr_array((np.linalg.cholesky(self.levels)[level], places[:-1], places))
         matrix = sparse.kron(sums, np.eye(scores.shape[1])) @ roots
-        found: Array = lsqr(matrix, scores.ravel())[0].reshape(len(level), -1)
-        return found
+        standard = lsqr(matrix, (scores - self.mean(design)).ravel())[0]
+        return {STANDARD_SCORES: standard.reshape(len(level), -1)}
 
-    def lasting(self) -> Tensor:
-        """The scores that `declare` added to the open model, without their visit's own part."""
+    def lasting(self, scores: Tensor) -> Tensor:
+        standard = pm.modelcontext(None)[STANDARD_SCORES]
+        of_one_visit = self._basis.level[:, None] == len(self.levels) - 1
+        return scores - self._from_standard(standard * of_one_visit)
+
+    @property
+    def _basis(self) -> Basis:
         assert self.basis is not None
-        white = pm.modelcontext(None)[STANDARD_SCORES]
-        return self._from_white(white * (self.basis.level[:, None] < len(self.levels) - 1))
+        return self.basis
 
-    def _from_white(self, white: Tensor) -> Tensor:
-        assert self.basis is not None
-        flags, roots = self.basis.level[:, None], enumerate(np.linalg.cholesky(self.levels))
-        return self.basis.combine(sum((white @ root.T) * (flags == i) for i, root in roots))
+    def _from_standard(self, standard: Tensor) -> Tensor:
+        level = self._basis.level[:, None]
+        roots = np.linalg.cholesky(self.levels)
+        variables = sum((standard @ root.T) * (level == i) for i, root in enumerate(roots))
+        return self._basis.combine(variables)
 
-    def condition_people(
-        self, kernels: Array, precision: Array, linear: Array, pattern: Array
-    ) -> PersonScores:
-        """Multiply by each person's ``exp(h' f - f' L f / 2)``, in all scores of all visits.
+    def _with_levels(self, levels: Array) -> "RepeatedScores":
+        return replace(self, precision=np.linalg.inv(levels.sum(axis=0)), levels=levels)
 
-        With the prior's covariance C and ``X = inv(I + L C)``, the mean is ``C X h`` and the
-        covariance ``C X``. Neither needs the inverse of C.
+    def _with_variances_learnt(self, gradient: Array, information: Array) -> "RepeatedScores":
+        """A step of Fisher scoring in each factor's log variances.
+
+        All levels move at once, since a stable level and a slow change can stand in for each other.
         """
-        n, visits, rank = linear.shape
-        sizes, size = np.bincount(pattern) * 1.0, visits * rank
-        prior = np.tensordot(kernels, self.levels, (1, 0)).transpose(0, 1, 3, 2, 4)
-        prior, evidence = (x.reshape(len(sizes), size, size) for x in (prior, precision))
-        product = evidence @ prior + np.eye(size)
-        inverse = np.linalg.inv(product)
-        alpha = multiply_by_class(linear.reshape(n, size), inverse.mT, pattern)
-        mean = multiply_by_class(alpha, prior, pattern)
-        terms = np.einsum("pcc->p", inverse) - size + np.linalg.slogdet(product)[1]
-        marginal = inverse @ evidence  # the precision of the data, seen from the scores
-        both = moments_by_class(alpha, alpha, pattern, len(sizes)), marginal
-        gradient = [
-            np.tensordot(weights, x.reshape(precision.shape), ((0, 2, 3), (0, 1, 3)))
-            for weights, x in zip(
-                (kernels, kernels * sizes[:, None, None, None]), both, strict=True
-            )
-        ]
-        return PersonScores(
-            mean.reshape(linear.shape),
-            (prior @ inverse).reshape(precision.shape),
-            float(sizes @ terms + np.vdot(alpha, mean)) / 2,
-            np.array(gradient),
-            _level_information(marginal.reshape(precision.shape), kernels, sizes),
-        )
+        variances = np.einsum("lcc->cl", self.levels)
+        slope = variances * np.einsum("lcc->cl", gradient)
+        curvature = information * variances[:, :, None] * variances[:, None, :]
+        curvature += np.eye(len(self.levels)) * np.abs(slope)[:, None]
+        step = np.einsum("clm,cm->cl", np.linalg.pinv(curvature, hermitian=True), slope)
+        moved = (variances * np.exp(step.clip(-_LONGEST_STEP, _LONGEST_STEP))).T
+        moved = np.maximum(moved, _FLOOR * moved.sum(axis=0))
+        return self._with_levels(moved[:, :, None] * np.eye(moved.shape[1]))
 
-    def correlated(self, sizes: Array, mask: Array) -> "RepeatedScores":
-        """Start to learn each level's correlations; the arguments are as for `CorrelatedScores`."""
-        learners = tuple(
-            CorrelatedScores.start(ScorePrior(np.linalg.inv(x / _outer_sd(x))), sizes * share, mask)
-            for x, share in zip(self.levels, self.shares, strict=True)
-        )
-        return replace(self, learners=learners)
+    def _with_correlations_learnt(self, observed: Array, expected: Array) -> "RepeatedScores":
+        """Each level is taken for n observations with the second moments ``n B + B (Q - A) B``.
 
-    def learnt(self, gradient: Array, information: Array) -> "RepeatedScores":
-        """The next prior, from the sums of `PersonScores`' gradient and information over everyone.
-
-        Without correlations it is a step of Fisher scoring in each factor's log variances, all
-        levels at once, since a stable level and a slow change can stand in for each other.
-        With them, a level is taken for n observations with the second moments
-        ``n B + B (Q - A) B``. That is the EM if n counts its variables. The least n that keeps the
-        moments positive, the largest eigenvalue of ``B A``, counts only what the data say of them.
+        That is the EM if n counts its variables. The least n that keeps the moments positive, the
+        largest eigenvalue of ``B A``, counts only what the data say of them.
         """
-        if not self.learners:
-            old = np.einsum("lcc->cl", self.levels)
-            slope = old * np.einsum("lcc->cl", gradient[0] - gradient[1]) / 2
-            known = information * old[:, :, None] * old[:, None, :]
-            curvature = known + np.eye(old.shape[1]) * np.abs(slope)[:, None]
-            step = np.einsum("clm,cm->cl", np.linalg.pinv(curvature, hermitian=True), slope)
-            new = (old * np.exp(step.clip(-_LONGEST_STEP, _LONGEST_STEP))).T
-            new = np.maximum(new, _FLOOR * new.sum(axis=0))
-            return self.of_levels(new[:, :, None] * np.eye(new.shape[1]), self.site_shift)
         learners, levels = [], []
-        for learner, b, q, a in zip(self.learners, self.levels, *gradient, strict=True):
-            root, scale = np.linalg.cholesky(b), _outer_sd(b)
+        for learner, b, q, a in zip(self.learners, self.levels, observed, expected, strict=True):
+            root = np.linalg.cholesky(b)
             n = max(np.linalg.eigvalsh(root.T @ a @ root)[-1], 1.0)
-            learners.append(learner.updated((n * b + b @ (q - a) @ b) / scale, n))
+            scale = _outer_sd(b)
+            learners.append(learner.given_moments((n * b + b @ (q - a) @ b) / scale, n))
             levels.append(learners[-1].covariance * scale)
-        found = self.of_levels(np.array(levels), self.site_shift)
-        return replace(found, learners=tuple(learners), penalty=sum(x.penalty for x in learners))
-
-
-def _level_information(marginal: Array, kernels: Array, sizes: Array) -> Array:
-    """``tr(M K_l M K_m) / 2`` over people, where M is a factor's own part of `marginal`."""
-    own = np.einsum("pvcwc->pcvw", marginal)
-    products = own[:, :, None] @ kernels[:, None]
-    weighted = products * sizes[:, None, None, None, None]
-    information: Array = np.einsum("pclvw,pcmwv->clm", weighted, products) / 2
-    return information
+        penalty = sum(learner.penalty for learner in learners)
+        moved = self._with_levels(np.array(levels))
+        return replace(moved, learners=tuple(learners), penalty=penalty)
 
 
 def _outer_sd(covariance: Array) -> Array:
@@ -256,17 +263,16 @@ class Residuals:
     site_noise: Array  # (site)
 
     @classmethod
-    def start(cls, n_features: int, n_levels: int, n_sites: int) -> "Residuals":
+    def start(cls, n_features: int, n_levels: int = 0, n_sites: int = 0) -> "Residuals":
+        """With `n_levels` personal ones. By default there is nothing but the noise."""
         variance = np.full(n_levels, constants.PARAMETER_SD**2)
         personal = np.full((n_features, n_levels), 1 / max(n_levels, 1))
         return cls(personal, np.log(personal[0]), variance, np.ones(max(n_sites, 1)))
 
     def total(self, site_sizes: Sequence[int]) -> Array:
         """(feature): the residual's whole variance, in units of noise, at the average row."""
-        total: Array = self.personal.sum(axis=1) + np.average(
-            self.site_noise, weights=site_sizes or None
-        )
-        return total
+        noise = np.average(self.site_noise, weights=site_sizes or None)
+        return np.asarray(self.personal.sum(axis=1) + noise)
 
     def sd(self, basis: Basis) -> Array:
         """(variable, feature): the personal residuals', in units of noise; 0 for a visit."""
@@ -280,30 +286,35 @@ class Residuals:
         would circle. The EM takes several steps on that quadratic, which cost no pass over the
         data. As for a family's parameters, one more feature keeps the variance from 0.
         """
-        start, identity = np.log(self.personal), np.eye(len(self.centre))
+        start = np.log(self.personal)
+        identity = np.eye(len(self.centre))
         curvature = information + identity * np.abs(gradient)[:, None]
-        centre, variance = self.centre, self.variance
+        centre = self.centre
+        variance = self.variance
         for _ in range(constants.HYPERPRIOR_STEPS):
             slope = gradient - (start - centre) / variance
             step = np.linalg.solve(curvature + identity / variance, slope[..., None])[..., 0]
-            theta = start + step
+            log_rho = start + step
             covariance = np.linalg.inv(information + identity / variance)
-            centre = theta.mean(axis=0)
-            squares = np.square(theta - centre).sum(axis=0) + np.einsum("jaa->a", covariance)
-            variance = (squares + constants.PARAMETER_SD**2) / (len(theta) + 1)
-        personal = np.exp(theta).clip(_FLOOR, 1 / _FLOOR)
+            centre = log_rho.mean(axis=0)
+            squares = np.square(log_rho - centre).sum(axis=0) + np.einsum("jaa->a", covariance)
+            variance = (squares + constants.PARAMETER_SD**2) / (len(log_rho) + 1)
+        personal = np.exp(log_rho).clip(_FLOOR, 1 / _FLOOR)
         return replace(self, personal=personal, centre=centre, variance=variance)
 
-    def with_site_noise(self, sums: Sequence[Array], new: Array | None = None) -> "Residuals":
+    def with_site_noise(
+        self, squares: Array, degrees: Array, new: Array | None = None
+    ) -> "Residuals":
         """Each site's squared residuals over their degrees of freedom, drawn towards 1.
 
         In a fit they are relative to all sites', whose level is the noise precision's to learn.
         Afterwards only the sites that are `new` move.
         """
-        squares, degrees = self.site_noise**2 * sums[0], self.site_noise * sums[1]
+        squares = self.site_noise**2 * squares
+        degrees = self.site_noise * degrees
         if new is None:
             squares = squares * degrees.sum() / squares.sum()
-        found = (squares + constants.SITE_CELLS) / (degrees + constants.SITE_CELLS)
-        return replace(
-            self, site_noise=np.where(True if new is None else new, found, self.site_noise)
-        )
+        scales = (squares + constants.SITE_CELLS) / (degrees + constants.SITE_CELLS)
+        if new is not None:
+            scales = np.where(new, scales, self.site_noise)
+        return replace(self, site_noise=scales)

@@ -37,11 +37,17 @@ class Layout(NamedTuple):
     weight: Tensor  # (row): how much of the mean the row contains; 1 for a subject
     pattern: Tensor  # (row)
     feature_class: Tensor  # (feature)
-    observed: Tensor  # (pattern, class): 1 or 0
+    observed: Tensor  # (pattern, class): 0 if missing, and else 1 over any factor on the noise
 
     @classmethod
     def of(cls, rows: Rows, block: Array | None = None) -> "Layout":
         """Lay out `rows`. Given each feature's `block`, no class spans two blocks."""
+        if rows.scales is not None:
+            weights = rows.observed / rows.scales
+            keys = weights if block is None else np.vstack([weights, block])
+            _, first, classes = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+            observed = np.ascontiguousarray(weights[:, first])
+            return cls(np.ascontiguousarray(rows.weight), rows.pattern, classes.ravel(), observed)
         flags = rows.observed.T
         if block is not None:
             flags = np.column_stack([flags, block[:, None] == np.arange(block.max() + 1)])
@@ -70,7 +76,7 @@ class Totals(NamedTuple):
         return cls(pt.dvector(), pt.dvector(), pt.dvector())
 
 
-class Conditional(NamedTuple):
+class GivenData(NamedTuple):
     """The scores given the data, and the parts of the density that come with them."""
 
     mean: Tensor  # (..., row, component)
@@ -79,7 +85,7 @@ class Conditional(NamedTuple):
     explained: Tensor  # (..., row): x' inv(D) x, less the squared Mahalanobis distance
 
 
-def condition(coefficients: Tensor, noise: Tensor, values: Tensor, layout: Layout) -> Conditional:
+def condition(coefficients: Tensor, noise: Tensor, values: Tensor, layout: Layout) -> GivenData:
     """Condition the scores on `values`, which are 0 where missing.
 
     `coefficients` is ``[mu, W]``: the mean is the loading of a score that equals the row's weight.
@@ -95,7 +101,7 @@ def condition(coefficients: Tensor, noise: Tensor, values: Tensor, layout: Layou
     raw = values @ scaled
     centred = raw - layout.weight[:, None] * by_pattern[..., 0, :][..., layout.pattern, :]
     white = class_product(centred[..., 1:], root.mT, layout.pattern)
-    return Conditional(
+    return GivenData(
         mean=class_product(white, root, layout.pattern),
         whitener=root,
         log_det=-2 * pt.log((root * identity).sum(axis=-1)).sum(axis=-1),
@@ -113,7 +119,7 @@ def mix(weights: Tensor, matrices: Tensor) -> Tensor:
     return flat.reshape((*batch, weights.shape[0], size, size))
 
 
-def total_log_likelihood(given: Conditional, noise: Tensor, totals: Totals) -> Tensor:
+def total_log_likelihood(given: GivenData, noise: Tensor, totals: Totals) -> Tensor:
     """The log-likelihood of all rows, whether they are subjects or stand in for them."""
     by_feature = totals.counts * pt.log(2 * np.pi * noise) + totals.sum_squares / noise
     by_pattern = totals.sizes * given.log_det
@@ -121,12 +127,16 @@ def total_log_likelihood(given: Conditional, noise: Tensor, totals: Totals) -> T
 
 
 def subject_terms(
-    given: Conditional, noise: Tensor, values: Tensor, layout: Layout
+    given: GivenData, noise: Tensor, values: Tensor, layout: Layout
 ) -> tuple[Tensor, Tensor]:
     """Each subject's log-likelihood and squared Mahalanobis distance."""
-    observed = layout.observed[:, layout.feature_class]
+    weights = layout.observed[:, layout.feature_class]
+    observed = pt.gt(weights, 0)
+    scales = 1 / pt.where(observed, weights, 1)
     normaliser = (observed @ pt.log(2 * np.pi * noise)[..., None])[..., 0] + given.log_det
-    distance = (pt.sqr(values) @ (1 / noise)[..., None])[..., 0] - given.explained
+    normaliser += pt.log(scales).sum(axis=-1)
+    squares = pt.sqr(values) * scales[layout.pattern]
+    distance = (squares @ (1 / noise)[..., None])[..., 0] - given.explained
     return -0.5 * (normaliser[..., layout.pattern] + distance), distance
 
 
@@ -136,7 +146,7 @@ def with_mean(mean: Tensor, loadings: Tensor) -> Tensor:
 
 
 class Scored(NamedTuple):
-    """`Conditional` in numbers, for subjects, under each of a batch of parameters."""
+    """`GivenData` in numbers, for subjects, under each of a batch of parameters."""
 
     mean: Array  # (batch, subject, component)
     whitener: Array  # (batch, pattern, component, component)

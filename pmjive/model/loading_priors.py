@@ -1,46 +1,28 @@
-"""The priors that a variational fit learns for a block's coefficients, and their posteriors.
-
-Feature j's coefficients c on the regressors have the Gaussian likelihood
-
-    exp(tau_j (c' cross_j - c' second_j c / 2))
-
-whose sufficient statistics `cross` and `second` come from the rows. Features that are missing
-together form a class, and have the same `second`.
-"""
+"""The priors of a block's coefficients in a variational fit, in the solver's units."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 import pymc as pm
 from scipy.special import ndtr
 
-from pmjive.backend.ops import multiply_by_class, outer_products
 from pmjive.model.priors import ByValue
+from pmjive.model.scale_mixtures import Bound, ScaleMixture
 from pmjive.support.types import Array, Tensor
 
 
-class Sums(NamedTuple):
-    """One block's sufficient statistics."""
+class Coefficients(Protocol):
+    """The moments of a block's coefficients, as a `BlockPosterior` has them."""
 
-    cross: Array  # (feature, regressor): sum of h E[t] over the rows
-    second: Array  # (class, regressor, regressor): sum of w E[t t']
-    classes: Array  # (feature)
-    counts: Array  # (feature): observed cells
-    squares: Array  # (feature): their sum of squares, in a Gaussian block
-    constant: float = 0.0  # what the ELBO has beyond the Gaussian terms
+    @property
+    def mean(self) -> Array: ...
 
+    @property
+    def variance(self) -> Array: ...
 
-class Coefficients(NamedTuple):
-    """Their posterior. A feature's covariance is ``axes @ diag(spread) @ axes.T``."""
-
-    mean: Array  # (feature, regressor)
-    axes: Array  # (regressor, axis)
-    spread: Array  # (feature, axis)
-    prior: "LoadingPrior"
-    misfit: Array  # (feature): E[c' second c - 2 c' cross]
-    divergence: float  # from the prior
-    false_sign: Array | None = None  # (feature, regressor)
+    @property
+    def second(self) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,39 +30,19 @@ class LoadingPrior:
     """Normal, with a variance for each regressor: automatic relevance determination."""
 
     variance: Array
+    #: Whether the ascent is to set the loadings' variances to their best.
+    learns_relevance = True
 
-    def taken(self, positions: Array) -> "LoadingPrior":
+    def taken(self, positions: Array) -> Self:
         return type(self)(*(x[positions] for x in vars(self).values()))
 
-    def posterior(self, sums: Sums, tau: Array, start: Array, n_terms: int) -> Coefficients:
-        """``Normal(inv(A_j) tau_j cross_j, inv(A_j))``, for ``A_j = tau_j second_j + inv(prior)``.
+    def rescaled(self, sizes: Array) -> Self:
+        """For the coefficients times `sizes`."""
+        return replace(self, variance=self.variance * sizes**2)
 
-        All features share the axes along which the prior and the average `second` are diagonal.
-        That is exact for one class. With more, the means take two preconditioned steps from
-        `start`, each to the top of its line.
-        """
-        cross, second, classes = sums[:3]
-        root, tau = np.sqrt(self.variance), tau[:, None]
-        average = np.tensordot(1 / (second[:, 0, 0] + 1e-12), second, 1)
-        axes = root[:, None] * np.linalg.eigh(root[:, None] * average * root)[1]
-        if len(second) == 1:
-            along = ((second[0] @ axes) * axes).sum(axis=0)[None]
-        else:
-            along = second.reshape(len(second), -1) @ outer_products(axes.T).T
-        along = np.maximum(along, 0)[classes]
-        spread = 1 / (1 + tau * along)
-        mean = start if len(second) > 1 else ((tau * cross @ axes) * spread) @ axes.T
-        product = multiply_by_class(mean, second, classes)
-        for _ in range(2 * (len(second) > 1)):
-            gradient = tau * (cross - product) - mean / self.variance
-            step = ((gradient @ axes) * spread) @ axes.T
-            change = multiply_by_class(step, second, classes)
-            curvature = (step * (tau * change + step / self.variance)).sum(axis=1)
-            length = ((step * gradient).sum(axis=1) / (curvature + 1e-300))[:, None]
-            mean, product = mean + length * step, product + length * change
-        misfit = (mean * (product - 2 * cross)).sum(axis=1) + (spread * along).sum(axis=1)
-        divergence = (mean**2 / self.variance).sum() + (spread - np.log(spread) - 1).sum()
-        return Coefficients(mean, axes, spread, self, misfit, float(divergence) / 2)
+    def bound(self, coefficients: Coefficients) -> Bound:
+        """The expected log density, and the precision that the next update is to use."""
+        return _normal(self.variance, coefficients.second.diagonal(), len(coefficients.mean))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,44 +50,67 @@ class SparseLoadingPrior(LoadingPrior):
     """Zero, or with the probability `slab` normal: the point-normal prior, for each regressor."""
 
     slab: Array
-
-    def posterior(self, sums: Sums, tau: Array, start: Array, n_terms: int) -> Coefficients:
-        """One regressor at a time, each with its prior (Wang and Stephens, 2021)."""
-        cross, second, classes = sums[:3]
-        mean, variance, slab = start.copy(), self.variance.copy(), self.slab.copy()
-        spread, false_sign, divergence = np.empty(mean.shape), np.empty(mean.shape), 0.0
-        own = np.einsum("kcc->kc", second)[classes]
-        for c in range(len(slab)):
-            others = np.einsum("jd,jd->j", second[classes, c], mean) - own[:, c] * mean[:, c]
-            terms = tau * (cross[:, c] - others), tau * own[:, c]
-            if c >= n_terms:
-                slab[c], variance[c] = learn_point_normal(*terms, slab[c], variance[c], 3)
-            found = point_normal(*terms, slab[c], variance[c])
-            mean[:, c], spread[:, c], false_sign[:, c], _, kl = found
-            divergence += kl
-        product = multiply_by_class(mean, second, classes)
-        misfit = (mean * (product - 2 * cross) + spread * own).sum(axis=1)
-        prior = replace(self, variance=variance, slab=slab)
-        return Coefficients(mean, np.eye(len(slab)), spread, prior, misfit, divergence, false_sign)
+    learns_relevance = False
 
 
-def point_normal(
-    linear: Array, curvature: Array, slab: float, variance: float
-) -> tuple[Array, Array, Array, Array, float]:
-    """The posterior of numbers with the likelihood ``exp(linear x - curvature x**2 / 2)``.
+@dataclass(frozen=True, eq=False)
+class StatedPrior(LoadingPrior):
+    """The user's priors on the loadings. Only the design's entries of `variance` are used."""
 
-    Returns their means, their variances, their local false sign rates (Stephens, 2017), their
-    probabilities of not being zero, and the total divergence from the prior.
-    """
+    parts: tuple[tuple[Array, ScaleMixture], ...]  # each with its positions among the regressors
+    learns_relevance = False
+
+    def rescaled(self, sizes: Array) -> Self:
+        return self
+
+    def bound(self, coefficients: Coefficients) -> Bound:
+        squares = coefficients.mean**2 + coefficients.variance
+        n_terms = len(self.variance) - sum(len(positions) for positions, _ in self.parts)
+        design = _normal(self.variance[:n_terms], squares[:, :n_terms].sum(axis=0), len(squares))
+        log_density = design.log_density
+        shared = np.pad(design.shared, (0, len(self.variance) - n_terms))
+        own = np.zeros(squares.shape)
+        for positions, mixture in self.parts:
+            square = np.ix_(positions, positions)
+            part = mixture.bound(squares[:, positions], coefficients.second[square])
+            log_density += part.log_density
+            shared[square] = part.shared
+            if part.own is not None:
+                own[:, positions] = part.own
+        return Bound(log_density, shared, own if own.any() else None)
+
+
+def _normal(variance: Array, sum_of_squares: Array, n_features: int) -> Bound:
+    terms = sum_of_squares / variance + n_features * np.log(2 * np.pi * variance)
+    return Bound(-float(terms.sum()) / 2, np.diag(1 / variance))
+
+
+class PointNormal(NamedTuple):
+    """The posterior of some numbers under a point-normal prior."""
+
+    mean: Array
+    variance: Array
+    false_sign: Array  # the local false sign rate (Stephens, 2017)
+    inclusion: Array  # the probability of not being zero
+    divergence: float  # from the prior, in all
+
+
+def point_normal(linear: Array, curvature: Array, slab: float, variance: float) -> PointNormal:
+    """For numbers with the likelihood ``exp(linear x - curvature x**2 / 2)``."""
     spread = 1 / (curvature + 1 / variance)
     centre = spread * linear
     evidence = np.log(slab) + (np.log(spread / variance) + centre * linear) / 2
     total = np.logaddexp(evidence, np.log1p(-slab) if slab < 1 else -np.inf)
-    inside = np.exp(evidence - total)
-    mean, square = inside * centre, inside * (centre**2 + spread)
-    false_sign = 1 - inside * ndtr(np.abs(centre) / np.sqrt(spread))
-    divergence = float((mean * linear - curvature * square / 2 - total).sum())
-    return mean, inside * (spread + (1 - inside) * centre**2), false_sign, inside, divergence
+    inclusion = np.exp(evidence - total)
+    mean = inclusion * centre
+    square = inclusion * (centre**2 + spread)
+    return PointNormal(
+        mean=mean,
+        variance=inclusion * (spread + (1 - inclusion) * centre**2),
+        false_sign=1 - inclusion * ndtr(np.abs(centre) / np.sqrt(spread)),
+        inclusion=inclusion,
+        divergence=float((mean * linear - curvature * square / 2 - total).sum()),
+    )
 
 
 def learn_point_normal(

@@ -9,29 +9,121 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import rv_size_is_none
 
 from pmjive.backend.ops import KnownDensity
-from pmjive.data.reading.rows import Rows
+from pmjive.data.reading.rows import Rows, with_scales
 from pmjive.data.statistics.streamed import AnyStatistics, Streamed
 from pmjive.model import density
 from pmjive.model.likelihood import (
+    GivenData,
     Layout,
     Totals,
     condition,
     evaluate,
     evaluator,
+    subject_terms,
     total_log_likelihood,
     with_mean,
 )
 from pmjive.model.names import FEATURE, OBSERVATIONS
-from pmjive.model.variables import Declared, stacked_features
+from pmjive.model.observation import nodes
+from pmjive.model.outcomes import normal_points
+from pmjive.model.variables import Declared, is_flat, stacked_features
 from pmjive.support.types import Array, Tensor
+
+# Gauss-Hermite nodes for an outcome, given the blocks. They leave its predictor little spread.
+_OUTCOME_NODES = 24
 
 
 def observe_marginal(declared: Declared) -> None:
-    """Observe the subjects, each with one low-rank Gaussian density."""
+    """Observe the subjects, each with one low-rank Gaussian density; then any outcome."""
     prepared = declared.prepared
     pm.modelcontext(None).add_coord(FEATURE, stacked_features(prepared.preprocessing))
-    rows = Rows.of_subjects(prepared.values())
-    observe_subjects(OBSERVATIONS, *declared.marginal(), rows, (declared.subject_dim(), FEATURE))
+    dims = declared.subject_dim(), FEATURE
+    mean, loadings, noise = declared.marginal()
+    values = prepared.values()
+    if declared.study:
+        blocks = range(len(declared.study))
+        baselines = [declared.baseline(k, flat=is_flat(declared.noise[k])) for k in blocks]
+        mean = pt.concatenate(baselines, axis=1)
+        by_block = np.array([terms.residuals.site_noise for terms in declared.study])
+        site_noise = by_block[prepared.preprocessing.block].T
+        rows = with_scales(values, prepared.cohort.site, site_noise)
+        _observe_at_sites(mean, loadings, noise, rows, np.nan_to_num(values), dims)
+    else:
+        rows = Rows.of_subjects(values)
+        observe_subjects(OBSERVATIONS, mean, loadings, noise, rows, dims)
+    if declared.outcome is not None:
+        _observe_outcome(declared, np.nan_to_num(values) - mean, loadings, noise, rows)
+
+
+def _given(
+    centred: Tensor, loadings: Tensor, noise: Tensor, layout: Layout
+) -> tuple[GivenData, Tensor]:
+    """The scores given rows from which their means have been taken; and those rows, weighted."""
+    weighted = centred * layout.observed[:, layout.feature_class][layout.pattern]
+    coefficients = with_mean(pt.zeros_like(noise), loadings)
+    return condition(coefficients, noise, weighted, layout), weighted
+
+
+def _observe_at_sites(
+    mean: Tensor, loadings: Tensor, noise: Tensor, rows: Rows, values: Array, dims: Sequence[str]
+) -> None:
+    """As `observe_subjects`, where each row has a mean and noise scales of its own."""
+    layout = Layout(*map(pt.as_tensor, Layout.of(rows)))
+    scales = pt.as_tensor(np.asarray(rows.scales))[layout.pattern]
+
+    def log_density(value: Tensor, mean: Tensor, loadings: Tensor, noise: Tensor) -> Tensor:
+        loadings = loadings.squeeze(tuple(range(loadings.ndim - 2)))
+        noise = noise.squeeze(tuple(range(noise.ndim - 1)))
+        given, weighted = _given(value - mean, loadings, noise, layout)
+        density = subject_terms(given, noise, weighted, layout)[0]
+        return pt.where(pt.isnan(density), -np.inf, density)
+
+    def draw(mean: Tensor, loadings: Tensor, noise: Tensor, size: Tensor) -> Tensor:
+        scores = pm.Normal.dist(size=(mean.shape[0], loadings.shape[1]))
+        return pm.Normal.dist(mean + scores @ loadings.T, pt.sqrt(noise * scales))
+
+    pm.CustomDist(
+        OBSERVATIONS,
+        mean,
+        loadings,
+        noise,
+        dist=draw,
+        logp=log_density,
+        signature="(p),(p,r),(p)->(p)",
+        class_name="LowRankNormal",
+        observed=values,
+        dims=tuple(dims),
+    )
+
+
+def _observe_outcome(
+    declared: Declared, centred: Tensor, loadings: Tensor, noise: Tensor, rows: Rows
+) -> None:
+    """Given the blocks, the outcome's linear predictor is normal.
+
+    An error in the scores changes the observed residuals too, so it enters the predictor with the
+    coefficients ``beta - W' theta``, over the observed features. `loadings` are those of standard
+    normal variables that make the scores.
+    """
+    outcome = declared.outcome
+    assert outcome is not None
+    values = declared.prepared.cohort.need_outcome()
+    known = np.flatnonzero(~np.isnan(values[:, 0]))
+    coefficients = outcome.declare(declared.names, declared.structure, declared.terms.shape[1])
+    coefficients = coefficients._replace(beta=declared.score_prior.root.T @ coefficients.beta)
+    given, _ = _given(centred, loadings, noise, Layout(*map(pt.as_tensor, Layout.of(rows))))
+    residuals = (centred - given.mean @ loadings.T) * rows.observed[rows.pattern]
+    mean = coefficients.predictor(declared.terms, given.mean, residuals)[known]
+    slopes = coefficients.beta - (rows.observed[:, None, :] * loadings.T) @ coefficients.theta
+    root = (given.whitener @ slopes)[rows.pattern[known]]  # (row, standard normal variable, column)
+    if outcome.likelihood.width == 1 or not declared.structure.rank:
+        points, weights = nodes(_OUTCOME_NODES)
+        moves = points[:, None, None] * pt.sqrt(pt.sqr(root).sum(axis=1) + 1e-300)
+    else:
+        points = normal_points(declared.structure.rank)
+        weights = np.full(len(points), 1 / len(points))
+        moves = (points @ root).swapaxes(0, 1)
+    outcome.observe_at_points(mean + moves, weights, values[known])
 
 
 def observe_summary(declared: Declared) -> None:

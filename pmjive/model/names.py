@@ -46,6 +46,10 @@ class Names:
     def slopes(self, block: int) -> str:
         return f"coefficients_{self.blocks[block]}"
 
+    def effects(self, block: int) -> str:
+        """Those of the trend and of the sites."""
+        return f"effects_{self.blocks[block]}"
+
     def own(self, parameter: str, block: int) -> str:
         """A family's parameter; "unconstrained" names the table of them all."""
         return f"{parameter}_{self.blocks[block]}"

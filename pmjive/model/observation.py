@@ -138,7 +138,7 @@ class Observation:
             return found[0] * seen, found[1] * seen, found[2] * seen
         return found
 
-    def gradient(self, values: Array, eta: Array, sd: Array, own: Array) -> list[Array]:
+    def gradient(self, values: Array, eta: Array, sd: Array, own: Array) -> tuple[Array, Array]:
         """By feature, the expected gradient in the family's parameters, and their information.
 
         That is the sum of the cells' expected outer products of gradients, at the two nodes
@@ -159,10 +159,10 @@ class Observation:
             total += each.sum(axis=1).T / 2
             information += np.einsum("aij,bij->abj", each, each).T / 2
         if differences:
-            return [total, information]
+            return total, information
         first, *others = (np.column_stack(list(natural.values())) for natural in moved)
         jacobian = np.stack([(other - first) / _STEP for other in others], axis=1)
-        return [(jacobian @ total[..., None])[..., 0], jacobian @ information @ jacobian.mT]
+        return (jacobian @ total[..., None])[..., 0], jacobian @ information @ jacobian.mT
 
     def start(self, values: Array, offsets: Array) -> tuple[Array, Array]:
         """Intercepts by Newton's method on some of the rows, and the family's parameters."""
@@ -174,7 +174,7 @@ class Observation:
         values, level = values[some], np.zeros(values.shape[1])
         for _ in range(constants.SEARCH_ITERATIONS):
             eta = level + offsets[some, None]
-            sd = np.full(eta.shape, 1 / constants.REACH)
+            sd = np.full(eta.shape, constants.FIRST_SD)
             _, gradient, curvature = self.expected(values, eta, sd, self.natural(own), 3)
             step = (gradient.sum(axis=0) - held * level) / (np.abs(curvature).sum(axis=0) + held)
             level += np.clip(step, -1, 1)

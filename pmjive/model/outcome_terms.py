@@ -1,16 +1,27 @@
 """The outcome in the PyMC model, under the priors that a variational fit has learnt."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmjive.components.structure import Group
+from pmjive.components.structure import Structure
 from pmjive.model.names import Names
 from pmjive.model.outcomes import Likelihood
 from pmjive.support.types import Array, Tensor
+
+
+class OutcomeCoefficients(NamedTuple):
+    """Each has a column for each of the outcome's linear predictors."""
+
+    gamma: Tensor  # (term, column)
+    beta: Tensor  # (component, column)
+    theta: Tensor  # (feature, column), for residuals on the preprocessed scale
+
+    def predictor(self, design: Array, scores: Tensor, residuals: Tensor) -> Tensor:
+        return design @ self.gamma + scores @ self.beta + residuals @ self.theta
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,30 +33,49 @@ class OutcomeTerms:
     spread: Array
     noise: Array
 
+    def declare(self, names: Names, structure: Structure, n_terms: int) -> OutcomeCoefficients:
+        n_features = len(self.spread)
+        width = self.likelihood.width
+        if len(self.variance) != n_terms + structure.rank + n_features:
+            raise ValueError("These priors are of another model's outcome; use those of this one.")
+        pm.modelcontext(None).add_coord("outcome_column", np.arange(width))
+        sd = np.sqrt(self.variance).clip(1e-6)[:, None]
+        gamma = pm.Normal("outcome_design", 0, sd[:n_terms], shape=(n_terms, width))
+        betas = [np.zeros((0, width))]
+        for group in structure.groups:
+            dims = names.component(group), "outcome_column"
+            name = f"outcome_{names.scores(group)}"
+            betas.append(pm.Normal(name, 0, sd[n_terms:][group.columns], dims=dims))
+        theta = pm.Normal("outcome_features", 0, sd[-n_features:], shape=(n_features, width))
+        return OutcomeCoefficients(gamma, pt.concatenate(betas), theta / self.spread[:, None])
+
     def observe(
         self,
-        names: Names,
+        coefficients: OutcomeCoefficients,
         design: Array,
-        scores: Mapping[Group, Tensor],
+        scores: Tensor,
         residuals: Tensor,
         values: Array,
     ) -> None:
         """``eta = d' gamma + z' beta + r' theta``, for the rows whose outcome is known."""
-        model, known = pm.modelcontext(None), np.flatnonzero(~np.isnan(values[:, 0]))
-        q, p, width = design.shape[1], len(self.spread), self.likelihood.width
-        if len(self.variance) != q + sum(group.rank for group in scores) + p:
-            raise ValueError("These priors are of another model's outcome; use those of this one.")
-        model.add_coord("outcome_column", np.arange(width))
-        sd = np.sqrt(self.variance).clip(1e-6)[:, None]
-        eta = design[known] @ pm.Normal("outcome_design", 0, sd[:q], shape=(q, width))
-        for group, z in scores.items():
-            dims, own = (names.component(group), "outcome_column"), sd[q:][group.columns]
-            eta += z[known] @ pm.Normal(f"outcome_{names.scores(group)}", 0, own, dims=dims)
-        eta += (residuals[known] / self.spread) @ pm.Normal(
-            "outcome_features", 0, sd[-p:], shape=(p, width)
-        )
-        distribution, observed = self.likelihood.distribution(eta, values[known])
+        known = np.flatnonzero(~np.isnan(values[:, 0]))
+        eta = coefficients.predictor(design[known], scores[known], residuals[known])
+        distribution, observed, _ = self.likelihood.distribution(eta, values[known])
         if self.power == 1:
-            model.register_rv(distribution, "outcome", observed=observed)
+            pm.modelcontext(None).register_rv(distribution, "outcome", observed=observed)
         else:  # a person's rows tell of the same outcome
             pm.Potential("outcome", self.power * pt.sum(pm.logp(distribution, observed)))
+
+    def observe_at_points(self, etas: Tensor, weights: Array, values: Array) -> None:
+        """With the scores integrated out, by a quadrature over `etas` (point, row, column).
+
+        The `values` are those of the same rows, and all known.
+        """
+        n_points = len(weights)
+        stacked = etas.reshape((n_points * len(values), self.likelihood.width))
+        repeated = np.tile(values, (n_points, 1))
+        distribution, observed, row = self.likelihood.distribution(stacked, repeated)
+        by_row = pt.zeros(len(repeated), dtype="float64")[row].inc(pm.logp(distribution, observed))
+        terms = by_row.reshape((n_points, len(values))) + np.log(weights)[:, None]
+        largest = terms.max(axis=0)
+        pm.Potential("outcome", largest + pt.log(pt.exp(terms - largest).sum(axis=0)))

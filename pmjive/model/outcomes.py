@@ -13,7 +13,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -29,6 +29,18 @@ from pmjive.support.types import Array, Moments, Tensor
 _NODES = 24
 # Pairs of points for averaging a softmax; probabilities are then right to about 0.001.
 _DRAWS = 256
+
+
+class Observed(NamedTuple):
+    """A PyMC distribution, and what it observes."""
+
+    distribution: Tensor
+    values: Array
+    row: Array  # the row that each of those belongs to
+
+
+def _by_row(distribution: Tensor, values: Array) -> Observed:
+    return Observed(distribution, values, np.arange(len(values)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +67,8 @@ class Likelihood(ABC):
         """Averaged over a normal linear predictor."""
 
     @abstractmethod
-    def distribution(self, eta: Tensor, values: Array) -> tuple[Tensor, Array]:
-        """In the open PyMC model, with priors on its own parameters; and what it observes."""
+    def distribution(self, eta: Tensor, values: Array) -> Observed:
+        """In the open PyMC model, with priors on its own parameters."""
 
     def drawn(self, sampled: Mapping[str, Array], index: int) -> "Likelihood":
         """With the parameters that `distribution` declared at one of their draws."""
@@ -78,9 +90,9 @@ class Normal(Likelihood):
         sd = np.sqrt(variance[:, 0] + self.noise)
         return {"estimate": self.centre + self.unit * mean[:, 0], "sd": self.unit * sd}
 
-    def distribution(self, eta: Tensor, values: Array) -> tuple[Tensor, Array]:
+    def distribution(self, eta: Tensor, values: Array) -> Observed:
         sd = pm.HalfNormal("outcome_sd", float(self.unit))
-        return pm.Normal.dist(self.centre + self.unit * eta[:, 0], sd), values[:, 0]
+        return _by_row(pm.Normal.dist(self.centre + self.unit * eta[:, 0], sd), values[:, 0])
 
     def drawn(self, sampled: Mapping[str, Array], index: int) -> "Normal":
         return replace(self, noise=np.square(sampled["outcome_sd"][index] / self.unit))
@@ -116,13 +128,13 @@ class Ordered(Likelihood):
         )
         return {"probability": np.diff(below.T, prepend=0, append=1)}
 
-    def distribution(self, eta: Tensor, values: Array) -> tuple[Tensor, Array]:
+    def distribution(self, eta: Tensor, values: Array) -> Observed:
         codes, first = values[:, 0].astype(int), self.cutpoints[0]
         if len(self.cutpoints) == 1:
-            return pm.Bernoulli.dist(logit_p=eta[:, 0] - first), codes
+            return _by_row(pm.Bernoulli.dist(logit_p=eta[:, 0] - first), codes)
         gaps = pm.LogNormal("outcome_gaps", np.log(np.diff(self.cutpoints)), constants.PARAMETER_SD)
         cutpoints = first + pt.concatenate([[0.0], pt.cumsum(gaps)])
-        return pm.OrderedLogistic.dist(eta[:, 0], cutpoints), codes
+        return _by_row(pm.OrderedLogistic.dist(eta[:, 0], cutpoints), codes)
 
     def drawn(self, sampled: Mapping[str, Array], index: int) -> "Ordered":
         gaps = sampled["outcome_gaps"][index] if len(self.cutpoints) > 1 else []
@@ -155,8 +167,8 @@ class Softmax(Likelihood):
     def predicted(self, mean: Array, variance: Array) -> dict[str, Array]:
         return {"probability": self._moments(mean, variance)[0]}
 
-    def distribution(self, eta: Tensor, values: Array) -> tuple[Tensor, Array]:
-        return pm.Categorical.dist(logit_p=self.base + eta), values[:, 0].astype(int)
+    def distribution(self, eta: Tensor, values: Array) -> Observed:
+        return _by_row(pm.Categorical.dist(logit_p=self.base + eta), values[:, 0].astype(int))
 
     def _moments(self, mean: Array, variance: Array) -> Moments:
         """(row, class): the probabilities' means and mean squares.
@@ -165,7 +177,7 @@ class Softmax(Likelihood):
         """
         logits, found = self.base + mean, np.zeros((2, *mean.shape))
         logits = (logits - logits.max(axis=1, keepdims=True)).clip(-40)
-        given = logits, np.sqrt(variance).clip(0, 10), _draws(self.width)
+        given = logits, np.sqrt(variance).clip(0, 10), normal_points(self.width)
         logits, sd, draws = (np.ascontiguousarray(x.T, "f4") for x in given)
         for rows in (slice(i, i + 64) for i in range(0, len(mean), 64)):
             chance = np.exp(logits[:, rows, None] + sd[:, rows, None] * draws[:, None])
@@ -208,14 +220,15 @@ class Hazard(Likelihood):
         found: Array = np.exp(-(self.exposure(times) @ self.rates)[..., None] * rates) @ weights
         return found.clip(0, 1)
 
-    def distribution(self, eta: Tensor, values: Array) -> tuple[Tensor, Array]:
+    def distribution(self, eta: Tensor, values: Array) -> Observed:
         """The likelihood is that of Poisson counts, of 0 or 1 event in each interval at risk."""
         rates = pm.LogNormal("outcome_hazard", np.log(self.rates), constants.PARAMETER_SD)
         spent, last = self.exposure(values[:, 0]), self._interval(values)
         row, interval = np.nonzero(np.arange(len(self.knots)) <= last[:, None])
         spent = np.maximum(spent[row, interval], 1e-9 * spent.max())  # for an event at time 0
         events = (interval == last[row]) * values[row, 1]
-        return pm.Poisson.dist(spent * rates[interval] * pt.exp(eta[row, 0])), events.astype(int)
+        counts = pm.Poisson.dist(spent * rates[interval] * pt.exp(eta[row, 0]))
+        return Observed(counts, events.astype(int), row)
 
     def drawn(self, sampled: Mapping[str, Array], index: int) -> "Hazard":
         return replace(self, rates=sampled["outcome_hazard"][index])
@@ -248,7 +261,7 @@ def _rate(mean: Array, variance: Any) -> Array:
 
 
 @cache
-def _draws(width: int) -> Array:
+def normal_points(width: int) -> Array:
     """Sobol points in antithetic pairs, with exactly the identity for their covariance."""
     points = stats.qmc.MultivariateNormalQMC(np.zeros(width), seed=0).random(
         _DRAWS * 2 ** (width // _DRAWS)

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.special import multigammaln
 
 from pmjive.backend.ops import whitener
 from pmjive.components.structure import Group, Structure, block_position
 from pmjive.model import density, flat
 from pmjive.model.outcome_terms import OutcomeTerms
+from pmjive.model.scale_mixtures import MatrixT
 from pmjive.model.score_priors import ScorePrior
 from pmjive.model.study_terms import StudyTerms
 from pmjive.support.messages import check_choice, check_fraction, check_positive, listing, quote
@@ -23,6 +23,12 @@ from pmjive.support.types import Array, Tensor
 
 #: Makes the PyMC variable from its name, its dims and the data's spread in the same shape.
 _Maker = Callable[[str, tuple[str, ...], Array], Tensor]
+
+
+#: The weak priors, relative to the data's spread; `_weak_loadings` and `_weak_noise` say why.
+WEAK_LOADINGS = MatrixT(0.25, degrees=3, together=True)
+WEAK_NOISE_SHAPE = 2.0
+WEAK_NOISE_RATE = 4.0
 
 
 class Unstated(str):
@@ -58,7 +64,11 @@ class ARD:
         check_positive("scale", self.scale)
 
     def __call__(self, name: str, dims: tuple[str, ...], scale: Array) -> Tensor:
-        return _scale_mixture(name, dims, self.scale * scale, degrees=1, together=False)
+        return _matrix_t_variable(name, dims, scale, self._mixture)
+
+    @property
+    def _mixture(self) -> MatrixT:
+        return MatrixT(self.scale, degrees=1, together=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +97,7 @@ class Horseshoe:
 
 @dataclass(frozen=True, kw_only=True)
 class Priors:
-    """Priors for `ProJIVE.sample`, `ProJIVE.to_pymc` and a penalised `ProJIVE.fit`.
+    """Priors for `ProJIVE.sample`, `ProJIVE.to_pymc` and `ProJIVE.fit`.
 
     Parameters
     ----------
@@ -139,9 +149,20 @@ class LearntPriors(Priors):
 
 def loading_makers(priors: Priors, structure: Structure) -> dict[tuple[Group, int], _Maker]:
     """The prior of each group's loadings on each of its blocks."""
+    chosen = stated_loadings(priors, structure)
+    return {pair: _maker(prior, "loadings", _LOADINGS) for pair, prior in chosen.items()}
+
+
+def noise_makers(priors: Priors, structure: Structure) -> list[_Maker]:
+    """The prior of each block's noise variance."""
+    return [_maker(prior, "noise", _NOISE) for prior in stated_noise(priors, structure)]
+
+
+def stated_loadings(priors: Priors, structure: Structure) -> dict[tuple[Group, int], Any]:
+    """For each group and each of its blocks, the prior as the user gave it."""
     pairs = [(group, k) for group in structure.groups for k in group.blocks]
     if not isinstance(priors.loadings, Mapping):
-        return dict.fromkeys(pairs, _maker(priors.loadings, "loadings", _LOADINGS))
+        return dict.fromkeys(pairs, priors.loadings)
     labels = [group.label for group in structure.groups]
     table = {}
     for key, prior in priors.loadings.items():
@@ -159,17 +180,16 @@ def loading_makers(priors: Priors, structure: Structure) -> dict[tuple[Group, in
         keys = [(label, k), (None, k), (label, None), (None, None)]
         return next((table[key] for key in keys if key in table), "weak")
 
-    return {(g, k): _maker(choose(g.label, k), "loadings", _LOADINGS) for g, k in pairs}
+    return {(group, k): choose(group.label, k) for group, k in pairs}
 
 
-def noise_makers(priors: Priors, structure: Structure) -> list[_Maker]:
-    """The prior of each block's noise variance."""
+def stated_noise(priors: Priors, structure: Structure) -> list[Any]:
     chosen = priors.noise
     if not isinstance(chosen, Mapping):
         chosen = dict.fromkeys(structure.names, chosen)
     for name in chosen:
         block_position(name, structure.names, "Priors.noise")
-    return [_maker(chosen.get(name, "weak"), "noise", _NOISE) for name in structure.names]
+    return [chosen.get(name, "weak") for name in structure.names]
 
 
 def checked(priors: Any) -> Priors | None:
@@ -212,33 +232,28 @@ def _weak_loadings(name: str, dims: tuple[str, ...], scale: Array) -> Tensor:
     A normal prior of fixed width would inflate weak components and shrink strong ones, by an
     amount that grows with the number of features. This one learns each direction's size.
     """
-    return _scale_mixture(name, dims, 0.25 * scale, degrees=3, together=True)
+    return _matrix_t_variable(name, dims, scale, WEAK_LOADINGS)
 
 
 def _weak_noise(name: str, dims: tuple[str, ...], scale: Array) -> Tensor:
     """Vanishes at zero, so no feature is fitted exactly; its mean is half the data's variance."""
-    return pm.Gamma(name, alpha=2.0, beta=4.0 / scale, dims=dims)
+    return pm.Gamma(name, alpha=WEAK_NOISE_SHAPE, beta=WEAK_NOISE_RATE / scale, dims=dims)
 
 
-def _scale_mixture(
-    name: str, dims: tuple[str, ...], scale: Array, *, degrees: int, together: bool
-) -> Tensor:
+def _matrix_t_variable(name: str, dims: tuple[str, ...], scale: Array, mixture: MatrixT) -> Tensor:
     """Loadings that are each Student t, whose columns share a covariance or have their own size."""
-    law = _matrix_t(*scale.shape, degrees, together)
-    return density.variable(name, law, [np.sqrt(degrees) * scale], dims=dims)
+    law = _matrix_t(*scale.shape, mixture.degrees, mixture.together)
+    return density.variable(name, law, [mixture.width * scale], dims=dims)
 
 
 @cache
 def _matrix_t(n_features: int, rank: int, degrees: int, together: bool) -> density.Law:
-    size = rank if together else 1
-    power, prior_power = (degrees + n_features + size - 1) / 2, (degrees + size - 1) / 2
-    normaliser = multigammaln(power, size) - multigammaln(prior_power, size)
-    normaliser = (normaliser - n_features * size * np.log(np.pi) / 2) * rank / size
+    power, normaliser = MatrixT(1.0, degrees, together).constants(n_features, rank)
     identity = np.eye(rank)
 
     def log_density(value: Tensor, width: Tensor) -> Tensor:
         standard = value / width
-        if size > 1:
+        if together and rank > 1:
             root = whitener(standard.T @ standard + identity)
             log_det = -2 * pt.log((root * identity).sum(axis=-1)).sum()
         else:

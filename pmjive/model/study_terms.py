@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pmjive.model.flat import Flat
 from pmjive.model.level_priors import Basis, Residuals
 from pmjive.model.names import STANDARD_RESIDUALS, Names
 from pmjive.support.types import Array, Tensor
@@ -21,14 +22,15 @@ class StudyTerms:
     variance: Array  # (term)
     residuals: Residuals
 
-    def effects(self, names: Names, k: int, design: Array, unit: Array) -> Tensor:
+    def effects(self, names: Names, k: int, design: Array, unit: Array, flat: bool) -> Tensor:
         """Of the trend and the sites, by row and feature."""
         if not design.size:
             return 0.0
-        mean, sd = self.centre * unit, np.sqrt(self.variance)[:, None] * unit
-        return design @ pm.Normal(
-            names.own("effects", k), mean, sd, dims=(STUDY_TERM, names.feature(k))
-        )
+        dims = STUDY_TERM, names.feature(k)
+        if flat:
+            return design @ Flat(names.effects(k), dims=dims)
+        sd = np.sqrt(self.variance)[:, None] * unit
+        return design @ pm.Normal(names.effects(k), self.centre * unit, sd, dims=dims)
 
     def personal(self, names: Names, k: int, basis: Basis, scale: Tensor) -> Tensor:
         """The part of the residuals that lasts in a person, where the noise has the sd `scale`."""

@@ -12,12 +12,13 @@ from pytensor.tensor.shape import SpecifyShape
 
 from pmjive.components.structure import Group, Structure
 from pmjive.data.prepare import Prepared
+from pmjive.data.preprocessing.design import Role
 from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.model import constants
 from pmjive.model.families.base import Family
 from pmjive.model.families.gaussian import GAUSSIAN
 from pmjive.model.flat import Flat
-from pmjive.model.level_priors import Basis, RepeatedScores
+from pmjive.model.level_priors import Basis
 from pmjive.model.names import SUBJECT, Names, portable
 from pmjive.model.noise_priors import NormalParameters
 from pmjive.model.observation import observations_of
@@ -52,9 +53,24 @@ class Declared:
 
     @property
     def score_prior(self) -> ScorePrior:
-        if isinstance(self.learnt, RepeatedScores):
-            return self.learnt.over(self._basis)
-        return self.learnt or ScorePrior.standard(self.structure.rank)
+        prior = self.learnt or ScorePrior.standard(self.structure.rank)
+        return prior.over(self._basis) if self.study else prior
+
+    @cached_property
+    def design(self) -> Array:
+        """(row, column): the intercept, the standardised covariates and the trend."""
+        steps = self.prepared.preprocessing
+        cohort = self.prepared.cohort
+        columns = cohort.design / steps.design.units(Role.INTERCEPT, Role.COVARIATE)
+        if steps.study is None:
+            return columns
+        return np.hstack([columns, steps.study.trends_at(cohort.need_visits())])
+
+    @cached_property
+    def terms(self) -> Array:
+        """(row, term): the `design`, and then an indicator for each site."""
+        cohort = self.prepared.cohort
+        return np.hstack([self.design, cohort.site[:, None] == np.arange(cohort.n_sites)])
 
     @cached_property
     def _basis(self) -> Basis:
@@ -77,50 +93,51 @@ class Declared:
         return self.subject_dim(), self.names.component(group)
 
     def subject_dim(self) -> str:
-        if SUBJECT not in (model := pm.modelcontext(None)).coords:
-            model.add_coord(SUBJECT, portable(self.prepared.cohort.subjects))
-        elif len(model.coords[SUBJECT] or ()) != len(
-            subjects := self.prepared.cohort.subjects
-        ) or list(model.coords[SUBJECT]) != list(portable(subjects)):
+        model = pm.modelcontext(None)
+        labels = portable(self.prepared.cohort.subjects)
+        if SUBJECT not in model.coords:
+            model.add_coord(SUBJECT, labels)
+        elif list(model.coords[SUBJECT] or ()) != list(labels):
             raise ValueError("The open model has other subjects along 'subject', or another order.")
         return SUBJECT
 
     def zeros(self, k: int) -> Tensor:
         return pt.zeros(self.values[k].shape)
 
-    def baseline(self, k: int) -> Tensor:
+    def baseline(self, k: int, flat: bool = False) -> Tensor:
         """The part of a block's linear predictor that no component makes.
 
         A Gaussian block has been adjusted by least squares. Under learnt priors it has an intercept
-        and slopes as other blocks do, which carry the uncertainty of that adjustment.
+        and slopes as other blocks do, which carry the uncertainty of that adjustment. Those, and
+        the effects of a trend and of sites, have `flat` priors on request.
         """
-        cohort, steps, along = (
-            self.prepared.cohort,
-            self.prepared.preprocessing,
-            self.names.feature(k),
-        )
-        modelled = k in self.own or (k in self.noise and self.learnt is not None)
+        if k not in self.own and (k not in self.noise or self.learnt is None):
+            return self.mean.get(k, 0.0)
+        model = pm.modelcontext(None)
+        cohort = self.prepared.cohort
+        steps = self.prepared.preprocessing
+        along = self.names.feature(k)
         unit = self.prepared.statistics.columns.unit[steps.slices[k]]
-        if modelled and k not in self.mean:
-            self.mean[k] = pm.Normal(
-                self.names.mean(k), 0, constants.INTERCEPT_SD * unit, dims=along
-            )
-        baseline = self.mean.get(k, 0.0)
-        if modelled and steps.terms:
-            pm.modelcontext(None).add_coord("term", steps.terms)
-            sd = constants.SLOPE_SD * unit / steps.term_units[1:, None]
-            slopes = pm.Normal(self.names.slopes(k), 0, sd, dims=("term", along))
+
+        def coefficients(name: str, sd: Array, dims: tuple[str, ...]) -> Tensor:
+            return Flat(name, dims=dims) if flat else pm.Normal(name, 0, sd, dims=dims)
+
+        if k not in self.mean:
+            self.mean[k] = coefficients(self.names.mean(k), constants.INTERCEPT_SD * unit, (along,))
+        baseline = self.mean[k]
+        if steps.terms:
+            model.add_coord("term", steps.terms)
+            sd = constants.SLOPE_SD * unit / steps.design.units(Role.COVARIATE)[:, None]
+            slopes = coefficients(self.names.slopes(k), sd, ("term", along))
             baseline = baseline + cohort.design[:, 1:] @ slopes
         if k in self.own and cohort.offsets is not None:
             baseline = baseline + cohort.offsets[:, k, None]
-        if modelled and self.study:
-            study, terms = steps.need_study(), self.study[k]
-            pm.modelcontext(None).add_coord(STUDY_TERM, study.terms)
-            baseline = baseline + terms.effects(
-                self.names, k, study.design(cohort.need_visits()), unit
-            )
+        if self.study:
+            model.add_coord(STUDY_TERM, steps.design.names(Role.TREND, Role.SITE))
+            columns = self.terms[:, steps.design.positions(Role.TREND, Role.SITE)]
+            baseline = baseline + self.study[k].effects(self.names, k, columns, unit, flat)
             scale = unit if k in self.own else pt.sqrt(self.noise[k])
-            self.personal[k] = terms.personal(self.names, k, self._basis, scale)
+            self.personal[k] = self.study[k].personal(self.names, k, self._basis, scale)
             baseline = baseline + self.personal[k]
         return baseline
 
@@ -154,24 +171,27 @@ class Declared:
         """
         if self.outcome is None:
             return
-        steps, cohort, residuals = self.prepared.preprocessing, self.prepared.cohort, []
+        steps = self.prepared.preprocessing
         lasting = steps.need_outcome().of_person
-        if lasting and scores and isinstance(prior := self.score_prior, RepeatedScores):
-            scores = {group: prior.lasting()[:, group.columns] for group in scores}
-        for k, (family, values, eta) in enumerate(
-            zip(self.families, self.values, etas, strict=True)
-        ):
+        if lasting and scores:
+            together = self.score_prior.lasting(pt.concatenate(list(scores.values()), axis=1))
+            scores = {group: together[:, group.columns] for group in scores}
+        residuals = []
+        for k, family in enumerate(self.families):
+            values = self.values[k]
             filled = np.where(np.isnan(values), np.fmax.reduce(values), values)
-            left = filled - eta
+            left = filled - etas[k]
             if k in self.own:
-                density = pm.logp(family.distribution(eta, **self.own[k]), filled).sum()
-                left = pt.grad(density, eta) * self.outcome.noise[steps.slices[k]]
+                density = pm.logp(family.distribution(etas[k], **self.own[k]), filled).sum()
+                left = pt.grad(density, etas[k]) * self.outcome.noise[steps.slices[k]]
             residuals.append(left * (~np.isnan(values) & (not lasting)) + self.personal.get(k, 0.0))
-        design = cohort.design / steps.term_units
-        if (study := steps.study) is not None:
-            design = np.c_[design, study.design(cohort.need_visits())]
+        coefficients = self.outcome.declare(self.names, self.structure, self.terms.shape[1])
         self.outcome.observe(
-            self.names, design, scores, pt.concatenate(residuals, axis=1), cohort.need_outcome()
+            coefficients,
+            self.terms,
+            pt.concatenate([np.zeros((len(self.terms), 0)), *scores.values()], axis=1),
+            pt.concatenate(residuals, axis=1),
+            self.prepared.cohort.need_outcome(),
         )
 
     def block_loadings(self, k: int) -> Tensor:
@@ -261,11 +281,12 @@ def declare(
 
 def _check_study(prepared: Prepared, learnt: tuple[StudyTerms, ...]) -> None:
     steps = prepared.preprocessing
-    found = [(x.centre.shape, x.residuals.personal.shape[1] + 1) for x in learnt]
+    given = [(x.centre.shape, x.residuals.personal.shape[1] + 1) for x in learnt]
     wanted = []
-    if (study := steps.study) is not None:
-        wanted = [((len(study.terms), p), len(study.levels)) for p in steps.n_features]
-    if found != wanted:
+    if steps.design.arguments:
+        n_terms = len(steps.design.positions(Role.TREND, Role.SITE))
+        wanted = [((n_terms, p), len(steps.design.levels)) for p in steps.n_features]
+    if given != wanted:
         raise ValueError(
             "These priors were learnt with another person=, time= or site=. Use those of a fit of "
             "this model."

@@ -51,8 +51,8 @@ def convergence(fit: Fit, *, ax: Axes | None = None) -> Axes:
             "convergence draws a fit's starts; for a posterior, use ArviZ's trace plot."
         )
     starts, ax = fit.starts, style.axes(ax)
-    figure = "log-likelihood" if fit._state.fitted is None else "ELBO"
-    best = starts["log_likelihood" if fit._state.fitted is None else "trace"].max()
+    figure = "ELBO" if fit._state.posterior.variational else "log-likelihood"
+    best = starts["trace" if fit._state.posterior.variational else "log_likelihood"].max()
     gaps = np.maximum((best - starts["trace"]).values, _SMALLEST_GAP)
     kinds = list(dict.fromkeys(starts["init"].values))
     for gap, kind, best, last in zip(

@@ -5,14 +5,13 @@
 for a row's design d, its scores z, and its features' residuals r in units of their spread.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pmjive.backend.ops import multiply_by_class
 from pmjive.model.outcomes import Likelihood
-from pmjive.posterior.draws import OutcomeDraws
 from pmjive.support.types import Array, Moments
 
 
@@ -33,6 +32,19 @@ class Regressors(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class OutcomeDraws:
+    """All chains end to end, aligned as the loadings are."""
+
+    coefficients: Array  # (draw, term and component, column): gamma, then beta
+    features: Array  # (draw, feature, column): theta
+    likelihoods: tuple[Likelihood, ...]  # with each draw's own parameters
+
+
+def _not_yet() -> Array:
+    return np.empty(0)
+
+
+@dataclass(frozen=True, eq=False)
 class OutcomePosterior:
     likelihood: Likelihood
     mean: Array  # (term and component, column): gamma, then beta
@@ -43,19 +55,24 @@ class OutcomePosterior:
     floor: Array
     #: The learnt prior's variances, of gamma, beta and theta; and each row's power in the
     #: likelihood.
-    prior: Array = None  # type: ignore[assignment]
-    power: Array = None  # type: ignore[assignment]
+    prior: Array
+    power: Array
     #: (feature, column): the part of theta that multiplies a feature's value, not its residual.
-    direct: Array = None  # type: ignore[assignment]
-    #: (group, then features and covariates): their shares of the linear predictor's variance.
-    sources: Array = None  # type: ignore[assignment]
+    direct: Array
+    #: The next three describe the regression in terms of the blocks, and are added once it is
+    #: fitted. (group, then features and covariates): their shares of the predictor's variance.
+    sources: Array = field(default_factory=_not_yet)
     #: (feature, column): covariances with the linear predictors, each scaled to variance 1.
-    pattern: Array = None  # type: ignore[assignment]
+    pattern: Array = field(default_factory=_not_yet)
     #: (feature): the unit of its residual, on the preprocessed scale.
-    spread: Array = None  # type: ignore[assignment]
+    spread: Array = field(default_factory=_not_yet)
+    draws: OutcomeDraws | None = None  # if it was sampled
 
-    def at_draw(self, draws: OutcomeDraws, index: int) -> "OutcomePosterior":
+    def at_draw(self, index: int) -> "OutcomePosterior":
         """With one draw's coefficients, taken as known."""
+        draws = self.draws
+        if draws is None:
+            return self
         return replace(
             self,
             likelihood=draws.likelihoods[index],
@@ -63,6 +80,7 @@ class OutcomePosterior:
             covariance=np.zeros(self.covariance.shape),
             features=draws.features[index],
             feature_variance=np.zeros(self.feature_variance.shape),
+            draws=None,
         )
 
     def linear_predictor(self, rows: Regressors) -> Moments:
@@ -79,16 +97,17 @@ class OutcomePosterior:
         An error in z changes the observed residuals too, so its coefficient is ``beta - W' theta``
         over the observed features.
         """
-        q, found = rows.design.shape[1], []
+        q = rows.design.shape[1]
         noise = (1 - np.square(rows.loadings).sum(axis=1)).clip(0)
+        by_pattern = np.einsum("pab,cab->pc", rows.covariance, self.covariance[:, q:, q:])
+        variance = by_pattern[rows.pattern]
+        variance += rows.missing @ (noise[:, None] * (self.features**2 + self.feature_variance))
         for c, theta in enumerate(self.features.T):
-            slope = self.mean[q:, c] - (~rows.missing * theta) @ rows.loadings
-            variance = (multiply_by_class(slope, rows.covariance, rows.pattern) * slope).sum(axis=1)
-            variance += np.einsum("pab,ab->p", rows.covariance, self.covariance[c, q:, q:])[
-                rows.pattern
-            ]
-            found.append(variance + rows.missing @ (noise * (theta**2 + self.feature_variance[c])))
-        return np.column_stack(found)
+            slope = self.mean[q:, c] - ~rows.missing @ (theta[:, None] * rows.loadings)
+            variance[:, c] += np.vecdot(
+                multiply_by_class(slope, rows.covariance, rows.pattern), slope
+            )
+        return np.asarray(variance)
 
     def rotated(self, matrix: Array) -> "OutcomePosterior":
         """For the scores times an orthogonal `matrix`."""

@@ -1,26 +1,53 @@
 """The posterior of the parameters, from any solver, in the solver's units.
 
-A row's *regressors* are its design (a weight, then any covariates) and then its *factors*. Each
-feature's coefficients on them are normal. A point estimate is a posterior with no covariance, and
-draws are an equal mixture of those, along a leading dimension.
+A row's *regressors* are the columns of its design and then its *factors*. Each feature's
+coefficients on them, and its sites' effects, are jointly normal. A point estimate is a posterior
+with no covariance, and draws are an equal mixture of those, along a leading dimension.
 
-The factors are what a variational fit works with. Results report *components*, whose scores ``s``
-give the factors as ``basis @ s``; for other solvers the two are the same.
+The factors are what the solver worked with. Results report *components*, whose scores ``s`` give
+the factors as ``basis @ s``.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pmjive.model.level_priors import Residuals
 from pmjive.model.loading_priors import LoadingPrior, SparseLoadingPrior
-from pmjive.model.noise_priors import InverseGammaNoise, NormalParameters
-from pmjive.model.observation import Observation
+from pmjive.model.noise_priors import NoisePrior, NormalParameters
 from pmjive.model.score_priors import ScorePrior
 from pmjive.support.types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class SiteEffects:
+    """One block's. They vary with its coefficients along the same axes, and by themselves.
+
+    So the covariance with the intercept, which sites can stand in for, is kept at a linear cost.
+    """
+
+    mean: Array  # (..., feature, site)
+    axes: Array  # (site, axis)
+    variance: Array  # (feature, site): given the coefficients
+    prior_mean: Array  # (feature, site)
+    prior_variance: float
+
+    @classmethod
+    def at(cls, mean: Array, prior_mean: Array, prior_variance: float) -> "SiteEffects":
+        """A point estimate, or draws."""
+        n_sites = mean.shape[-1]
+        return cls(mean, np.zeros((n_sites, 0)), 0 * prior_mean, prior_mean, prior_variance)
+
+
+class Widening(NamedTuple):
+    """Factors on the parts of a Gaussian prediction's variance; docs/method.md has the reasons."""
+
+    linear_predictor: Any = 1.0
+    scores: float = 1.0  # besides that
+    noise: Any = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,61 +59,80 @@ class BlockPosterior:
     axes: Array  # (regressor, axis): a feature's covariance is axes @ diag(spread) @ axes.T
     spread: Array  # (feature, axis)
     precision: Array  # (..., feature): the mean of a Gaussian block's noise precision, or else 1
-    #: Of a variational fit alone: the priors, and the precision that all rows give an intercept.
-    prior: LoadingPrior = None  # type: ignore[assignment]
-    noise_prior: InverseGammaNoise | NormalParameters | None = None
-    information: Array = None  # type: ignore[assignment]
-    noise_shape: Array | None = None  # (feature): of the precision's gamma distribution
-    false_sign: Array | None = None  # (feature, regressor), in a sparse fit
-    #: (feature, parameter): those of a family that is not Gaussian, unconstrained.
-    own: Array = None  # type: ignore[assignment]
-    #: For predictions: factors on a Gaussian cell's variance from its linear predictor, from its
-    #: scores besides, and from its noise; and the log of the highest rate that a count can expect.
-    leverage: Any = 1.0
-    inflation: float = 1.0
-    widening: Any = 1.0
-    ceiling: Array | None = None
-    #: In a study with people or sites: the residuals' covariance, and the mean (feature, site) of
-    #: the prior on the sites' effects, which are the last terms of the design.
-    residuals: Residuals = None  # type: ignore[assignment]
-    site_centre: Array | None = None
+    own: Array  # (..., feature, parameter): another family's, unconstrained
+    residuals: Residuals
+    prior: LoadingPrior
+    information: Array  # (feature): the precision that all rows give a loading
+    sites: SiteEffects | None = None
+    #: Of a variational fit: the prior of the noise or of `own`, and the shape (feature) of the
+    #: precision's gamma distribution; and if it is sparse, the rates (feature, regressor).
+    noise_prior: NoisePrior | NormalParameters | None = None
+    noise_shape: Array | None = None
+    false_sign: Array | None = None
+    widening: Widening = field(default_factory=Widening)
+    ceiling: Array | None = None  # (feature): the log of the highest rate that a count can expect
+    #: For reporting, on the preprocessed scale: the mean at the average row, if that is not the
+    #: intercept; and the variance of another family's own randomness.
+    level: Array | None = None
+    latent_noise: Array | None = None
+
+    @classmethod
+    def at(cls, columns: Array, mean: Array, precision: Array) -> "BlockPosterior":
+        """A point estimate, or draws, of a block with no further parameters."""
+        n_features = mean.shape[-2]
+        return cls(
+            columns=columns,
+            mean=mean,
+            axes=np.zeros((len(columns), 0)),
+            spread=np.zeros((n_features, 0)),
+            precision=precision,
+            own=np.zeros((*precision.shape, 0)),
+            residuals=Residuals.start(n_features),
+            prior=LoadingPrior(np.full(len(columns), np.inf)),
+            information=np.zeros(n_features),
+        )
 
     @cached_property
     def variance(self) -> Array:
         """(feature, regressor)."""
-        variance: Array = self.spread @ np.square(self.axes).T
-        return variance
+        return self.spread @ np.square(self.axes).T
 
     @cached_property
     def second(self) -> Array:
         """(regressor, regressor): the coefficients' second moments, summed over the features."""
-        second: Array = self.mean.T @ self.mean + (self.axes * self.spread.sum(0)) @ self.axes.T
-        return second
+        covariance = (self.axes * self.spread.sum(axis=0)) @ self.axes.T
+        return np.asarray(self.mean.T @ self.mean + covariance)
 
     @property
     def noise_variance(self) -> Array:
         """A Gaussian block's posterior mean."""
-        variance: Array = 1 / self.precision
-        return variance if self.noise_shape is None else variance / (1 - 1 / self.noise_shape)
+        if self.noise_shape is None:
+            return 1 / self.precision
+        return 1 / self.precision / (1 - 1 / self.noise_shape)
 
-    def whole_noise(self, noise: Array, each: Observation, site_sizes: Sequence[int]) -> Array:
-        """All the variance that the components leave, from the `noise` of a single measurement.
+    def averaged(self) -> "BlockPosterior":
+        """With a mixture's mean for its coefficients and its family's parameters."""
+        if self.mean.ndim == 2:
+            return self
+        return replace(self.draws(0), mean=self.mean.mean(axis=0), own=self.own.mean(axis=0))
 
-        With people, a feature's personal residuals add to it. Their variances are multiples of a
-        Gaussian block's noise, and otherwise of the squared unit of the linear predictor.
+    def on_terms(self, n_columns: int) -> Array:
+        """(feature, term): the mean coefficients of the design's columns, and then of its sites."""
+        on_columns = self.mean[:, :n_columns]
+        return on_columns if self.sites is None else np.hstack([on_columns, self.sites.mean])
+
+    def fixed_part(self, design: Array, site: Array) -> Array:
+        """(..., row, feature): the mean of what the design and the sites add to the predictor."""
+        part: Array = design @ self.mean[..., : design.shape[1]].mT
+        return part if self.sites is None else part + self.sites.mean.mT[..., site, :]
+
+    def along_axes(self, regressors: Array, site: Array) -> Array:
+        """(..., axis): the weights of the axes in the predictors of rows with these regressors.
+
+        The `regressors` may be the design alone.
         """
-        if self.residuals is None:
-            return noise
-        if each.gaussian:
-            return noise * self.residuals.total(site_sizes)
-        whole: Array = noise + each.unit**2 * self.residuals.personal.sum(axis=1)
-        return whole
-
-    def single_noise(self, whole: Array, each: Observation, site_sizes: Sequence[int]) -> Array:
-        """The inverse of `whole_noise`."""
-        if each.gaussian:
-            return whole / self.whole_noise(np.ones(1), each, site_sizes)
-        return whole - self.whole_noise(np.zeros(1), each, site_sizes)
+        weights: Array = regressors @ self.axes[: regressors.shape[-1]]
+        return weights if self.sites is None else weights + self.sites.axes[site]
 
     def transformed(self, matrix: Array) -> "BlockPosterior":
         """Of the coefficients times `matrix`."""
@@ -94,21 +140,74 @@ class BlockPosterior:
 
     def taken(self, positions: Array, columns: Array) -> "BlockPosterior":
         """Keep the coefficients at `positions`, as those of the regressors `columns`."""
-        mean, axes, prior = self.mean[:, positions], self.axes[positions], self.prior
-        return replace(self, columns=columns, mean=mean, axes=axes, prior=prior.taken(positions))
+        return replace(
+            self,
+            columns=columns,
+            mean=self.mean[:, positions],
+            axes=self.axes[positions],
+            prior=self.prior.taken(positions),
+        )
+
+    def extended(self, columns: Array, mean: Array, variance: Array) -> "BlockPosterior":
+        """With loadings on further factors, independent of all else. The prior is the caller's."""
+        n_regressors, n_axes = self.axes.shape
+        axes = np.zeros((n_regressors + len(columns), n_axes + len(columns)))
+        axes[:n_regressors, :n_axes] = self.axes
+        axes[n_regressors:, n_axes:] = np.eye(len(columns))
+        sites = self.sites
+        if sites is not None:
+            sites = replace(sites, axes=np.pad(sites.axes, [(0, 0), (0, len(columns))]))
+        return replace(
+            self,
+            columns=np.concatenate([self.columns, columns]),
+            mean=np.hstack([self.mean, mean]),
+            axes=axes,
+            spread=np.hstack([self.spread, variance]),
+            sites=sites,
+        )
 
     def point(self) -> "BlockPosterior":
         """The point estimate at its means."""
-        known = replace(self, axes=self.axes[:, :0], spread=self.spread[:, :0], noise_shape=None)
-        return replace(known, precision=1 / self.noise_variance)
+        sites = self.sites
+        if sites is not None:
+            sites = SiteEffects.at(sites.mean, sites.prior_mean, sites.prior_variance)
+        return replace(
+            self,
+            axes=self.axes[:, :0],
+            spread=self.spread[:, :0],
+            precision=1 / self.noise_variance,
+            noise_shape=None,
+            sites=sites,
+        )
+
+    def draws(self, chosen: Any) -> "BlockPosterior":
+        sites = self.sites
+        if sites is not None:
+            sites = replace(sites, mean=sites.mean[chosen])
+        return replace(
+            self,
+            mean=self.mean[chosen],
+            precision=self.precision[chosen],
+            own=self.own[chosen],
+            sites=sites,
+        )
+
+    def drawn(self, rng: np.random.Generator) -> "BlockPosterior":
+        """A draw of the coefficients and of the sites' effects, as a point estimate."""
+        moves = np.sqrt(self.spread) * rng.standard_normal(self.spread.shape)
+        sites = self.sites
+        if sites is not None:
+            own_moves = np.sqrt(sites.variance) * rng.standard_normal(sites.variance.shape)
+            sites = replace(sites, mean=sites.mean + moves @ sites.axes.T + own_moves)
+        return replace(self, mean=self.mean + moves @ self.axes.T, sites=sites).point()
 
 
 @dataclass(frozen=True, eq=False)
 class ParameterPosterior:
     blocks: tuple[BlockPosterior, ...]
-    n_terms: int
+    n_terms: int  # the columns of the design
     prior: ScorePrior  # of the factors
-    basis: Array | None = None  # (factor, component); None for the identity
+    basis: Array | None = None  # (..., factor, component); None for the identity
 
     @property
     def rank(self) -> int:
@@ -116,6 +215,7 @@ class ParameterPosterior:
 
     @property
     def size(self) -> int:
+        """The number of regressors."""
         return self.n_terms + self.rank
 
     @property
@@ -123,9 +223,14 @@ class ParameterPosterior:
         return isinstance(self.blocks[0].prior, SparseLoadingPrior)
 
     @property
+    def variational(self) -> bool:
+        return self.blocks[0].noise_prior is not None
+
+    @property
     def n_draws(self) -> int:
         """0 unless it is a mixture."""
-        return len(self.blocks[0].mean) * (self.blocks[0].mean.ndim > 2)
+        mean = self.blocks[0].mean
+        return len(mean) if mean.ndim > 2 else 0
 
     @property
     def change(self) -> Array:
@@ -135,37 +240,54 @@ class ParameterPosterior:
     @cached_property
     def mask(self) -> Array:
         """(block, factor): where each loads."""
-        return self.by_factor([np.ones(len(block.columns)) for block in self.blocks]) > 0
+        return self.by_factor([1.0] * len(self.blocks)) > 0
 
-    def by_factor(self, figures: Sequence[Array]) -> Array:
+    def factors_of(self, k: int) -> Array:
+        """Those that load on a block."""
+        return self.blocks[k].columns[self.n_terms :] - self.n_terms
+
+    def by_factor(self, figures: Sequence[Any]) -> Array:
         """(block, factor), from a figure for each of each block's regressors; 0 elsewhere."""
         table = np.zeros((len(self.blocks), self.size))
         for row, block, figure in zip(table, self.blocks, figures, strict=True):
             row[block.columns] = figure
         return table[:, self.n_terms :]
 
+    def factor_loadings(self) -> Array:
+        """(..., feature, factor): their means, for all blocks."""
+        tables = []
+        for k, block in enumerate(self.blocks):
+            tables.append(np.zeros((*block.mean.shape[:-1], self.rank)))
+            tables[-1][..., self.factors_of(k)] = block.mean[..., self.n_terms :]
+        return np.concatenate(tables, axis=-2)
+
     def with_blocks(self, blocks: Iterable[BlockPosterior]) -> "ParameterPosterior":
-        return replace(self, blocks=tuple(blocks))
+        return ParameterPosterior(tuple(blocks), self.n_terms, self.prior, self.basis)
 
     def transformed(self, change: Array) -> "ParameterPosterior":
         """Of the coefficients times `change`, which must give no block a new regressor."""
-        return self.with_blocks(x.transformed(change[x.columns][:, x.columns]) for x in self.blocks)
+        return self.with_blocks(
+            block.transformed(change.take(block.columns, 0).take(block.columns, 1))
+            for block in self.blocks
+        )
 
     def rescaled(self, sizes: Array) -> "ParameterPosterior":
-        """With each factor's loadings, and their prior, multiplied by its size."""
-        sizes, blocks = np.r_[np.ones(self.n_terms), sizes], []
-        for x in self.transformed(np.diag(sizes)).blocks:
-            variance = x.prior.variance * sizes[x.columns] ** 2
-            blocks.append(replace(x, prior=replace(x.prior, variance=variance)))
-        return self.with_blocks(blocks)
+        """With each factor's loadings, and any prior that is learnt for them, times its size."""
+        sizes = np.concatenate([np.ones(self.n_terms), sizes])
+        return self.with_blocks(
+            replace(block, prior=block.prior.rescaled(sizes[block.columns]))
+            for block in self.transformed(np.diag(sizes)).blocks
+        )
 
     def restructured(self, sources: Array, mask: Array) -> "ParameterPosterior":
         """New independent factors, each a copy of one of the `sources` in the blocks of `mask`."""
-        blocks, q = [], self.n_terms
+        terms = np.arange(self.n_terms)
+        blocks = []
         for block, loads in zip(self.blocks, mask, strict=True):
-            wanted, columns = (np.r_[:q, q + x] for x in (sources[loads], np.flatnonzero(loads)))
-            blocks.append(block.taken(block.columns.searchsorted(wanted), columns))
-        return ParameterPosterior(tuple(blocks), q, self.prior.restructured(sources))
+            old_columns = np.concatenate([terms, self.n_terms + sources[loads]])
+            new_columns = np.concatenate([terms, self.n_terms + np.flatnonzero(loads)])
+            blocks.append(block.taken(block.columns.searchsorted(old_columns), new_columns))
+        return ParameterPosterior(tuple(blocks), self.n_terms, self.prior.restructured(sources))
 
     def masked(self, mask: Array) -> "ParameterPosterior":
         """Take factors off blocks, and drop those that are left with none."""
@@ -173,29 +295,30 @@ class ParameterPosterior:
         return self.restructured(kept, mask[:, kept])
 
     def of_components(self) -> "ParameterPosterior":
-        """The same distribution with the components for factors, and every one in every block."""
-        change, every = np.eye(self.size), np.arange(self.size)
+        """The same distribution with the components for factors, and every one in every block.
+
+        It is for one posterior or one draw, and leaves the blocks' priors as they were.
+        """
+        change = np.eye(self.size)
         change[self.n_terms :, self.n_terms :] = self.change
-        blocks = [replace(x.transformed(change[x.columns]), columns=every) for x in self.blocks]
-        return ParameterPosterior(tuple(blocks), self.n_terms, self.prior.of(self.change))
+        blocks = tuple(
+            replace(block.transformed(change[block.columns]), columns=np.arange(self.size))
+            for block in self.blocks
+        )
+        return ParameterPosterior(blocks, self.n_terms, self.prior.of(self.change))
 
     def means(self) -> "ParameterPosterior":
-        """The point estimate at the posterior means; a mixture stays as it is."""
-        uncertain = any(x.axes.size for x in self.blocks)
-        return self.with_blocks(x.point() for x in self.blocks) if uncertain else self
+        """The point estimate at the posterior means; a point or a mixture stays as it is."""
+        if not any(block.axes.size for block in self.blocks):
+            return self
+        return self.with_blocks(block.point() for block in self.blocks)
 
     def draws(self, chosen: Any) -> "ParameterPosterior":
         """Some of a mixture's draws, or one."""
-        return self.with_blocks(
-            replace(x, mean=x.mean[chosen], precision=x.precision[chosen], own=x.own[chosen])
-            for x in self.blocks
-        )
+        blocks = tuple(block.draws(chosen) for block in self.blocks)
+        basis = None if self.basis is None else self.basis[chosen]
+        return ParameterPosterior(blocks, self.n_terms, self.prior, basis)
 
     def drawn(self, rng: np.random.Generator) -> "ParameterPosterior":
         """A draw of the coefficients from a posterior that is no mixture, as a point estimate."""
-
-        def one(block: BlockPosterior) -> BlockPosterior:
-            moves = np.sqrt(block.spread) * rng.standard_normal(block.spread.shape)
-            return replace(block, mean=block.mean + moves @ block.axes.T)
-
-        return self.with_blocks(map(one, self.blocks)).means()
+        return self.with_blocks(block.drawn(rng) for block in self.blocks)

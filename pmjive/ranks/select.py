@@ -10,10 +10,13 @@ from pmjive.data.prepare import Prepared, model_blocks, prepare, prepare_like
 from pmjive.data.statistics.streamed import Streamed
 from pmjive.data.subjects import overlap
 from pmjive.front.problem import Problem
-from pmjive.ranks import joint, scree, search, selection
+from pmjive.model import refusals
+from pmjive.model.families import standard
+from pmjive.model.priors import Unstated
+from pmjive.ranks import joint, scree, search, selection, variational
 from pmjive.ranks.criteria import Folds
 from pmjive.ranks.selection import RankSelection
-from pmjive.solvers.variational.solve import Options
+from pmjive.solvers.variational.solve import VariationalOptions
 from pmjive.support.messages import (
     DataWarning,
     RankWarning,
@@ -30,6 +33,7 @@ from pmjive.support.parallel import blas_threads
 from pmjive.support.types import BlockName, Seed
 
 _READABLE = 10
+_ISOTROPIC = Unstated("isotropic")
 _UNEVEN = 0.15  # the standard deviation of the logarithms of a block's noise variances
 
 
@@ -40,9 +44,14 @@ def select_ranks(
     partial: bool = False,
     max_rank: Any = None,
     total_ranks: Any = None,
-    noise: Any = "isotropic",
+    noise: Any = _ISOTROPIC,
     scale: bool = False,
     covariates: pd.DataFrame | None = None,
+    family: Any = "gaussian",
+    exposure: Any = None,
+    person: Any = None,
+    time: Any = None,
+    site: Any = None,
     permutations: int = 999,
     random_seed: Seed = None,
     n_jobs: int | None = None,
@@ -52,8 +61,11 @@ def select_ranks(
 
     Parameters
     ----------
-    blocks, noise, scale, covariates
-        As for `ProJIVE`; give the model the same.
+    blocks, noise, scale, covariates, family, exposure, person, time, site
+        As for `ProJIVE`; give the model the same. With another family, people or sites, the noise
+        is by default pooled, and the search is the variational one, which also keeps the components
+        that stand above the edge of noise. The scree and the two tests are then of the residuals of
+        a fit without components, less a part of each person's mean.
     method : {"edge", "bic", "aic", "cv", "permutation", "ajive"}
         The first four search over all ranks. "edge" keeps a component if it raises the likelihood
         by more than it could from pure noise; "cv" is five-fold cross-validation. The last two take
@@ -92,16 +104,32 @@ def select_ranks(
             f"partial=True needs a search: use a method of {listing(search.CRITERIA)}."
         )
     permutations, rng = check_integer("permutations", permutations, 19), generator(random_seed)
-    if "pooled" in noise_models(noise, list(model_blocks(blocks))):
+    named = model_blocks(blocks)
+    families = standard.read(family, list(named))
+    design = {"person": person, "time": time, "site": site}
+    by_likelihood = not families and all(given is None for given in design.values())
+    if by_likelihood and "pooled" in noise_models(noise, list(named)):
         raise ValueError(
             "select_ranks compares likelihoods, which have no pooled noise. Use noise='diagonal', "
             "or let ProJIVE(blocks).fit() learn the ranks."
         )
-    prepared = prepare(
-        model_blocks(blocks), rank=_READABLE, noise=noise, scale=scale, covariates=covariates
+    model = prepare(
+        named,
+        rank=_READABLE,
+        noise="pooled" if isinstance(noise, Unstated) and not by_likelihood else noise,
+        scale=scale,
+        covariates=covariates,
+        families=families,
+        exposure=exposure,
+        design=design,
     )
-    names, statistics = prepared.names, prepared.statistics
-    limits, caps, given = _limits(prepared, max_rank, total_ranks)
+    if method != "edge" or total_ranks is not None:
+        what = "total_ranks" if method == "edge" else f"method={method!r}"
+        refusals.RANKS_BY_LIKELIHOOD.check(model.preprocessing, what)
+    limits, caps, given = _limits(model, max_rank, total_ranks)
+    prepared = model if by_likelihood else variational.working_rows(model)
+    names = prepared.names
+    statistics = prepared.statistics
 
     with blas_threads(statistics.cells):
         spectra = scree.spectra(prepared, caps)
@@ -109,10 +137,8 @@ def select_ranks(
         tested = np.minimum(
             given or above, [min(c, len(x.squares) - 1) for c, x in zip(caps, spectra, strict=True)]
         ).tolist()
-        scores, present = (
-            scree.principal_scores(prepared, spectra, tested),
-            prepared.availability > 0,
-        )
+        scores = scree.principal_scores(prepared, spectra, tested)
+        present = prepared.availability > 0
         permutation = joint.permutation_test(
             scores, present, permutations, rng, n_jobs, progressbar
         )
@@ -135,8 +161,11 @@ def select_ranks(
         warn(too_few[-1], DataWarning)
     evidence = tests = selection.joint_table(permutation, bounds)
 
-    warnings = []
-    if method in search.CRITERIA:
+    warnings: list[str] = []
+    if not by_likelihood:
+        seed = int(rng.integers(2**63))
+        chosen, evidence, warnings = variational.chosen(model, caps, partial, seed, progressbar)
+    elif method in search.CRITERIA:
         folds = Folds.of(prepared.values(), statistics, rng) if method == "cv" else None
         # Hundreds of fits in passes over the data would take days, so those use a sketch.
         held = statistics.filled if isinstance(statistics, Streamed) else statistics
@@ -159,7 +188,8 @@ def select_ranks(
             "but be harder to read; raise max_rank to see. If features differ in their noise, "
             "noise='diagonal' needs fewer."
         )
-    if not fixed and (uneven := _uneven(prepared, chosen)):
+    uneven = [] if fixed else _uneven(prepared, chosen)
+    if uneven:
         warnings.append(
             f"The features of {listing(uneven)} differ in their noise, and components are making "
             "up for it, so these ranks are too high and may invent sharing. Use noise='diagonal', "
@@ -187,7 +217,7 @@ def _uneven(prepared: Prepared, chosen: Structure) -> list[BlockName]:
         return []
     steps = prepared.preprocessing
     pooled = prepare_like(prepared.cohort, steps, ("pooled",) * len(steps.names))
-    options = Options(max_iter=300)
+    options = VariationalOptions(max_iter=300)
     state = Problem(pooled, None, chosen.rank + 1).variational(options)._state
     fewer = state.structure.mask.sum(axis=1) < chosen.mask.sum(axis=1)
     spread = np.array([np.log(state.parameters.noise[part]).std() for part in steps.slices])

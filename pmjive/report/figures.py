@@ -56,16 +56,17 @@ def add_brains(fit: Fit, shown: Sequence[Card]) -> list[str]:
 
 def of_study(fit: Fit, names: Sequence[str], *, labelled: bool) -> list[Picture]:
     state, found = fit._state, []
-    if (study := state.preprocessing.study) is None or not state.structure.rank:
+    design = state.preprocessing.design
+    if not state.structure.rank:
         return []
     names = names or state.structure.components
-    if study.repeated:
+    if design.repeated:
         caption = "How much of each component is stable in a person, changes, or is one visit's."
         height = 1.2 + 0.22 * min(state.structure.rank, 40)
         found.append(_drawn(caption, partial(plots.variance_by_level, fit), height))
     if state.cohort is None:
         return found
-    for name in names[: _TRAJECTORIES * study.changes]:
+    for name in names[: _TRAJECTORIES * ("slope" in design.levels)]:
 
         def course(ax: Any, name: str = name) -> None:
             plots.trajectories(fit, name, ax=ax)
@@ -74,9 +75,9 @@ def of_study(fit: Fit, names: Sequence[str], *, labelled: bool) -> list[Picture]
 
         caption = f"Three people's scores on {name}, and their forecasts with 90% bands."
         found.append(_drawn(caption, course))
-    if len(study.sites):
+    if len(design.sites):
         caption = f"Scores on {names[0]} at each site, after the sites' effects are taken out."
-        height = 1.2 + 0.2 * len(study.sites)
+        height = 1.2 + 0.2 * len(design.sites)
         found.append(_drawn(caption, partial(plots.scores_by_site, fit, names[0]), min(height, 12)))
     return found
 

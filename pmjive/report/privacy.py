@@ -38,8 +38,8 @@ def without_labels(fit: Fit, variables: Any) -> Callable[[str], str]:
     names += list(variables.columns) if isinstance(variables, pd.DataFrame) else []
     names += [variables.name] if isinstance(variables, pd.Series) else []
     labels = [] if state.subjects is None or not state.subjects.labelled else state.subjects.labels
-    if state.cohort is not None and state.cohort.visits is not None and steps.need_study().repeated:
-        labels = [*labels, *state.cohort.visits.people]
+    people = None if state.cohort is None else state.cohort.roster.person
+    labels = [*labels, *([] if people is None else people.unique())]
     parts = [part for x in labels for part in (x if isinstance(x, tuple) else (x,))]
     safe = set(map(quote, names)) - set(map(quote, parts))
     numeric = any(not isinstance(x, str) for x in parts)

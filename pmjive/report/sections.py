@@ -25,7 +25,7 @@ _MEASURES = {
 
 def data(fit: Fit) -> dict[str, Any]:
     state, steps = fit._state, fit._state.preprocessing
-    rows = "rows" if steps.study and steps.study.repeated else "subjects"
+    rows = f"{steps.design.row_noun}s"
     table, text = [["block", rows, "features", "missing cells", "family"]], describe.data(state)
     for k, name in enumerate(fit.blocks):
         missing = "?"

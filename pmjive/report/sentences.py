@@ -28,8 +28,7 @@ def joined(names: Iterable[Any], most: int = 6) -> str:
 def findings(fit: Fit, report: CrossValidation | None, shown: Sequence[Card]) -> list[str]:
     found = ["The fit did not converge, so nothing here can be relied on."] * (not fit.converged)
     found += _unvalidated(fit) if report is None else _validated(report, shown)
-    study = fit._state.preprocessing.study
-    if study is not None and study.repeated:
+    if fit._state.preprocessing.design.repeated:
         found += describe.pairs(fit._state)[:2]
     tested = [(row, card) for card in shown for row in card.associations or ()]
     if tested:
@@ -93,10 +92,11 @@ def _validated(report: CrossValidation, shown: Sequence[Card]) -> Iterator[str]:
 
 
 def methods(fit: Fit, report: CrossValidation | None, variables: bool, sets: bool) -> str:
-    state, study = fit._state, fit._state.preprocessing.study
+    state = fit._state
     how = "by maximum likelihood" if fit.log_prior is None else "at the posterior's mode"
-    if state.fitted is not None:
-        how = "by variational inference with learnt priors (Klami et al., 2015)"
+    if state.posterior.variational:
+        priors = "learnt" if fit.log_prior is None else "given"
+        how = f"by variational inference with {priors} priors (Klami et al., 2015)"
     text = [f"The ProJIVE model (Murden et al.) was fitted {how}."]
     if state.preprocessing.codings:
         text.append("Blocks that are not Gaussian entered as in Khan and Lin (2017).")
@@ -106,8 +106,9 @@ def methods(fit: Fit, report: CrossValidation | None, variables: bool, sets: boo
         else "The numbers of components were learnt, and one was named as shared if a test by "
         f"random signs passed at a false-discovery rate of {constants.LEVEL:.0%}."
     )
-    if study is not None:
-        text.append(f"The model allowed for {joined(study.arguments)}.")
+    allowed_for = joined(state.preprocessing.design.arguments)
+    if allowed_for:
+        text.append(f"The model allowed for {allowed_for}.")
     if report is not None:
         text.append(
             f"The whole analysis was repeated in {report.fold.nunique()} folds. Sharing counts as "
@@ -138,7 +139,7 @@ def references(fit: Fit, sets: bool) -> list[str]:
             fit._state.preprocessing.codings
         ),
         "Klami, Virtanen, Leppäaho and Kaski (2015). Group factor analysis. IEEE Transactions on "
-        "Neural Networks and Learning Systems 26, 2136.": fit._state.fitted is not None,
+        "Neural Networks and Learning Systems 26, 2136.": fit._state.posterior.variational,
         "Wu and Smyth (2012). Camera. Nucleic Acids Research 40, e133.": sets,
     }
     return [text for text, used in cited.items() if used]

@@ -22,6 +22,7 @@ from pmjive.estimates import doubts, outcome, prediction
 from pmjive.estimates.labels import by_block, labelled, loadings_by_block, with_components
 from pmjive.estimates.records import FitRecord
 from pmjive.estimates.state import State
+from pmjive.model import refusals
 from pmjive.results import cohorts, outcomes, tables
 from pmjive.storage import files
 from pmjive.support.display import Displayed, Summary
@@ -209,8 +210,8 @@ class Result(Displayed):
         """
         state, visits = self._state, {"person": person, "time": time, "site": site}
         cohort = self._new(blocks, covariates, "transform", None, exposure, visits)
-        found = prediction.scores(state, with_history(cohort, state.cohort))
-        mean, sd = (x[: len(cohort.subjects)] for x in found[:2])
+        moments = prediction.scores(state, with_history(cohort, state.cohort))[:2]
+        mean, sd = (x[: len(cohort.subjects)] for x in moments)
         return xr.Dataset(
             {
                 name: with_components(values, state.structure, subject=cohort.subjects)
@@ -341,7 +342,7 @@ class Result(Displayed):
         return tables.log_densities(self._state, self._own("log_density", list(given)), given)
 
     def subject_log_likelihood(
-        self, blocks: Any = None, *, covariates: pd.DataFrame | None = None
+        self, blocks: Any = None, *, covariates: pd.DataFrame | None = None, site: Any = None
     ) -> xr.DataArray:
         """Each subject's log density of its observed cells, on the preprocessed scale.
 
@@ -352,17 +353,26 @@ class Result(Displayed):
         if blocks is None or state.reweighted or not state.preprocessing.closed_form:
             self._need_densities(what)
         if blocks is not None:
-            cohort = self._new(blocks, covariates, what)
-            labels = cohort.subjects
-            values = prediction.scores(state, cohort)[2]
-        else:
-            if covariates is not None:
-                warn("covariates go with blocks; the fitted subjects keep their own.", DataWarning)
-            subjects = state.need_subjects(what)
-            labels, values = subjects.labels, subjects.log_likelihood
-            if values.ndim > 1:
-                draws = values.reshape(-1, len(labels))
-                values = np.logaddexp.reduce(draws) - np.log(len(draws))
+            cohort = self._new(blocks, covariates, what, visits={"site": site})
+            if cohort.n_sites > len(state.site_sizes):
+                new = cohort.need_visits().sites[len(state.site_sizes) :]
+                raise ValueError(
+                    f"{what} needs sites of the fit, whose effects are known; got {listing(new)}. "
+                    "For a new site, use predict."
+                )
+            values = prediction.scores(state, cohort, density=True)[2]
+            return labelled(values, "log_likelihood", subject=cohort.subjects)
+        for name, given in (("covariates", covariates), ("sites", site)):
+            if given is not None:
+                warn(f"{name} go with blocks; the fitted subjects keep their own.", DataWarning)
+        subjects = state.need_subjects(what)
+        labels = subjects.labels
+        values = subjects.log_likelihood
+        if state.site_sizes and np.isnan(np.asarray(values)).all():  # as in files before format 4
+            values = prediction.scores(state, state.need_cohort(what), density=True)[2]
+        if values.ndim > 1:
+            draws = values.reshape(-1, len(labels))
+            values = np.logaddexp.reduce(draws) - np.log(len(draws))
         return labelled(values, "log_likelihood", subject=labels)
 
     def impute(self) -> dict[BlockName, pd.DataFrame]:
@@ -391,9 +401,9 @@ class Result(Displayed):
         """Compare the data with replicates from the model that have the same missing pattern.
 
         A posterior replicates from its draws. A maximum-likelihood fit replicates from its
-        estimates and refits each time (a parametric bootstrap); a penalised fit is not refitted.
-        A variational fit replicates from its posterior, and judges any family by its randomised
-        quantile residuals.
+        estimates and refits each time (a parametric bootstrap); a penalised fit, or one with sites,
+        is not refitted. A variational fit replicates from its posterior, and judges any family by
+        its randomised quantile residuals.
 
         Parameters
         ----------
@@ -411,11 +421,12 @@ class Result(Displayed):
         progressbar : bool, optional
         """
         self._need_gaussian("predictive_check")
+        record = self._record
+        is_maximum = isinstance(record, FitRecord) and record.log_prior is None
+        is_maximum &= not self._state.posterior.variational
         return predictive.predictive_check(
             self._state,
-            refit=isinstance(self._record, FitRecord)
-            and self._record.log_prior is None
-            and self._state.fitted is None,
+            refit=is_maximum and self._state.preprocessing.summarisable,
             n_replicates=check_integer("replicates", replicates, 40),
             statistics={} if statistics is None else statistics,
             keep=check_flag("keep_replicates", keep_replicates),
@@ -485,7 +496,7 @@ class Result(Displayed):
         return cohort
 
     def _need_argument(self, what: str, name: str) -> None:
-        if (study := self._state.preprocessing.study) is None or name not in study.arguments:
+        if name not in self._state.preprocessing.design.arguments:
             needed = "person= and time=" if name == "time" else f"{name}="
             raise NoMeaning(
                 f"{what} needs a model with {needed}; give ProJIVE that, and fit again."
@@ -498,16 +509,7 @@ class Result(Displayed):
                 "yours has changed that. Work it out from the draws, by your own model."
             )
         self._need_gaussian(what)
-        if self._state.preprocessing.study is not None:
-            raise ValueError(
-                f"{what} needs independent rows, and this model has people or sites. Use "
-                "log_density on hidden cells."
-            )
-        if others := [self.blocks[k] for k in self._state.preprocessing.codings]:
-            raise ValueError(
-                f"{what} needs Gaussian blocks, whose scores can be integrated out, and "
-                f"{listing(others)} has another family. Use log_density on hidden cells."
-            )
+        refusals.SUBJECT_DENSITY.check(self._state.preprocessing, what)
         if not self._state.has_densities:
             raise ValueError(
                 f"{what} needs draws that an earlier pmjive did not save with this posterior. "

@@ -12,7 +12,6 @@ from pmjive.data.subjects.cohort import Cohort
 from pmjive.estimates import prediction
 from pmjive.estimates.labels import labelled, with_components
 from pmjive.estimates.state import State
-from pmjive.model.level_priors import RepeatedScores
 from pmjive.support.messages import DataWarning, listing, warn
 from pmjive.support.types import Array
 
@@ -23,9 +22,10 @@ _DRIFTS = 0.25
 
 
 def variance_by_level(state: State) -> xr.DataArray:
-    prior, names = state.posterior.prior, state.preprocessing.need_study().levels
-    assert isinstance(prior, RepeatedScores)
-    shares = np.array([np.isin(names, parts) @ prior.shares for parts in LEVELS.values()])
+    posteriors = [draw.posterior for draw in state.each_draw()]
+    by_level = np.mean([x.prior.of(x.change).shares for x in posteriors], axis=0)
+    names = state.preprocessing.design.levels
+    shares = np.array([np.isin(names, parts) @ by_level for parts in LEVELS.values()])
     return with_components(shares, state.structure, "variance_by_level", level=list(LEVELS)).T
 
 

@@ -54,12 +54,8 @@ def data(state: State) -> str:
 
 
 def _rows(number: int, steps: Preprocessing, cohort: Cohort | None) -> str:
-    if (study := steps.study) is None:
-        return count(number, "subject")
-    text = count(number, "visit" if study.time_format else "row" if study.repeated else "subject")
-    if study.repeated and cohort is not None:
-        text += f" of {len(cohort.need_visits().people):,} people"
-    return text + f" at {count(len(study.sites), 'site')}" * (len(study.sites) > 0)
+    n_people = None if cohort is None else int(cohort.person.max()) + 1
+    return steps.design.describe_rows(number, n_people)
 
 
 def ranks(state: State) -> str:
@@ -122,11 +118,12 @@ def finding(state: State) -> list[str]:
 
 def pairs(state: State) -> list[str]:
     """What each pair of blocks shares, the pairs with most first."""
-    lines, study = [], state.preprocessing.study
+    lines = []
+    design = state.preprocessing.design
     for (a, b), kept in sharing(state).query("kept").groupby(["first", "second"], sort=False):
         text = f"{a} and {b} share {count(kept['component'].nunique(), 'component')}"
-        if study is not None and study.repeated:
-            text += f". {_by_level(kept, timed=study.changes)}"
+        if design.repeated:
+            text += f". {_by_level(kept, timed='slope' in design.levels)}"
         else:
             text += f" ({_figures(kept)})"
         lines.append((len(kept), f"{text}."))
@@ -139,8 +136,8 @@ def pairs(state: State) -> list[str]:
 
 def by_degree(state: State) -> list[str]:
     """Sharing that is only in part, or that is left unnamed."""
-    fitted, shown = state.need_fitted(), []
-    if (state.structure.mask.sum(axis=1) > fitted.mask.sum(axis=1)).any():
+    shown = []
+    if (state.structure.mask.sum(axis=1) > state.posterior.mask.sum(axis=1)).any():
         shown.append(
             "Some patterns are shared only in part: a block then has a shared component and one "
             "of its own with parallel loadings."
@@ -173,7 +170,7 @@ def _by_level(kept: pd.DataFrame, timed: bool) -> str:
 
 def unnamed(state: State) -> Array:
     """The share of each block's variance that other blocks' scores explain through its own."""
-    mask, covariance = state.structure.mask, state.posterior.prior.covariance
+    mask, covariance = state.structure.mask, state.score_prior.covariance
     shares = np.zeros(len(mask))
     for k, part in enumerate(state.preprocessing.slices):
         loadings, others = state.parameters.loadings[part], np.delete(mask, k, axis=0).any(axis=0)
@@ -189,7 +186,7 @@ def predictable(state: State) -> Array:
     With the scores' covariance S, and their covariance C given the other blocks, the predictions
     of a block with the loadings W have the covariance ``W (S - C) W'``.
     """
-    prior, parameters = state.posterior.prior, state.parameters
+    prior, parameters = state.score_prior, state.parameters
     shares = np.zeros(len(state.structure.names))
     for k, part in enumerate(state.preprocessing.slices):
         others = state.preprocessing.block != k
@@ -228,7 +225,7 @@ def block_table(state: State) -> list[list[str]]:
 def gaps(state: State) -> list[str]:
     """Who lacks what, and which features were set aside."""
     notes, steps = [], state.preprocessing
-    noun = "row" if steps.study and steps.study.repeated else "subject"
+    noun = steps.design.row_noun
     for k, name in enumerate(steps.names):
         found = []
         if state.subjects is not None:
@@ -239,7 +236,8 @@ def gaps(state: State) -> list[str]:
                 found.append(f"incomplete for {count(partial, noun)}")
         if (aside := steps.all_features[k][~steps.kept[steps.all_slices[k]]]).size:
             found.append(f"{count(len(aside), 'feature')} set aside ({listing(aside, 3)})")
-        if steps.study and (constant := int(steps.study.constant[steps.all_slices[k]].sum())):
+        constant = int(steps.constant[steps.all_slices[k]].sum())
+        if constant:
             found.append(
                 f"{count(constant, 'feature')} constant within people, and counted once for each"
             )

@@ -1,28 +1,27 @@
 """A result as ArviZ groups, under the names of the PyMC model's variables."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import stats
 
+from pmjive.data.preprocessing.design import Role
 from pmjive.estimates.labels import labelled, labelled_along
 from pmjive.estimates.prediction import Predictor
 from pmjive.estimates.state import State
+from pmjive.estimates.variational import design_variables
 from pmjive.model.names import OBSERVATIONS, SUBJECT, Names, portable
+from pmjive.model.study_terms import STUDY_TERM
 from pmjive.model.variables import coordinates, stacked_features
-from pmjive.posterior.conditioning import linear_predictor
 from pmjive.support import memory
 
 
 def arviz_groups(state: State) -> dict[str, xr.Dataset]:
     """The groups that need no sampler. A fit appears as one chain of one draw."""
-    if state.parameters.noise.ndim == 1:
-        state = _as_one_draw(state)
     groups = {"posterior": _variables(state)}
     if state.subjects is not None and state.has_densities:
-        density = np.asarray(state.subjects.log_likelihood)
+        density = _by_draw(state, np.asarray(state.subjects.log_likelihood))
         groups["log_likelihood"] = labelled(
             density, OBSERVATIONS, subject=portable(state.subjects.labels)
         ).to_dataset()
@@ -49,14 +48,20 @@ def by_cell(state: State, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     values, shape = state.values("to_arviz"), state.parameters.noise.shape[:2]
     (i, j), cohort = np.nonzero(~np.isnan(values)), state.need_cohort("to_arviz")
     memory.require(8 * shape[0] * shape[1] * len(i), "Every draw of every cell", "Use fewer draws.")
-    predictor, noise = Predictor.of(state, cohort), state.parameters.flat().noise[:, j]
-    fitted, variance = np.empty((2, len(noise), len(i)))
-    for rows, draws, some, found in predictor.conditionals(
-        predictor.subjects(cohort.whole()), values.shape[1]
-    ):
-        here = slice(*i.searchsorted([rows.start, rows.stop]))
-        moments = np.concatenate([linear_predictor(block, found) for block in some.blocks], axis=-1)
-        fitted[draws, here], variance[draws, here] = moments[..., i[here] - rows.start, j[here]]
+    predictor = Predictor.of(state, cohort)
+    site_noise = np.array([block.residuals.site_noise for block in state.posterior.blocks])
+    noise = state.model_noise.reshape(-1, values.shape[1])[:, j]
+    noise = noise * site_noise[state.preprocessing.block[j], cohort.site[i]]
+    fitted = np.empty(noise.shape)
+    variance = np.empty(noise.shape)
+    for units in predictor.batches(cohort.whole()):
+        here = slice(*i.searchsorted([units.rows[0], units.rows[-1] + 1]))
+        cells = ..., i[here] - units.rows[0], j[here]
+        for draws, conditional in predictor.each_draw(units, values.shape[1]):
+            blocks = [conditional.linear_predictor(k) for k in range(len(site_noise))]
+            means, variances = np.concatenate(blocks, axis=-1)
+            fitted[draws, here] = (means * state.unit)[cells]
+            variance[draws, here] = (variances * state.unit**2)[cells]
     left = 1 - variance / noise
     error, sd = (values[i, j] - fitted) / left, np.sqrt(noise / left)
     subjects = portable(state.need_subjects("to_arviz").labels).to_numpy()
@@ -74,47 +79,52 @@ def by_cell(state: State, rng: np.random.Generator) -> dict[str, xr.Dataset]:
 
 
 def _variables(state: State) -> xr.Dataset:
-    structure, parameters, slices = state.structure, state.parameters, state.preprocessing.slices
+    structure = state.structure
+    parameters = state.parameters
+    steps = state.preprocessing
     names = Names(structure)
-    coords = coordinates(structure, state.preprocessing)
-    found: dict[str, tuple[Any, ...]] = {}
+    coords = coordinates(structure, steps)
+    variables: dict[str, tuple[Any, ...]] = {}
     for (group, k), name in names.loadings.items():
-        values = parameters.loadings[..., slices[k], group.columns]
-        found[name] = values, names.feature(k), names.component(group)
-    for k, part in enumerate(slices):
-        if k in state.preprocessing.codings:
-            found[names.mean(k)] = parameters.mean[..., part], names.feature(k)
+        values = parameters.loadings[..., steps.slices[k], group.columns]
+        variables[name] = values, names.feature(k), names.component(group)
+    for k, part in enumerate(steps.slices):
+        if k in steps.codings:
+            variables[names.mean(k)] = parameters.mean[..., part], names.feature(k)
         elif k not in state.custom:
             noise = state.model_noise[..., part]
             tied = state.isotropic[k]
-            found[names.noise(k)] = (noise[..., 0],) if tied else (noise, names.feature(k))
+            variables[names.noise(k)] = (noise[..., 0],) if tied else (noise, names.feature(k))
             if not state.complete:
-                found[names.mean(k)] = parameters.mean[..., part], names.feature(k)
+                variables[names.mean(k)] = parameters.mean[..., part], names.feature(k)
     # By group and block, since a share that is always zero would have no R-hat.
-    shares = parameters.variance_shares(slices)
+    shares = parameters.variance_shares(steps.slices)
     for (group, k), name in names.loadings.items():
         if not np.isnan(shares[..., k, :]).any():
             label = name.replace("loadings", "variance_explained", 1)
-            found[label] = shares[..., k, group.columns], names.component(group)
+            variables[label] = shares[..., k, group.columns], names.component(group)
+    if state.site_sizes and not state.n_chains:  # a posterior has them among its other variables
+        coords |= {"term": steps.terms, STUDY_TERM: steps.design.names(Role.TREND, Role.SITE)}
+        estimates = design_variables(state)
+        for k in range(len(steps.slices)):
+            along = names.feature(k)
+            variables[names.mean(k)] = estimates[names.mean(k)], along
+            variables[names.effects(k)] = estimates[names.effects(k)], STUDY_TERM, along
+            if steps.terms:
+                variables[names.slopes(k)] = estimates[names.slopes(k)], "term", along
     if state.subjects is not None:
         coords[SUBJECT] = portable(state.subjects.labels)
         scores = np.asarray(state.subjects.scores)
         for group in structure.groups:
-            found[names.scores(group)] = scores[..., group.columns], SUBJECT, names.component(group)
+            dims = SUBJECT, names.component(group)
+            variables[names.scores(group)] = scores[..., group.columns], *dims
     return xr.Dataset(
         {
-            name: labelled_along(values, {dim: coords[dim] for dim in dims})
-            for name, (values, *dims) in found.items()
+            name: labelled_along(_by_draw(state, values), {dim: coords[dim] for dim in dims})
+            for name, (values, *dims) in variables.items()
         }
     )
 
 
-def _as_one_draw(state: State) -> State:
-    subjects = state.subjects
-    if subjects is not None:
-        subjects = replace(
-            subjects,
-            scores=subjects.scores[None, None],
-            log_likelihood=subjects.log_likelihood[None, None],
-        )
-    return replace(state, parameters=state.parameters[None, None], subjects=subjects)
+def _by_draw(state: State, values: Any) -> Any:
+    return values if state.n_chains else np.asarray(values)[None, None]

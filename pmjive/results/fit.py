@@ -11,16 +11,16 @@ from pmjive.checks import identifiability, predictive
 from pmjive.checks.resampling import Resampler
 from pmjive.components import orientation
 from pmjive.components.parameters import Parameters
-from pmjive.components.structure import Group, Structure, block_position
-from pmjive.data.prepare import Prepared
+from pmjive.components.structure import Group, block_position
+from pmjive.data.preprocessing.row_data import RowReader
 from pmjive.data.subjects import clusters as clustering
+from pmjive.engine.data import Data
 from pmjive.estimates import doubts, prediction
 from pmjive.estimates.labels import labelled
+from pmjive.estimates.outcome import with_outcome
 from pmjive.estimates.records import FitRecord
 from pmjive.estimates.state import State, Subjects
-from pmjive.model.score_priors import ScorePrior
-from pmjive.posterior.pseudo import Table
-from pmjive.results import describe, export
+from pmjive.results import describe, export, outcomes
 from pmjive.results.base import Result
 from pmjive.results.intervals import Intervals, intervals
 from pmjive.support.display import Summary
@@ -58,7 +58,7 @@ class Fit(Result):
 
     @property
     def log_prior(self) -> float | None:
-        """The log prior density at a penalised fit; None for maximum likelihood."""
+        """The log prior density of a fit that was given priors; otherwise None."""
         return self._record.log_prior
 
     @property
@@ -149,14 +149,11 @@ class Fit(Result):
             )
         part, subjects = state.preprocessing.slices[k], state.need_subjects("decompose")
         data = state.values("decompose")[:, part] - state.parameters.mean[part]
-        if state.preprocessing.study is not None:
-            table = Table.of_study(
-                state.preprocessing, state.observations, state.need_cohort("decompose")
-            )
-            terms = state.need_fitted().blocks[k].mean[:, : table.design.shape[1]]
-            data -= (
-                table.design @ terms.T * state.observations[k].unit - state.parameters.mean[part]
-            )
+        if state.preprocessing.design.arguments:
+            cohort = state.need_cohort("decompose")
+            rows = RowReader.of(state.preprocessing, state.unit, cohort).read(cohort.whole())
+            fixed = state.posterior.blocks[k].fixed_part(rows.design, rows.site)
+            data += state.parameters.mean[part] - fixed * state.unit[part]
         scores, loadings = np.asarray(subjects.scores), state.parameters.loadings[part]
         parts = {kind: np.zeros(data.shape) for kind in ("joint", "partial", "individual")}
         for group in state.structure.groups_of(k):
@@ -183,7 +180,7 @@ class Fit(Result):
                 "a maximum-likelihood fit."
             )
         state = self._state
-        if state.sparse:
+        if state.posterior.sparse:
             raise ValueError("A sparse fit is oriented by its zeros already; rotate a dense one.")
 
         def rotation(group: Group) -> Array:
@@ -195,13 +192,7 @@ class Fit(Result):
                 loadings @ matrix, orientation.Symmetry(rotate=False)
             )
 
-        matrix, fitted = orientation.by_group(state.structure, rotation), state.fitted
-        state = replace(
-            state,
-            parameters=state.parameters.rotated(matrix),
-            outcome=state.outcome and state.outcome.rotated(matrix),
-            fitted=fitted and replace(fitted, basis=fitted.change @ matrix),
-        )
+        state = state.rotated(orientation.by_group(state.structure, rotation))
         if state.subjects is not None:
             state = scored(state, state.subjects.availability, "rotate")
         return type(self)(state, replace(self._record, rotation=method))
@@ -229,9 +220,9 @@ class Fit(Result):
         seeds = generator(random_seed).spawn(check_integer("replicates", replicates, 20))
         state = self._state
         codes = clustering.of(clusters, state.need_cohort("bootstrap"))
-        variances = (
-            np.nanvar(state.values("bootstrap"), axis=0) if state.unit is None else state.unit**2
-        )
+        variances = state.unit**2
+        if not state.posterior.variational:
+            variances = np.nanvar(state.values("bootstrap"), axis=0)
         resample = Resampler(replace(state, subjects=None), codes, variances)
         results = list(each(resample, seeds, n_jobs, progressbar, "Resampling"))
         predictive.warn_of_refits([converged for _, converged in results])
@@ -262,7 +253,7 @@ class Fit(Result):
         if record.log_prior is None:  # a prior may switch components off on purpose
             warnings += self.identifiability.warnings
         title = f"ProJIVE fit ({kind}, {_SOLVERS[record.method]})"
-        notes = describe.gaps(state)
+        notes = outcomes.notes(state) + describe.gaps(state)
         if state.pooled and record.log_prior is None:
             state = replace(state, pooled=())
             notes.append("Maximum likelihood has no prior to pool the noise by, so it is diagonal.")
@@ -279,23 +270,9 @@ class Fit(Result):
             return object.__getattribute__(self, name)
 
 
-def make_fit(
-    prepared: Prepared,
-    structure: Structure,
-    parameters: Parameters,
-    record: FitRecord,
-    symmetries: dict[Group, orientation.Symmetry] | None = None,
-    score_prior: ScorePrior | None = None,
-) -> Fit:
-    """Orient the parameters, score the subjects and label everything."""
-
-    def rotation(group: Group) -> Array:
-        symmetry = orientation.Symmetry() if symmetries is None else symmetries[group]
-        return orientation.canonical(parameters.loadings[:, group.columns], symmetry)
-
-    oriented = parameters.rotated(orientation.by_group(structure, rotation))
-    state = replace(State.of(prepared, structure, oriented), score_prior=score_prior)
-    return Fit(scored(state, prepared.availability, "fit"), record)
+def finished(state: State, availability: Array, data: Data | None = None) -> State:
+    """Any solver's state, with its subjects' scores and with its outcome's regression."""
+    return with_outcome(scored(state, availability, "fit", data))
 
 
 def not_converged(fit: Fit) -> str | None:
@@ -333,10 +310,10 @@ def _steps(fit: Fit) -> str:
     return f"{count(by_em, 'iteration')} of the EM, then {fit.n_iter - by_em:,} of find_MAP"
 
 
-def scored(state: State, availability: Array, what: str, found: Any = None) -> State:
-    """With its subjects' scores, unless those have been `found` already."""
+def scored(state: State, availability: Array, what: str, data: Data | None = None) -> State:
+    """With its subjects' scores. `data` is as for `prediction.scores`."""
     cohort = state.need_cohort(what)
-    mean, sd, density = found or prediction.scores(state, cohort)
-    density = density * np.nan if state.preprocessing.codings else density  # it is only a bound
+    exact = state.preprocessing.closed_form  # otherwise a row has no density of its own
+    mean, sd, density = prediction.scores(state, cohort, density=exact, data=data)
     subjects = Subjects(cohort.subjects, availability, mean, sd, density, cohort.labelled)
     return replace(state, subjects=subjects)

@@ -33,7 +33,7 @@ def unpickle(data: bytes, *families: bytes) -> Fit | Posterior:
 def _result(state: State, record: FitRecord | SamplingRecord) -> Fit | Posterior:
     if isinstance(record, SamplingRecord):
         return Posterior(state, record)
-    return (Fit if state.fitted is None else VariationalFit)(state, record)
+    return (VariationalFit if state.posterior.variational else Fit)(state, record)
 
 
 def _reduce(result: Any) -> Any:

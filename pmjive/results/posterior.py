@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pmjive.backend.compat import az, inference_data
-from pmjive.checks.replicate_study import replicator_of
+from pmjive.checks.replicate import Replicator
 from pmjive.estimates import doubts
 from pmjive.estimates.records import SamplingRecord
 from pmjive.estimates.state import State
@@ -148,11 +148,13 @@ class Posterior(Result):
         wanted = min(number or affordable, n_draws)
         memory.require(2 * wanted * cells, "The replicates", "Lower predictive_draws.")
         chosen = np.arange(wanted) * n_draws // wanted
-        replicator = replicator_of(state, False)
+        replicator = Replicator.of(state, False)
         values = np.empty((n_chains, wanted, *shape))
         for chain, i in np.ndindex(n_chains, wanted):
             position = (chain * n_draws + chosen[i]) / (n_chains * n_draws)
-            values[chain, i] = replicator.replicate(replicator.parameters_at(position, rng), rng)[0]
+            values[chain, i] = replicator.replicate(
+                replicator.parameters_at(position, rng), rng
+            ).values
         replicates = export.observations(state, values).assign_coords({DRAW: chosen})
         note = "For az.loo_pit, use to_arviz(pointwise='cell')."
         return {"posterior_predictive": replicates.assign_attrs(note=note)}

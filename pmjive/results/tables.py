@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pmjive.data.new_subjects import values_for
+from pmjive.data.preprocessing.design import Role
 from pmjive.data.subjects.cohort import Cohort
 from pmjive.estimates import prediction
 from pmjive.estimates.labels import ByBlock, labelled
@@ -19,13 +20,9 @@ def preprocessing(state: State, k: int) -> xr.Dataset:
     steps = state.preprocessing
     part, labels = steps.all_slices[k], steps.all_features[k]
     coefficients, kept = steps.coefficients[:, part].copy(), steps.kept[part]
-    if steps.study is not None and k not in steps.codings:
+    if steps.design.arguments and k not in steps.codings:
         # Least squares knew nothing of people, times and sites; the model has corrected it.
-        found = (
-            state.need_fitted().blocks[k].mean[:, 1 : len(coefficients)].T
-            / steps.term_units[1:, None]
-        )
-        coefficients[1:, kept] += found * state.observations[k].unit * steps.scale[part][kept]
+        coefficients[1:, kept] += _on_covariates(state, k)[1:] * steps.scale[part][kept]
     return _regression(state, coefficients, labels).assign(
         scale=labelled(steps.scale[part], feature=labels),
         kept=labelled(steps.kept[part], feature=labels),
@@ -33,19 +30,28 @@ def preprocessing(state: State, k: int) -> xr.Dataset:
 
 
 def family(state: State, k: int) -> xr.Dataset:
-    steps, fitted, each = state.preprocessing, state.need_fitted(), state.observations[k]
-    block, labels = fitted.blocks[k], steps.features[k]
-    terms = block.mean[:, : len(steps.term_units)].T * each.unit / steps.term_units[:, None]
+    steps = state.preprocessing
+    observation = state.observations[k]
+    labels = steps.features[k]
+    terms = _on_covariates(state, k)
     terms[0] -= np.log(steps.codings[k].typical)
-    found = _regression(state, terms, labels)
-    for name, values in each.natural(block.own).items():
+    table = _regression(state, terms, labels)
+    for name, values in observation.natural(state.posterior.blocks[k].averaged().own).items():
         if values.ndim == 1:
-            found[name] = labelled(values, feature=labels)
+            table[name] = labelled(values, feature=labels)
         else:
             cuts = np.arange(values.shape[1])
-            used = cuts < np.array([[len(x) - 1] for x in each.levels])
-            found[name] = labelled(np.where(used, values, np.nan), feature=labels, cutpoint=cuts)
-    return found
+            used = cuts < np.array([[len(x) - 1] for x in observation.levels])
+            table[name] = labelled(np.where(used, values, np.nan), feature=labels, cutpoint=cuts)
+    return table
+
+
+def _on_covariates(state: State, k: int) -> Array:
+    """(term, feature): the model's intercepts and slopes, for covariates in their own units."""
+    design = state.preprocessing.design
+    roles = Role.INTERCEPT, Role.COVARIATE
+    means = state.posterior.blocks[k].averaged().mean[:, design.positions(*roles)]
+    return np.asarray(means.T * state.observations[k].unit / design.units(*roles)[:, None])
 
 
 def cells(state: State, cohort: Cohort, k: int, longer: Cohort | None = None) -> xr.Dataset:

@@ -1,7 +1,6 @@
 """The result of a variational fit."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import NoReturn
 
 import numpy as np
@@ -10,17 +9,14 @@ import xarray as xr
 
 from pmjive.data.prepare import Prepared
 from pmjive.estimates import doubts, variational
-from pmjive.estimates.cohort_prediction import CohortPrediction
 from pmjive.estimates.labels import loadings_by_block
-from pmjive.estimates.outcome import with_outcome
-from pmjive.estimates.prediction import Predictor
 from pmjive.estimates.records import FitRecord
+from pmjive.model import refusals
+from pmjive.model.loading_priors import LoadingPrior
 from pmjive.model.priors import Priors
-from pmjive.posterior.panel import Panel
-from pmjive.posterior.passes import Reader
 from pmjive.results import describe, outcomes
-from pmjive.results.fit import Fit, at_floor, not_converged, scored
-from pmjive.solvers.variational.solve import Solution
+from pmjive.results.fit import Fit, at_floor, finished, not_converged
+from pmjive.solvers.variational.solve import VariationalSolution
 from pmjive.support.display import Summary
 from pmjive.support.messages import NoMeaning, count
 from pmjive.support.types import Array, BlockName
@@ -33,6 +29,8 @@ class VariationalFit(Fit):
     Its predictions and scores allow for the uncertainty of the loadings.
     """
 
+    _given: Priors | None = None
+
     @property
     def elbo(self) -> float:
         """The bound on the log evidence of the blocks' cells, on the preprocessed scale."""
@@ -40,7 +38,13 @@ class VariationalFit(Fit):
 
     @property
     def priors(self) -> Priors:
-        """The learnt priors, which `sample`, `build` and `to_pymc` take."""
+        """The priors that were learnt or given, which `sample`, `build` and `to_pymc` take."""
+        if self._given is not None:
+            return self._given
+        if self.log_prior is not None:
+            raise NoMeaning(
+                "This fit was given its priors, and a file holds no code. Use your own."
+            )
         return variational.priors(self._state)
 
     @property
@@ -69,12 +73,9 @@ class VariationalFit(Fit):
     @property
     def log_likelihood(self) -> float:
         """Of the posterior means, with the scores integrated out; needs Gaussian blocks."""
-        if self._state.preprocessing.codings:
-            raise NoMeaning("These families' likelihood has no closed form; use elbo.")
-        if self._state.preprocessing.study is not None:
-            raise NoMeaning(
-                "With people or sites the rows have no densities of their own; use elbo."
-            )
+        refusals.LOG_LIKELIHOOD.check(self._state.preprocessing, "log_likelihood")
+        if np.isnan(self._record.log_likelihood):  # files before format 4 have none with sites
+            return float(self.subject_log_likelihood().sum())
         return self._record.log_likelihood
 
     @property
@@ -103,16 +104,17 @@ class VariationalFit(Fit):
         )
         warnings = [text for text in (not_converged(self), at_floor(self)) if text]
         warnings += [*record.limits, *doubts.of_components(state)]
-        title = f"ProJIVE fit (variational{', sparse loadings' * state.sparse})"
+        given = "" if record.log_prior is None else ", under given priors"
+        title = f"ProJIVE fit (variational{', sparse loadings' * state.posterior.sparse}{given})"
         notes = [describe.data(state), describe.ranks(state), *describe.by_degree(state)]
         notes += [*describe.gaps(state), solver]
         return Summary(title, facts, describe.block_table(state), notes, warnings)
 
     def _like_loadings(self, values: Array, name: str) -> dict[BlockName, xr.DataArray]:
-        found = loadings_by_block(values, self._state.structure, self._state.preprocessing)
-        for array in found.values():
+        arrays = loadings_by_block(values, self._state.structure, self._state.preprocessing)
+        for array in arrays.values():
             array.name = name
-        return found
+        return arrays
 
     def _uncounted(self) -> NoReturn:
         raise NoMeaning(
@@ -121,29 +123,28 @@ class VariationalFit(Fit):
         )
 
 
-def make_variational(prepared: Prepared, found: Solution) -> VariationalFit:
-    state, steps = variational.state_of(prepared, found), prepared.preprocessing
-    scores: tuple[Array, ...] | None = None
-    if isinstance(found.subjects, Panel):
-        mean, sd = CohortPrediction.of(state, prepared.cohort, found.subjects).scores()
-        scores = mean, sd, np.full(len(mean), np.nan)
-    elif isinstance(found.subjects, Reader):
-        task = partial(Predictor.of(state, prepared.cohort).fitted_scores, found.subjects.subjects)
-        table = np.concatenate(prepared.cohort.total(task, threads=True))
-        scores = *np.hsplit(table, 2), np.full(len(table), np.nan)
-    elif found.subjects is not None and prepared.availability.any(axis=1).all():
-        (table,) = Predictor.of(state, prepared.cohort).fitted_scores(lambda x: x, found.subjects)
-        scores = *np.hsplit(table, 2), np.full(len(table), np.nan)
-    state = with_outcome(scored(state, prepared.availability, "fit", scores))
-    gaussian, unit = ~np.isin(steps.block, list(steps.codings)), prepared.statistics.columns.unit
+def make_variational(
+    prepared: Prepared, solution: VariationalSolution, given: Priors | None = None
+) -> VariationalFit:
+    """`given` are the user's priors, if the fit was held to any."""
+    log_prior = None
+    if given is not None:
+        blocks = solution.posterior.blocks
+        log_prior = sum(block.prior.bound(block).log_density for block in blocks)
+        plain = [replace(block, prior=LoadingPrior(block.prior.variance)) for block in blocks]
+        solution = replace(solution, posterior=solution.posterior.with_blocks(plain))
+    state = finished(variational.state_of(prepared, solution), prepared.availability, solution.data)
+    steps = prepared.preprocessing
+    gaussian = ~np.isin(steps.block, list(steps.codings))
     record = FitRecord(
         "variational",
         float(state.need_subjects("fit").log_likelihood.sum()),
-        found.converged,
+        solution.converged,
         ("variational",),
-        (found.trace,),
+        (solution.trace,),
         0,
-        gaussian & (state.parameters.noise < 1e-5 * unit**2),
-        limits=tuple(found.notes),
+        gaussian & (state.parameters.noise < 1e-5 * state.unit**2),
+        log_prior=log_prior,
+        limits=tuple(solution.notes),
     )
-    return VariationalFit(state, record)
+    return VariationalFit(state, record, given)

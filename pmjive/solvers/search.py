@@ -250,6 +250,8 @@ class _Search:
         whole, widths = self.statistics, data.columns.n_features
         if not isinstance(whole, Statistics) or max(widths) <= 2 * data.n_subjects:
             return False
+        if whole.rows.scales is not None:
+            return False
         shared = (self.structure.mask.sum(axis=0) > 1).any()
         return bool(shared) and any(map(whole.lacks_cells, range(len(widths))))
 

@@ -14,7 +14,7 @@ import xarray as xr
 from pmjive._version import __version__
 from pmjive.estimates.records import FitRecord, SamplingRecord
 from pmjive.estimates.state import State
-from pmjive.storage import format_3, integrity, layout
+from pmjive.storage import integrity, layout
 from pmjive.storage.posteriors import UnknownFamily
 from pmjive.support.messages import DataWarning, warn
 
@@ -103,8 +103,7 @@ def read(path: Any) -> tuple[State, FitRecord | SamplingRecord]:
             if version in range(1, FORMAT_VERSION + 1):
                 if not sealed and version not in _UNSEALED:
                     raise integrity.Damaged
-                state, record = layout.unpack(opened.load(), json.loads(opened.attrs[_METADATA]))
-                return format_3.upgraded(state) if version == 3 else state, record
+                return layout.unpack(opened.load(), json.loads(opened.attrs[_METADATA]), version)
     except UnknownFamily:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError) as error:

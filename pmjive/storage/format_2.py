@@ -15,7 +15,7 @@ def upgraded(old: dict[str, Any], state: State, n_terms: int) -> dict[str, Any]:
     design's columns only if some block had them. Its table `extra` held the noise's shape and its
     prior's shape and rate, or else a family's parameters and their prior's means and variances.
     """
-    q, rank = len(state.preprocessing.term_units), state.structure.rank
+    q, rank = state.preprocessing.design.n_columns, state.structure.rank
     basis = old.get("belief_mixing", np.eye(rank))
     new = {"unit": old["belief_unit"], "factor_basis": basis}
     new["factor_precision"] = np.linalg.inv(basis @ basis.T)
@@ -27,7 +27,7 @@ def upgraded(old: dict[str, Any], state: State, n_terms: int) -> dict[str, Any]:
         place, p = columns[:, None] == every, len(had["mean"])
         variance = had["prior"] @ place
         variance[:q] = np.r_[constants.INTERCEPT_SD, [constants.SLOPE_SD] * (q - 1)] ** 2
-        found = {
+        parts = {
             "regressor_position": every,
             "coefficient_mean": had["mean"] @ place,
             "covariance_axes": place.T @ had["axes"],
@@ -37,22 +37,22 @@ def upgraded(old: dict[str, Any], state: State, n_terms: int) -> dict[str, Any]:
             "slab_variance" if "slab" in had else "prior_variance": variance,
         }
         if "slab" in had:
-            found["slab_probability"] = np.where(every < q, 1, had["slab"] @ place)
-            found["false_sign_rate"] = had["false_sign"] @ place
+            parts["slab_probability"] = np.where(every < q, 1, had["slab"] @ place)
+            parts["false_sign_rate"] = had["false_sign"] @ place
         first, second, third = np.split(had["extra"], 3, axis=1)
         if k in state.preprocessing.codings:
-            found |= {
+            parts |= {
                 "family_parameters": first,
                 "family_prior_mean": second[0],
                 "family_prior_variance": third[0],
             }
         else:
-            found |= {
+            parts |= {
                 "family_parameters": np.zeros((p, 0)),
                 "noise_shape": first[:, 0],
                 "noise_prior_shape": second[0, 0],
                 "noise_prior_rate": third[:, 0],
                 "predictive_leverage": np.full(p, 1 + state.structure.mask[k].sum() / n),
             }
-        new |= {f"block{k}_{name}": array for name, array in found.items()}
-    return new
+        new |= {f"block{k}_{name}": array for name, array in parts.items()}
+    return old | new

@@ -4,7 +4,7 @@ One reader serves every format: what a file lacks takes the value that it implic
 `format_2` and `format_3` convert what has changed.
 """
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -19,9 +19,9 @@ from pmjive.data.reading.tables import plain_index
 from pmjive.data.statistics.held import consecutive
 from pmjive.data.subjects.cohort import Cohort
 from pmjive.estimates.records import FitRecord, SamplingRecord
-from pmjive.estimates.state import State, Subjects
+from pmjive.estimates.state import State, Subjects, n_chains_of, posterior_at
 from pmjive.model.names import BLOCK, CHAIN, COMPONENT, DRAW, FEATURE, GROUP, SUBJECT
-from pmjive.storage import draws, measurements, outcomes, posteriors, studies
+from pmjive.storage import format_2, format_3, measurements, outcomes, posteriors, studies
 from pmjive.storage import label_codec as codec
 
 _INPUT = "input_feature"
@@ -40,15 +40,20 @@ def pack(state: State, record: Record, include_subjects: bool) -> tuple[xr.Datas
     posteriors.pack(variables, metadata, state)
     studies.pack(variables, metadata, state)
     outcomes.pack(variables, metadata, state)
-    draws.pack(variables, state)
     return xr.Dataset(variables).set_coords([GROUP, "feature_block", "input_block"]), metadata
 
 
-def unpack(dataset: xr.Dataset, metadata: Parts) -> tuple[State, Record]:
-    state = posteriors.unpack(_state(dataset, metadata), dataset, metadata)
-    state = studies.unpack(state, dataset, metadata)
-    state = outcomes.unpack(state, dataset, metadata)
-    return draws.unpack(state, dataset), _record(dataset, metadata)
+def unpack(dataset: xr.Dataset, metadata: Parts, version: int) -> tuple[State, Record]:
+    reported = Parameters(*(dataset[x].values for x in ("loadings", "noise_variance", "mean")))
+    state = studies.unpack(_state(dataset, metadata, reported), dataset, metadata)
+    arrays = {str(name): x.values[()] for name, x in dataset.data_vars.items()}
+    if "belief" in metadata:
+        arrays = format_2.upgraded(arrays, state, metadata["belief"]["n_terms"])
+    if version < 4:
+        arrays = format_3.upgraded(arrays, state, reported)
+        reported = replace(reported, noise=arrays["noise_variance"])
+    state = posteriors.unpack(state, arrays, metadata, reported)
+    return outcomes.unpack(state, arrays, metadata), _record(dataset, metadata)
 
 
 def _leading(state: State) -> tuple[str, ...]:
@@ -153,7 +158,8 @@ def _add_record(variables: Parts, metadata: Parts, record: Record, include_subje
     metadata["sampling"] = plain
 
 
-def _state(dataset: xr.Dataset, metadata: Parts) -> State:
+def _state(dataset: xr.Dataset, metadata: Parts, reported: Parameters) -> State:
+    """With the posterior of the `reported` parameters alone."""
     blocks = metadata["blocks"]
     names = tuple(block["name"] for block in blocks)
     slices = consecutive([block["n_features"] for block in blocks])
@@ -192,13 +198,18 @@ def _state(dataset: xr.Dataset, metadata: Parts) -> State:
                 names, labels, steps.all_features, matrices, positions, design, labelled, offsets
             )
     ranks = {tuple(group["blocks"]): group["rank"] for group in metadata["groups"]}
+    structure = Structure.from_ranks(names, ranks)
+    block_sizes = tuple(block["n_subjects"] for block in blocks)
     return State(
-        structure=Structure.from_ranks(names, ranks),
+        structure=structure,
         isotropic=tuple(block["isotropic"] for block in blocks),
         preprocessing=steps,
-        parameters=Parameters(*(dataset[x].values for x in ("loadings", "noise_variance", "mean"))),
+        posterior=posterior_at(reported, structure, steps),
+        unit=np.ones(len(steps.block)),
+        n_chains=n_chains_of(reported),
         n_subjects=metadata["n_subjects"],
-        block_sizes=tuple(block["n_subjects"] for block in blocks),
+        block_sizes=block_sizes,
+        block_people=block_sizes,
         complete=metadata["complete"],
         reweighted=metadata.get("reweighted", False),
         subjects=subjects,

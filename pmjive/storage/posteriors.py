@@ -1,28 +1,28 @@
-"""A variational posterior, the families and the tests of sharing, under the file's own names."""
+"""The posterior, the families and the tests of sharing, under the file's own names."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
+from pmjive.components.parameters import Parameters
 from pmjive.data.reading.levels import Coding
 from pmjive.estimates.state import State
 from pmjive.model.families.base import CLASSES, Family
 from pmjive.model.families.standard import NAMED
-from pmjive.model.level_priors import Residuals
+from pmjive.model.level_priors import RepeatedScores, Residuals
 from pmjive.model.loading_priors import LoadingPrior, SparseLoadingPrior
-from pmjive.model.noise_priors import InverseGammaNoise, NormalParameters
+from pmjive.model.noise_priors import GammaNoise, InverseGammaNoise, NormalParameters
 from pmjive.model.score_priors import ScorePrior
-from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior
+from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior, SiteEffects, Widening
 from pmjive.solvers.variational.sharing import Sharing
 from pmjive.storage import label_codec as codec
-from pmjive.storage.format_2 import upgraded
 
 Parts = dict[str, Any]
+#: For each name in the file: its dimensions, and the field that it holds.
+Layout = dict[str, tuple[str, str]]
 
-#: For each name in the file: its dimensions, and the field of a block's posterior that it holds.
-_BLOCK = {
+_BLOCK: Layout = {
     "regressor_position": ("regressor", "columns"),
     "coefficient_mean": ("feature regressor", "mean"),
     "covariance_axes": ("regressor axis", "axes"),
@@ -32,38 +32,68 @@ _BLOCK = {
     "noise_precision": ("feature", "precision"),
     "noise_shape": ("feature", "noise_shape"),
     "family_parameters": ("feature parameter", "own"),
-    "predictive_leverage": ("feature", "leverage"),
-    "predictive_inflation": ("", "inflation"),
-    "predictive_widening": ("feature", "widening"),
     "predictive_ceiling": ("feature", "ceiling"),
-    "site_prior_mean": ("feature site", "site_centre"),
+    "mean_at_average_row": ("feature", "level"),
+    "latent_noise": ("feature", "latent_noise"),
 }
-#: The same for its priors, by their class.
-_PRIORS: dict[type, dict[str, tuple[str, str]]] = {
-    LoadingPrior: {"prior_variance": ("regressor", "variance")},
-    SparseLoadingPrior: {
-        "slab_variance": ("regressor", "variance"),
-        "slab_probability": ("regressor", "slab"),
-    },
-    InverseGammaNoise: {
-        "noise_prior_shape": ("", "shape"),
-        "noise_prior_rate": ("feature", "rate"),
-    },
-    NormalParameters: {
-        "family_prior_mean": ("parameter", "mean"),
-        "family_prior_variance": ("parameter", "variance"),
-    },
-    Residuals: {
-        "personal_variance": ("feature level", "personal"),
-        "personal_prior_mean": ("level", "centre"),
-        "personal_prior_variance": ("level", "variance"),
-        "site_noise": ("site", "site_noise"),
-    },
+#: The parts of a block by their class: the field that holds each, and its own layout.
+_PARTS: dict[type, tuple[str, Layout]] = {
+    LoadingPrior: ("prior", {"prior_variance": ("regressor", "variance")}),
+    SparseLoadingPrior: (
+        "prior",
+        {"slab_variance": ("regressor", "variance"), "slab_probability": ("regressor", "slab")},
+    ),
+    InverseGammaNoise: (
+        "noise_prior",
+        {"noise_prior_shape": ("", "shape"), "noise_prior_rate": ("feature", "rate")},
+    ),
+    GammaNoise: (
+        "noise_prior",
+        {"variance_prior_shape": ("", "shape"), "variance_prior_rate": ("", "rate")},
+    ),
+    NormalParameters: (
+        "noise_prior",
+        {
+            "family_prior_mean": ("parameter", "mean"),
+            "family_prior_variance": ("parameter", "variance"),
+        },
+    ),
+    Residuals: (
+        "residuals",
+        {
+            "personal_variance": ("feature level", "personal"),
+            "personal_prior_mean": ("level", "centre"),
+            "personal_prior_variance": ("level", "variance"),
+            "site_noise": ("site", "site_noise"),
+        },
+    ),
+    SiteEffects: (
+        "sites",
+        {
+            "site_effect_mean": ("feature site", "mean"),
+            "site_effect_axes": ("site axis", "axes"),
+            "site_effect_variance": ("feature site", "variance"),
+            "site_prior_mean": ("feature site", "prior_mean"),
+            "site_prior_variance": ("", "prior_variance"),
+        },
+    ),
+    Widening: (
+        "widening",
+        {
+            "predictive_leverage": ("feature", "linear_predictor"),
+            "predictive_inflation": ("", "scores"),
+            "predictive_widening": ("feature", "noise"),
+        },
+    ),
 }
-_FIELDS = {
-    InverseGammaNoise: "noise_prior",
-    NormalParameters: "noise_prior",
-    Residuals: "residuals",
+_SCORES: Layout = {
+    "factor_precision": ("factor other_factor", "precision"),
+    "factor_slopes": ("design_column factor", "slopes"),
+    "site_shift_covariance": ("factor other_factor", "site_shift"),
+}
+#: The score priors with further arrays, by which a file's is known.
+_SCORE_PRIORS: dict[type, Layout] = {
+    RepeatedScores: {"level_covariance": ("level factor other_factor", "levels")},
 }
 
 
@@ -78,54 +108,74 @@ def pack(variables: Parts, metadata: Parts, state: State) -> None:
         | {"block": k, "family": coding.family.name, "settings": _settings(coding.family)}
         for k, coding in state.preprocessing.codings.items()
     ]
-    if (fitted := state.fitted) is not None:
-        variables["unit"] = "feature", state.unit
-        variables["factor_basis"] = ("factor", "component"), fitted.change
-    if fitted is not None or state.score_prior is not None:
-        prior = state.score_prior if fitted is None else fitted.prior
-        variables["factor_precision"] = ("factor", "other_factor"), prior.precision  # type: ignore[union-attr]
-    for k, block in enumerate(fitted.blocks if fitted else ()):
-        for part in (block, block.prior, block.noise_prior, block.residuals):
-            names = _BLOCK if part is block else _PRIORS.get(type(part), {})
-            for name, (dims, field) in names.items():
-                array = getattr(part, field)
-                if array is not None and np.ndim(array) == len(dims.split()):
-                    variables[f"block{k}_{name}"] = [f"block{k}_{x}" for x in dims.split()], array
+    posterior = state.posterior
+    layout = _SCORES | _SCORE_PRIORS.get(type(posterior.prior), {})
+    _add(variables, "", layout, posterior.prior)
+    if posterior.basis is None and state.preprocessing.summarisable:
+        return  # the reported parameters are all that there is
+    variables["unit"] = "feature", state.unit
+    variables["factor_basis"] = _with_draws(["factor", "component"], posterior.change)
+    for k, block in enumerate(posterior.blocks):
+        _add(variables, f"block{k}_", _BLOCK, block)
+        for kind, (field, layout) in _PARTS.items():
+            if type(getattr(block, field)) is kind:
+                _add(variables, f"block{k}_", layout, getattr(block, field))
+
+
+def _add(variables: Parts, prefix: str, layout: Layout, holder: Any) -> None:
+    """Leave out the fields that are None, or a default number in place of an array."""
+    for name, (dims, field) in layout.items():
+        array = getattr(holder, field)
+        if array is not None and np.ndim(array) >= len(dims.split()):
+            variables[prefix + name] = _with_draws([prefix + dim for dim in dims.split()], array)
+
+
+def _with_draws(dims: list[str], array: Any) -> tuple[list[str], Any]:
+    """All chains' draws are end to end, along a further first dimension."""
+    return ["pooled_draw"] * (np.ndim(array) - len(dims)) + dims, array
 
 
 def codings(metadata: Parts) -> dict[int, Coding]:
-    found = {}
+    by_block = {}
     for each in map(dict, metadata.get("families", ())):
         k, family = each.pop("block"), _family(each.pop("family"), each.pop("settings"))
-        found[k] = Coding(family, **{name: codec.decode(x) for name, x in each.items()})
-    return found
+        by_block[k] = Coding(family, **{name: codec.decode(x) for name, x in each.items()})
+    return by_block
 
 
-def unpack(state: State, dataset: xr.Dataset, metadata: Parts) -> State:
-    arrays = {str(name): x.values[()] for name, x in dataset.data_vars.items()}
-    if "belief" in metadata:
-        arrays = upgraded(arrays, state, metadata["belief"]["n_terms"])
+def unpack(state: State, arrays: Parts, metadata: Parts, reported: Parameters) -> State:
     if metadata.get("sharing") is not None:
         state = replace(state, sharing=tuple(Sharing(*row) for row in metadata["sharing"]))
-    prior = ScorePrior(arrays["factor_precision"]) if "factor_precision" in arrays else None
-    if prior is None or "factor_basis" not in arrays:
-        return replace(state, score_prior=prior)
+    prior = state.posterior.prior
+    if "factor_precision" in arrays:
+        prior = ScorePrior(**_fields(arrays, "", _SCORES))
+    for kind, layout in _SCORE_PRIORS.items():
+        if _fields(arrays, "", layout):
+            prior = kind(**_fields(arrays, "", _SCORES | layout))
+    if "factor_basis" not in arrays:
+        return replace(state, posterior=replace(state.posterior, prior=prior))
+    blocks = tuple(_block(arrays, f"block{k}_") for k in range(len(state.structure.names)))
+    n_columns = state.preprocessing.design.n_columns
+    posterior = ParameterPosterior(blocks, n_columns, prior, arrays["factor_basis"])
+    stored_draws = reported if state.n_chains and not posterior.n_draws else None
+    return replace(state, posterior=posterior, unit=arrays["unit"], stored_draws=stored_draws)
 
-    def block(k: int) -> BlockPosterior:
-        def fields(names: dict[str, tuple[str, str]]) -> Parts:
-            keys = {f"block{k}_{name}": field for name, (_, field) in names.items()}
-            return {field: arrays[key] for key, field in keys.items() if key in arrays}
 
-        given = {kind: fields(names) for kind, names in _PRIORS.items()}
-        named = {
-            _FIELDS.get(kind, "prior"): kind(**found) for kind, found in given.items() if found
-        }
-        return BlockPosterior(**fields(_BLOCK), **named)
+def _block(arrays: Parts, prefix: str) -> BlockPosterior:
+    fields = _fields(arrays, prefix, _BLOCK)
+    for kind, (field, layout) in _PARTS.items():
+        if _fields(arrays, prefix, layout):
+            fields[field] = kind(**_fields(arrays, prefix, layout))
+    point = BlockPosterior.at(fields["columns"], fields["mean"], fields["precision"])
+    return replace(point, **fields)
 
-    blocks = tuple(map(block, range(len(state.structure.names))))
-    q = len(state.preprocessing.term_units) + metadata.get("study", {}).get("n_terms", 0)
-    fitted = ParameterPosterior(blocks, q, prior, arrays["factor_basis"])
-    return replace(state, fitted=fitted, unit=arrays["unit"])
+
+def _fields(arrays: Parts, prefix: str, layout: Layout) -> Parts:
+    return {
+        field: arrays[prefix + name]
+        for name, (_, field) in layout.items()
+        if prefix + name in arrays
+    }
 
 
 def _settings(family: Family) -> Parts:

@@ -1,4 +1,4 @@
-"""A study's people, times and sites, and the priors that go with them, under the file's names."""
+"""A study's people, times and sites, under the file's names."""
 
 from dataclasses import replace
 from typing import Any
@@ -11,7 +11,6 @@ from pmjive.data.preprocessing.trends import Trend
 from pmjive.data.reading.tables import plain_index
 from pmjive.data.subjects.visits import Visits
 from pmjive.estimates.state import State
-from pmjive.model.level_priors import RepeatedScores
 from pmjive.model.names import SUBJECT
 from pmjive.storage import label_codec as codec
 
@@ -29,14 +28,11 @@ _ROWS = {"row_person": "person", "row_time": "time", "row_start": "start", "row_
 def pack(variables: Parts, metadata: Parts, state: State) -> None:
     if (study := state.preprocessing.study) is None:
         return
-    prior = state.need_fitted().prior
-    assert isinstance(prior, RepeatedScores)
     metadata["study"] = {
         "repeated": study.repeated,
         "time_format": study.time_format,
         "first_year": study.first_year,
         "sites": codec.encode(tuple(study.sites)),
-        "n_terms": len(study.terms),
         "site_sizes": state.site_sizes,
         "block_people": state.block_people,
     }
@@ -45,8 +41,6 @@ def pack(variables: Parts, metadata: Parts, state: State) -> None:
         knots, contrasts = getattr(study, name)
         variables[f"{name}_knots"] = f"{name}_knot", knots
         variables[f"{name}_contrasts"] = (f"{name}_knot", f"{name}_term"), contrasts
-    variables["level_covariance"] = ("level", "factor", "other_factor"), prior.levels
-    variables["site_shift_covariance"] = ("factor", "other_factor"), prior.site_shift
     if "design" in variables:
         visits = state.need_cohort("save").need_visits()
         variables.update({name: (SUBJECT, getattr(visits, x)) for name, x in _ROWS.items()})
@@ -76,12 +70,10 @@ def unpack(state: State, dataset: xr.Dataset, metadata: Parts) -> State:
         people = people.rename(codec.decode(plain.get("person_name")))
         rows = {field: np.asarray(dataset[name]) for name, field in _ROWS.items()}
         cohort = replace(cohort, visits=Visits(people=people, sites=sites, **rows))
-    covariances = (dataset[x].values for x in ("level_covariance", "site_shift_covariance"))
     return replace(
         state,
         preprocessing=replace(state.preprocessing, study=study),
         cohort=cohort,
-        fitted=replace(state.need_fitted(), prior=RepeatedScores.of_levels(*covariances)),
         site_sizes=tuple(plain["site_sizes"]),
         block_people=tuple(plain["block_people"]),
     )

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
 import pmjive as pj
-from pmjive.front.fitting import Request
+from pmjive.front.fitting import FitRequest
 from tests import support
 from tests.benchmarks import hidden
 from tests.benchmarks.common import gather, main
@@ -185,14 +185,14 @@ def real(arguments):
         "breast_tcga_mixomics": (support.real_blocks("breast_tcga_mixomics"), {}, None),
         "infants, by infant": (infants, counted, facts["infant"]),
     }
-    run, spent, rows = Request.run, [], []
+    run, spent, rows = FitRequest.run, [], []
 
     def timed(request, problem):
         start, fit = time.perf_counter(), run(request, problem)
         spent.append(time.perf_counter() - start)
         return fit
 
-    Request.run = timed
+    FitRequest.run = timed
     for name, (blocks, options, clusters) in cases.items():
         model, start = pj.ProJIVE(blocks, scale=True, **options), time.perf_counter()
         report = pj.cross_validate(model, clusters=clusters, n_jobs=1, progressbar=False)
@@ -203,7 +203,7 @@ def real(arguments):
         ]
         rows.append((name, len(table), *counts, table["correlation"].max(), r2, ratio))
         spent.clear()
-    Request.run = run
+    FitRequest.run = run
     columns = [
         "data",
         "components",

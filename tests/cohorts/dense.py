@@ -7,6 +7,8 @@ import pandas as pd
 def kernels(person, time=None):
     """For the levels of a person, a slope, a drift and a visit; every row must have data."""
     same = np.equal.outer(*[np.asarray(person, dtype=object)] * 2) * 1.0
+    if same.sum() == len(same):
+        return same[None]
     if time is None:
         return np.array([same, np.eye(len(same))])
     by_person = pd.Series(np.asarray(time)).groupby(np.asarray(person))
@@ -20,7 +22,8 @@ def kernels(person, time=None):
 def covariance(posterior, kernels, site):
     """Of (row, factor) and then (row, feature), flattened, under point estimates."""
     q, blocks = posterior.n_terms, posterior.blocks
-    scores = sum(map(np.kron, kernels, posterior.prior.levels))
+    levels = getattr(posterior.prior, "levels", [posterior.prior.covariance])
+    scores = sum(map(np.kron, kernels, levels))
     loadings = np.kron(np.eye(len(site)), np.vstack([x.mean[:, q:] for x in blocks]))
     noise = np.concatenate([1 / x.precision for x in blocks])
     personal = np.vstack([x.residuals.personal for x in blocks]) * noise[:, None]

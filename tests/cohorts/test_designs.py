@@ -1,6 +1,5 @@
 """person=, time= and site= as people have them, and what is said when they are wrong."""
 
-import dask.array as da
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -86,12 +85,10 @@ def test_a_wrong_design_is_refused(study, name, change, message):
 
 
 def test_what_a_study_cannot_do_says_what_to_call(study, study_model, study_fit):
-    lazy = [da.from_array(x.to_numpy()) for x in study.blocks.values()]
     plain = pj.ProJIVE(study.blocks, **study.ranks, noise="pooled")
     calls = {
         r"Call fit\('variational'\)": lambda: study_model.fit("em"),
         "Use latent=True": study_model.to_pymc,
-        r"Call \.compute\(\)": lambda: pj.ProJIVE(lazy, person=study.design["person"].to_numpy()),
         "use elbo": lambda: study_fit.log_likelihood,
         "Use log_density": study_fit.subject_log_likelihood,
         "as person= and time= and site=": lambda: study_fit.transform(study.blocks),

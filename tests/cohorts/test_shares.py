@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pmjive as pj
-from pmjive.solvers.variational.cohorts import _decorrelated
+from pmjive.solvers.variational.people_start import decorrelated
 from tests.benchmarks import cohorts as benchmark
 
 RANKS = {"joint_rank": 1, "individual_ranks": 0}
@@ -43,14 +43,19 @@ def test_a_persons_only_visit_has_the_correction_for_covariates_that_a_row_has()
     covariates = pd.DataFrame(rng.normal(size=(40, 10)), data.blocks["a"].index)
     design = data.design | {"covariates": covariates}
     fit = pj.ProJIVE(data.blocks, **RANKS, **design).fit()
-    posterior = fit._state.fitted
-    plain = posterior.with_blocks(replace(x, inflation=1.0) for x in posterior.blocks)
-    uncorrected = replace(fit, _state=replace(fit._state, fitted=plain))
+    posterior = fit._state.posterior
+    plain = posterior.with_blocks(
+        replace(x, widening=x.widening._replace(scores=1.0)) for x in posterior.blocks
+    )
+    uncorrected = replace(fit, _state=replace(fit._state, posterior=plain))
     with_it, without = (
         x.predict(data.blocks, "b", **design)["sd"] ** 2 for x in (fit, uncorrected)
     )
     scores_sd = fit.transform({"a": data.blocks["a"]}, **design)["sd"].values
-    from_scores = posterior.blocks[1].leverage * (scores_sd * fit.loadings["b"].values.T) ** 2
+    from_scores = (
+        posterior.blocks[1].widening.linear_predictor
+        * (scores_sd * fit.loadings["b"].values.T) ** 2
+    )
     np.testing.assert_allclose(with_it - without, (40 / 30 - 1) * from_scores, rtol=1e-6)
 
 
@@ -70,5 +75,5 @@ def test_scores_are_correlated_only_where_that_is_worth_it(correlation, most, le
 def test_the_search_sees_rows_that_are_uncorrelated_within_people():
     rng, person = np.random.default_rng(0), np.repeat(np.arange(2000), 3)
     values = 2 * rng.normal(size=(2000, 9))[person] + rng.normal(size=(6000, 9))
-    by_visit = _decorrelated(values, person).reshape(2000, 3, 9).transpose(1, 0, 2)
+    by_visit = decorrelated(values, person).reshape(2000, 3, 9).transpose(1, 0, 2)
     np.testing.assert_allclose(np.cov(by_visit.reshape(3, -1)), np.eye(3), atol=0.05)

@@ -23,7 +23,7 @@ FACTORS = {
     "family": ("gaussian", "t", "bernoulli", "poisson", "negativebinomial", "ordinal", "own"),
     "container": ("pandas", "sparse", "dask"),
     "ranks": ("given", "learnt"),
-    "solver": ("variational", "sparse", "em", "map", "penalised", "nuts"),
+    "solver": ("variational", "sparse", "stated", "em", "map", "penalised", "nuts"),
 }
 ROWS, WIDTHS = 90, {"a": 6, "b": 5}
 SHORT_RUN = {"draws": 8, "tune": 8, "chains": 1, "cores": 1, "random_seed": 0}
@@ -53,12 +53,8 @@ class Cell(NamedTuple):
         return "-".join(name if value is True else value for name, value in chosen if value)
 
     @property
-    def independent_rows(self):
-        return self.visits == "rows" and not self.site
-
-    @property
     def closed_form(self):
-        return self.independent_rows and self.family == "gaussian"
+        return self.visits == "rows" and self.family == "gaussian"
 
     @property
     def pairs(self):
@@ -67,9 +63,7 @@ class Cell(NamedTuple):
     @property
     def refusal(self):
         """What the message must say to call, if the cell is refused."""
-        if self.container == "dask" and not self.independent_rows:
-            return r"Call \.compute\(\)"
-        if self.solver in ("em", "map", "penalised") and (self.outcome or not self.closed_form):
+        if self.solver in ("em", "map", "penalised") and not self.closed_form:
             return r"Call fit\('variational'\), or sample\(\)"
         return None
 
@@ -159,6 +153,7 @@ def solved(cell, model, **options):
         return model.sample(**SHORT_RUN | options)
     arguments = {
         "sparse": {"method": "variational", "sparse": True},
+        "stated": {"method": "variational", "priors": pj.Priors()},
         "penalised": {"method": "map", "priors": pj.Priors()},
     }
     return model.fit(**arguments.get(cell.solver, {"method": cell.solver}) | options)

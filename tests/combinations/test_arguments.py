@@ -158,6 +158,20 @@ CHANGES = [
     ),
     (
         pj.ProJIVE.fit,
+        lambda cell, **x: of_fit(model(cell).fit("variational", **x)),
+        [PLAIN, FULL],
+        {"priors": LAPLACE},
+    ),
+    (
+        pj.Fit.subject_log_likelihood,
+        lambda cell, **x: fit(cell).subject_log_likelihood(
+            study(cell).blocks, **study(cell).design | x
+        ),
+        [Cell(site=True)],
+        {"site": NEW_ROWS["site"]},
+    ),
+    (
+        pj.ProJIVE.fit,
         lambda cell, **x: of_fit(model(cell).fit("map", **x)),
         [PLAIN],
         {"priors": pj.Priors(), "tol": 1.0, "max_iter": 2},
@@ -313,7 +327,6 @@ def test_every_argument_is_tried():
         ("variational", {"n_starts": 2}),
         ("variational", {"accelerate": False}),
         ("variational", {"init": "ajive"}),
-        ("variational", {"priors": pj.Priors()}),
         ("em", {"priors": pj.Priors()}),
         ("em", {"sparse": True}),
         ("map", {"accelerate": False}),

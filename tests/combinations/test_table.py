@@ -47,7 +47,7 @@ def test_a_refusal_comes_before_any_work_and_says_what_to_call(cell, monkeypatch
 def uses(cell, study, result, path):
     """By name: a call, and the words of its refusal in this cell or else None."""
     design, sampled = study.design, cell.solver == "nuts"
-    variational = cell.solver in ("variational", "sparse")
+    variational = cell.solver in ("variational", "sparse", "stated")
     times = [3.0, 5.0] if cell.outcome == "survival" else None
 
     def unless(works, words):
@@ -89,13 +89,13 @@ def uses(cell, study, result, path):
     if sampled:
         found["intervals"] = lambda: vars(result.intervals()), None
     else:
-        penalised = cell.solver == "penalised"
+        penalised = cell.solver in ("penalised", "stated")
         found["decompose"] = lambda: result.decompose("a")[["joint", "individual"]], None
         found["rotate"] = (
             lambda: result.rotate("principal").scores,
-            {"penalised": "Rotate a maximum-likelihood", "sparse": "rotate a dense"}.get(
-                cell.solver
-            ),
+            "Rotate a maximum-likelihood"
+            if penalised
+            else unless(cell.solver != "sparse", "rotate a dense"),
         )
         found["bootstrap"] = (
             lambda: vars(result.bootstrap(replicates=20, n_jobs=1)),
@@ -166,7 +166,7 @@ def test_every_method_gives_finite_labelled_numbers_or_says_what_to_call(cell, t
     marker = study.frames["a"].iloc[:, 0].rename("marker")
     check(pj.associate(result, marker)[["r2", "p"]], cell, study, "associate")
     check(pj.top_loadings(result, "joint_1")["loading"].to_numpy(), cell, study, "top_loadings")
-    if cell.solver not in ("nuts", "penalised"):
+    if cell.solver not in ("nuts", "penalised", "stated"):
         solver = {"sparse": True} if cell.solver == "sparse" else {"method": cell.solver}
         report = pj.cross_validate(model, 2, splits=1, n_jobs=1, **solver)
         figures = {name: getattr(report, name) for name in ("r2", "r2_se", "scores", "outcome")}

@@ -115,7 +115,10 @@ def test_too_many_counts_are_refused_unread_with_advice_that_works(monkeypatch):
     with monkeypatch.context() as unread:
         unread.setattr("pmjive.data.reading.levels.check", lambda *_: pytest.fail("read"))
         with pytest.raises(MemoryError, match=r"Keep the 223 most .* fit 888 of the subjects"):
-            pj.ProJIVE(blocks(4000, 1000), family={"block1": "poisson"}, site=np.arange(4000) % 2)
+            pj.ProJIVE(
+                blocks(4000, 1000), family={"block1": "poisson"}, person=np.arange(4000) // 2
+            )
     for n, p in ((4000, 223), (888, 1000)):
-        pj.ProJIVE(blocks(n, p), family={"block1": "poisson"}, site=np.arange(n) % 2)
-    pj.ProJIVE(blocks(4000, 1000), family={"block1": "poisson"})  # without sites, in passes
+        pj.ProJIVE(blocks(n, p), family={"block1": "poisson"}, person=np.arange(n) // 2)
+    # Without people they are read in passes.
+    pj.ProJIVE(blocks(4000, 1000), family={"block1": "poisson"}, site=np.arange(4000) % 2)

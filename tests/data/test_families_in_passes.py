@@ -16,8 +16,8 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 import pmjive as pj
+from pmjive.engine import data as engine_data
 from pmjive.model.families.standard import NAMED
-from pmjive.solvers.variational import family_sources
 from tests import support
 from tests.cluster import two_workers
 from tests.model.test_families import ZeroInflated
@@ -97,7 +97,7 @@ def test_a_fit_in_passes_resumes_predicts_and_is_saved(tmp_path):
     fit = model.fit()
     assert fit.ranks["joint_rank"] == 1
     np.testing.assert_allclose(model.fit(init=fit).scores, fit.scores, atol=0.05)
-    np.testing.assert_allclose(fit._state.fitted.blocks[0].ceiling, np.log1p(counts.max(axis=0)))
+    np.testing.assert_allclose(fit._state.posterior.blocks[0].ceiling, np.log1p(counts.max(axis=0)))
     fit.save(tmp_path / "fit.nc")
     found = pj.load(tmp_path / "fit.nc").transform([lazily(counts), other])["estimate"]
     np.testing.assert_allclose(found, fit.scores, atol=1e-3)
@@ -146,7 +146,7 @@ def test_a_bar_shows_each_pass_and_ctrl_c_stops_one(container, monkeypatch, caps
     counts, other = arrays("poisson")
     container = (lambda x: da.from_array(x, (10, -1))) if container is lazily else container
     model = pj.ProJIVE([container(counts), other], family={"block1": "poisson"})
-    done, work, threads = [], family_sources._of_chunk, threading.active_count()
+    done, work, threads = [], engine_data._of_chunk, threading.active_count()
 
     def interrupting(*arguments):
         done.append(1)
@@ -154,7 +154,7 @@ def test_a_bar_shows_each_pass_and_ctrl_c_stops_one(container, monkeypatch, caps
             _thread.interrupt_main()
         return work(*arguments)
 
-    monkeypatch.setattr(family_sources, "_of_chunk", interrupting)
+    monkeypatch.setattr(engine_data, "_of_chunk", interrupting)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with threadpool_limits(2), pytest.raises(KeyboardInterrupt):
         model.fit(progressbar=True)

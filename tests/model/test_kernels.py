@@ -9,11 +9,11 @@ import pymc as pm
 import pytest
 
 import pmjive as pj
+from pmjive.engine import pseudo
 from pmjive.model import averaging
 from pmjive.model.families import derived
 from pmjive.model.families.standard import NAMED
 from pmjive.model.observation import Observation
-from pmjive.posterior.pseudo import pseudo_observations
 from tests.model.test_families import ZeroInflated
 
 N, P = 60, 5
@@ -40,9 +40,7 @@ def cells(family):
 def updated(each, values, eta, sd, own, damping):
     terms, offsets = np.array([~np.isnan(values) * 0.5] * 2), np.linspace(-1, 1, N)[:, None]
     block = SimpleNamespace(own=own, ceiling=None)
-    found = pseudo_observations(
-        each, block, values, offsets, eta - offsets, sd**2, terms, damping, 5
-    )
+    found = pseudo.refresh(each, block, values, offsets, (eta - offsets, sd**2), terms, damping, 5)
     return *terms, found.eta, found.sd, found.remainder + each.fixed(values, own)
 
 
@@ -100,7 +98,7 @@ def test_missing_cells_need_no_value_that_the_family_forbids(monkeypatch):
 
 def test_only_a_long_fit_compiles(monkeypatch):
     used = []
-    monkeypatch.setattr("pmjive.posterior.cell_loop.update", lambda *x: used.append(1 / 0))
+    monkeypatch.setattr("pmjive.engine.cell_loop.update", lambda *x: used.append(1 / 0))
     data = pj.simulate(
         60, [10, 6], joint_rank=1, individual_ranks=0, family="poisson", random_seed=0
     )

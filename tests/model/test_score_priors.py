@@ -12,30 +12,17 @@ COVARIANCE = np.array([[1.0, 0.5, -0.3], [0.5, 2.0, 0.4], [-0.3, 0.4, 0.8]])
 PRIOR = ScorePrior(np.linalg.inv(COVARIANCE))
 
 
-def test_conditioning_and_the_divergence_are_the_textbooks():
-    rng = np.random.default_rng(0)
-    loadings, row = rng.standard_normal((5, 3)), rng.standard_normal(5)
-    found = PRIOR.condition((loadings.T @ loadings)[None], (row @ loadings)[None], np.zeros(1, int))
-    gain = COVARIANCE @ loadings.T @ np.linalg.inv(loadings @ COVARIANCE @ loadings.T + np.eye(5))
-    mean, covariance = gain @ row, COVARIANCE - gain @ loadings @ COVARIANCE
-    np.testing.assert_allclose(found.mean[0], mean)
-    np.testing.assert_allclose(found.covariance[0], covariance)
-    q = stats.multivariate_normal(mean, covariance)
-    draws = q.rvs(200_000, rng)
-    expected = np.mean(q.logpdf(draws) - stats.multivariate_normal(cov=COVARIANCE).logpdf(draws))
-    second = covariance + np.outer(mean, mean)
-    assert PRIOR.divergence(second, found.log_det[0], 1) == pytest.approx(expected, abs=0.01)
-
-
 @pytest.mark.usefixtures("without_compiling")
-def test_its_variables_and_its_draws_have_its_distribution():
+@pytest.mark.parametrize("slopes", [None, np.array([[1.0, -2, 0.5], [0.3, 0, 1]])])
+def test_its_variables_have_its_distribution(slopes):
+    design = np.c_[np.ones(4), np.arange(4)]
     with pm.Model(coords={"subject": range(4), "first": [0], "rest": [0, 1]}) as model:
         groups = {"z": (slice(0, 1), ("subject", "first")), "b": (slice(1, 3), ("subject", "rest"))}
-        PRIOR.declare(groups)
-    draws = PRIOR.draw(100_000, np.random.default_rng(0))
-    np.testing.assert_allclose(np.cov(draws.T), COVARIANCE, atol=0.03)
-    found = model.compile_logp()({"z": draws[:4, :1], "b": draws[:4, 1:]})
-    assert found == pytest.approx(stats.multivariate_normal(cov=COVARIANCE).logpdf(draws[:4]).sum())
+        ScorePrior(PRIOR.precision, slopes=slopes).declare(groups, design)
+    scores = np.random.default_rng(0).standard_normal((4, 3))
+    found = model.compile_logp()({"z": scores[:, :1], "b": scores[:, 1:]})
+    centred = scores if slopes is None else scores - design @ slopes
+    assert found == pytest.approx(stats.multivariate_normal(cov=COVARIANCE).logpdf(centred).sum())
 
 
 def learnt_correlations(scores):
@@ -44,7 +31,7 @@ def learnt_correlations(scores):
         ScorePrior.standard(rank), 0.8 ** np.arange(rank), np.eye(rank, dtype=bool)
     )
     for _ in range(200):
-        prior = prior.updated(scores.T @ scores, len(scores))
+        prior = prior.given_moments(scores.T @ scores, len(scores))
     sd = np.sqrt(np.diag(prior.covariance))
     return prior.covariance / np.outer(sd, sd)
 

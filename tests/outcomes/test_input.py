@@ -125,7 +125,6 @@ def test_visits_after_the_end_are_named(pair):
 def test_what_needs_an_outcome_or_cannot_take_one_says_so(pair, fit):
     model = pj.ProJIVE(pair, joint_rank=1, individual_ranks=1, outcome=TIME)
     calls = {
-        r"has outcome=\. Call fit\('variational'\)": lambda: model.fit("em"),
         "times are for a survival outcome": lambda: model.fit().predict_outcome(pair, [1]),
         "predict_outcome needs a model with outcome=": lambda: fit.predict_outcome(pair),
         "outcome_sources needs a model with outcome=": lambda: fit.outcome_sources,

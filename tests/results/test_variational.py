@@ -142,7 +142,7 @@ def test_a_fit_that_is_cut_short_warns_and_can_go_on(data, learnt):
         ({"joint_rank": 1, "individual_ranks": 1, "max_rank": 3}, {}, "max_rank limits"),
         ({}, {"method": "em", "sparse": True}, "needs method='variational'"),
         ({}, {"init": "ajive"}, "makes its own start"),
-        ({}, {"method": "variational", "priors": pj.Priors()}, "learns its priors"),
+        ({}, {"sparse": True, "priors": pj.Priors()}, "learns a prior of its own"),
     ],
 )
 def test_arguments_that_do_not_go_together(pair, model, fit, message):

@@ -7,11 +7,11 @@ from scipy import linalg, special, stats
 
 import pmjive as pj
 from pmjive.backend.compat import interpret
+from pmjive.data.preprocessing.design import Role
 from pmjive.estimates.prediction import Predictor
 from pmjive.model.families.standard import NAMED
 from pmjive.model.loading_priors import point_normal
 from pmjive.model.names import Names
-from pmjive.posterior.conditioning import linear_predictor
 from tests import support
 
 pytestmark = pytest.mark.usefixtures("without_compiling")
@@ -20,18 +20,19 @@ pytestmark = pytest.mark.usefixtures("without_compiling")
 class Sampler:
     """Draws every variable of the latent model, and adds up their log density under the fit."""
 
-    def __init__(self, fit):
+    def __init__(self, fit, standardised=True):
+        self.standardised = standardised
         self.state, self.rng = fit._state, np.random.default_rng(0)
-        self.fitted, self.names = self.state.fitted, Names(self.state.structure)
-        self.subjects = Predictor.of(self.state, self.state.cohort).subjects(
-            self.state.cohort.whole()
-        )
-        ((_, self.found),) = self.subjects.conditioned(self.state.posterior)
+        self.fitted, self.names = self.state.posterior, Names(self.state.structure)
+        predictor = Predictor.of(self.state, self.state.cohort)
+        (self.units,) = predictor.batches(self.state.cohort.whole())
+        self.units.settle(self.fitted)
+        self.found = self.units.condition(self.fitted.of_components())
         self.slabs = {
             k: self.slab_of(x) for k, x in enumerate(self.fitted.blocks) if self.fitted.sparse
         }
         self.laplace = {
-            k: self.laplace_of(k) for k in self.subjects.curved if self.fitted.blocks[k].own.size
+            k: self.laplace_of(k) for k in self.units.approximated if self.fitted.blocks[k].own.size
         }
 
     def normal(self, mean, root):
@@ -41,9 +42,7 @@ class Sampler:
 
     def __call__(self):
         state, names, q, self.log_q = self.state, self.names, self.fitted.n_terms, 0.0
-        scores = self.normal(
-            self.found.scores.mean, self.found.scores.root.mT[self.found.batch.pattern]
-        )
+        scores = self.normal(self.found.mean, self.found.root.mT[self.found.pattern])
         point = {names.scores(g): scores[:, g.columns] for g in state.structure.groups}
         for k, (block, each) in enumerate(zip(self.fitted.blocks, state.observations, strict=True)):
             drawn = (
@@ -53,9 +52,9 @@ class Sampler:
             )
             units = (
                 each.unit[:, None]
-                / np.r_[state.preprocessing.term_units, [1] * (drawn.shape[1] - q)]
+                / np.r_[state.preprocessing.design.units(*Role), [1] * (drawn.shape[1] - q)]
             )
-            patterns = np.count_nonzero(self.fitted.change) > self.fitted.rank
+            patterns = self.standardised and np.count_nonzero(self.fitted.change) > self.fitted.rank
             if patterns:  # the model's variables are then standardised loadings of the factors
                 units[:, q:] = block.prior.variance[q:] ** -0.5
             drawn, self.log_q = drawn * units, self.log_q - np.log(units).sum()
@@ -82,8 +81,8 @@ class Sampler:
     def laplace_of(self, k):
         """Roots of the covariances of each feature's own parameters, and of the shared ones."""
         block, each = self.state.posterior.blocks[k], self.state.observations[k]
-        eta, variance = linear_predictor(block, self.found)
-        values, held = self.subjects.table.values[k], np.diag(1 / block.noise_prior.variance)
+        eta, variance = self.found.linear_predictor(k)
+        values, held = self.units.data.values[k], np.diag(1 / block.noise_prior.variance)
         information = each.gradient(values, eta, np.sqrt(variance), block.own)[1]
         return [
             np.linalg.cholesky(np.linalg.inv((x + held)[..., which, :][..., which]))
@@ -156,7 +155,7 @@ def test_every_family(family):
     age = pd.Series(np.arange(120.0), data.blocks["a"].index, name="age")
     model = pj.ProJIVE(data.blocks, **options, noise="pooled", covariates=age)
     fit = model.fit(tol=1e-4)
-    check(model, fit, 0.1 * fit._state.fitted.blocks[0].own.size)
+    check(model, fit, 0.1 * fit._state.posterior.blocks[0].own.size)
 
 
 @pytest.mark.slow

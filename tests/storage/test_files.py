@@ -241,7 +241,10 @@ def test_a_cohort_of_format_3_answers_as_it_did():
 
 
 def test_format_3_gains_the_personal_residuals_and_predicts_as_it_did(path):
-    """The fixture is a synthetic fit of a binary block at repeated visits, with an outcome."""
+    """The fixture is a synthetic fit of a binary block at repeated visits, with an outcome.
+
+    The answer is that release's own, with its pseudo-observations iterated to their fixed point.
+    """
     expected = json.loads((FIXTURES / "format-3-signs.json").read_text())
     loaded = pj.load(FIXTURES / "format-3-signs.nc")
     loaded.save(path)
@@ -251,6 +254,19 @@ def test_format_3_gains_the_personal_residuals_and_predicts_as_it_did(path):
         np.testing.assert_allclose(fit.noise_variance["b"], np.pi**2 / 3 + personal)
         found = fit.predict_outcome({"b": fit.impute()["b"][:4]}, person=["new"] * 4)
         np.testing.assert_allclose(np.ravel(found.to_dataarray()), expected["outcome"], rtol=1e-6)
+
+
+def test_format_3_with_sites_alone_predicts_as_it_did_and_gains_a_log_likelihood(path):
+    """The fixture is a synthetic fit, whose sites were columns of the design."""
+    expected = json.loads((FIXTURES / "format-3-sites.json").read_text())
+    loaded = pj.load(FIXTURES / "format-3-sites.nc")
+    loaded.save(path)
+    for fit in (loaded, pj.load(path)):
+        for name, site in {"known": expected["sites"], "new": ["elsewhere"] * 6}.items():
+            found = fit.predict({"a": fit.impute()["a"][:6]}, "b", site=site)
+            np.testing.assert_allclose(np.ravel(found.to_dataarray()), expected[name], rtol=1e-6)
+        assert fit.log_likelihood == pytest.approx(fit.subject_log_likelihood().sum())
+        assert np.isfinite(fit.log_likelihood)
 
 
 def test_a_posterior_of_format_3_predicts_as_it_did_and_says_what_it_lacks():

@@ -1,6 +1,7 @@
 """The whole analysis repeated on a part of the subjects, and what it says of the others."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,12 @@ from pmjive.components.structure import Structure
 from pmjive.data import cautions
 from pmjive.data.prepare import prepare_like
 from pmjive.data.preprocessing.steps import Preprocessing
+from pmjive.data.statistics.gathering import HELD_CELLS
 from pmjive.data.subjects.cohort import Chunk, Cohort
 from pmjive.estimates import outcome, prediction
+from pmjive.estimates.prediction import Predictor
 from pmjive.estimates.state import State
-from pmjive.front.fitting import Request
+from pmjive.front.fitting import FitRequest
 from pmjive.front.problem import Problem
 from pmjive.model import averaging
 from pmjive.results.fit import Fit
@@ -41,7 +44,7 @@ class Refitting:
     noise: tuple[str, ...]
     given: Structure | None
     max_rank: int | None
-    request: Request
+    request: FitRequest
     times: Array | None = None  # at which to predict survival, from each row's own visit
 
     def __call__(self, rows: tuple[Array, Array]) -> Refit:
@@ -106,65 +109,51 @@ def _held_out(state: State, cohort: Cohort, counted: Array) -> list[Array]:
         return np.asarray(prediction.scores(state, cohort.only(chosen))[0])
 
     alone = np.array([scores([k]) for k in blocks])
-    losses = []
-    for k in blocks:
-        others = [j for j in blocks if j != k]
-        if k in state.preprocessing.codings:
-            losses.append(_deviances(state, cohort, k, others, counted))
-        elif cohort.visits is not None:
-            losses.append(_errors_in_a_study(state, cohort, k, others, counted))
-        else:
-            given = alone[others[0]] if len(others) == 1 else scores(others)
-            losses.append(_squared_errors(state, cohort, k, given, counted))
+    losses = [_losses(state, cohort, k, counted) for k in blocks]
     return [scores(list(blocks)), alone, np.stack(losses, axis=-1)]
 
 
 def _in_memory(cohort: Cohort) -> Cohort:
     """Read a fold once, if it is small, and not once for each use."""
-    if cohort.shape[0] * cohort.shape[1] > 2**23:
-        return cohort
-    matrices = np.split(cohort.whole().values, [x.stop for x in cohort.slices[:-1]], axis=1)
-    return replace(cohort, matrices=tuple(matrices), positions=(None,) * len(matrices))
+    return cohort if cohort.shape[0] * cohort.shape[1] > HELD_CELLS else cohort.in_memory()
 
 
-def _squared_errors(state: State, cohort: Cohort, k: int, scores: Array, counted: Array) -> Array:
-    steps, part = state.preprocessing, state.preprocessing.slices[k]
+def _losses(state: State, cohort: Cohort, k: int, counted: Array) -> Array:
+    """(2, subject): a block's, predicted from the other blocks and from none.
 
-    def errors(chunk: Chunk) -> Array:
-        values = steps.forward(chunk.values, chunk.design)[:, part]
-        guess = scores[chunk.start : chunk.start + len(values)] @ state.parameters.loadings[part].T
-        left = values - state.parameters.mean[part]
-        return np.column_stack([np.nan_to_num(x**2) @ counted[part] for x in (left - guess, left)])
+    A Gaussian cell's loss is its squared error, and any other's its deviance. Both predictions have
+    the covariates, the trend, and the effects of the sites that the fit knew.
+    """
+    steps = state.preprocessing
+    others = [j for j in range(len(cohort.names)) if j != k]
+    losses = []
+    for given in (others, []):
+        predictor = Predictor.of(state, cohort.only(given))
+        task = partial(_chunk_losses, predictor, k, given, counted[steps.slices[k]])
+        losses.append(np.asarray(cohort.map(task, 1))[:, 0])
+    return np.array(losses)
 
-    return np.asarray(cohort.only([k]).map(errors, 2)).T
 
-
-def _errors_in_a_study(
-    state: State, cohort: Cohort, k: int, others: list[int], counted: Array
+def _chunk_losses(
+    predictor: Predictor, k: int, given: list[int], counted: Array, chunk: Chunk
 ) -> Array:
-    """Both predictions have the trend, and the effects of the sites that the fit knew."""
-    steps, part = state.preprocessing, state.preprocessing.all_slices[k]
-    values = cohort.whole().values[:, part]
-    errors = [
-        (values - prediction.cells(state, cohort.only(x), k)[0]) / steps.scale[part]
-        for x in (others, [])
-    ]
-    found: Array = (
-        np.nan_to_num(np.square(errors))[..., steps.kept[part]] @ counted[steps.slices[k]]
-    )
-    return found
-
-
-def _deviances(state: State, cohort: Cohort, k: int, others: list[int], counted: Array) -> Array:
-    steps, whole = state.preprocessing, cohort.whole()
-    values = whole.values[:, cohort.slices[k]].copy()
-    coded = steps.forward(whole.values, whole.design)[:, steps.slices[k]]
-    best = averaging.saturated(state.observations[k], coded, state.need_fitted().blocks[k].own)
-    kept = steps.kept[steps.all_slices[k]]
-    best -= np.log(steps.scale[steps.all_slices[k]][kept])
-    found = [
-        prediction.log_density(state, cohort.only(x), k, values)[:, kept] for x in (others, [])
-    ]
-    return 2 * np.array(
-        [np.nan_to_num(best - density) @ counted[steps.slices[k]] for density in found]
-    )
+    steps = predictor.reader.steps
+    part = steps.all_slices[k]
+    kept = steps.kept[part]
+    scale = steps.scale[part][kept]
+    seen = np.full(chunk.values.shape, np.nan)
+    for j in given:
+        seen[:, steps.all_slices[j]] = chunk.values[:, steps.all_slices[j]]
+    values = chunk.values[:, part].copy()
+    observation = predictor.observations[k]
+    if observation.gaussian:
+        mean = predictor.cells(k, chunk._replace(values=seen))[:, : len(kept)]
+        by_cell = np.square((values - mean)[:, kept] / scale)
+    else:
+        coded = steps.forward(chunk.values, chunk.design)[:, steps.slices[k]]
+        own = predictor.parts[0].posterior.blocks[k].own
+        best = averaging.saturated(observation, coded, own) - np.log(scale)
+        by_cell = 2 * (
+            best - predictor.log_density(k, values, chunk._replace(values=seen))[:, kept]
+        )
+    return np.asarray(np.nan_to_num(by_cell) @ counted)[:, None]

@@ -16,7 +16,7 @@ from pmjive.data.preprocessing.covariates import term_columns
 from pmjive.data.subjects import clusters as clustering
 from pmjive.estimates.labels import labelled, with_components
 from pmjive.estimates.state import State
-from pmjive.front.fitting import Request
+from pmjive.front.fitting import FitRequest
 from pmjive.front.problem import warn_of
 from pmjive.front.projive import ProJIVE
 from pmjive.results import outcomes
@@ -91,12 +91,12 @@ def cross_validate(
     if check_integer("folds", folds, 2) > codes.max() + 1:
         units = count(codes.max() + 1, "cluster" if grouped else "subject")
         raise ValueError(f"There are {units}, too few for {folds} folds; lower folds.")
-    if method is None and Request(sparse=sparse).method_for(problem) == "map":
+    if method is None and FitRequest(sparse=sparse).method_for(problem) == "map":
         method = "em"
     # The last digits of a likelihood change no held-out figure, and surplus components crawl.
     tol = 1e-2 if method in ("em", "map") else None
-    request = Request(method, tol=tol, sparse=sparse, progressbar=False)
-    fit = Request(method, sparse=sparse, progressbar=progressbar).run(problem)
+    request = FitRequest(method, tol=tol, sparse=sparse, progressbar=False)
+    fit = FitRequest(method, sparse=sparse, progressbar=progressbar).run(problem)
     warn_of(fit)
 
     outcome, times, nobody = prepared.preprocessing.outcome, None, np.zeros(0, dtype=int)
@@ -214,7 +214,7 @@ def _pooled(state: State, refits: list[Refit], fold: Array) -> tuple[Array, Arra
 def _stabilities(state: State, halves: list[Refit]) -> pd.DataFrame:
     structure, weights, names = state.structure, _weights(state), state.structure.components
     runs = agreement.ties(state.parameters.loadings, structure, state.n_subjects // 2)
-    if state.fitted is not None:  # its axes are varimax's or its zeros', and not set by size
+    if state.posterior.variational:  # its axes are varimax's or its zeros', and not set by size
         runs = [[c] for c in range(structure.rank)]
     full, widths = in_user_units(state) * weights, list(map(len, state.preprocessing.all_features))
     block, loadings = (

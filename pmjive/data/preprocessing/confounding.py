@@ -64,8 +64,10 @@ def _sites_tied_to_time(visits: Visits, study: Study) -> Iterator[str]:
 
     Its square is adjusted for the number of sites, as a regression's is.
     """
-    trend, sites = np.split(study.design(visits), [-len(study.sites)], axis=1)
-    trend, sites = (_basis_within_people(x, visits.person) for x in (trend, sites))
+    first_site = pd.Series(visits.site).groupby(visits.person).transform("first").to_numpy()
+    changing = np.union1d(*(x[visits.site != first_site] for x in (visits.site, first_site)))
+    trend = _basis_within_people(study.trends_at(visits), visits.person)
+    sites = _basis_within_people(1.0 * (visits.site[:, None] == changing), visits.person)
     repeats = len(visits.person) - len(visits.people)
     if not trend.size or not sites.size or repeats <= sites.shape[1]:
         return

@@ -12,9 +12,10 @@ from pmjive.data.preprocessing.study import Study
 from pmjive.data.preprocessing.trends import Trend
 from pmjive.data.reading import dates, visit_times
 from pmjive.data.subjects import visits as reading
-from pmjive.data.subjects.cohort import Cohort
+from pmjive.data.subjects.cohort import Chunk, Cohort
 from pmjive.data.subjects.matching import Roster, near_misses, warn_of_spellings
 from pmjive.data.subjects.visits import Visits
+from pmjive.support import memory
 from pmjive.support.messages import DataWarning, count, warn
 from pmjive.support.types import Array
 
@@ -34,11 +35,7 @@ def learn(
             "time= needs person=, to know whose visits the rows are. If each row is another "
             "person, give the time as a covariate."
         )
-    if cohort.lazy:
-        raise ValueError(
-            "person=, time= and site= need the blocks in memory. Call .compute() on the Dask "
-            "arrays, or on a sample of whole people."
-        )
+    cohort = _with_whole_people(cohort, subjects)
     form = first_year = None
     times = np.zeros(cohort.shape[0])
     if given["time"] is not None:
@@ -47,8 +44,7 @@ def learn(
         first_year = dates.first_year(column, form, "time")
         times = visit_times.read(column, form, first_year)
         visit_times.warn_of_codes(times, form)
-    values = cohort.whole().values
-    measured = np.any(np.isfinite(values), axis=1)
+    measured = _measured(cohort)
     visits = _visits(subjects, times, given["site"], measured)
     if len(visits.people) < 3:
         raise ValueError(
@@ -66,7 +62,7 @@ def learn(
         trend=Trend.of(time),
         course=Trend.of(elapsed * staggered),
         follow_up=follow_up,
-        constant=_constant(values, visits.person),
+        constant=_constant(cohort, visits),
         first_year=first_year,
     )
     return replace(cohort, visits=visits), study
@@ -92,13 +88,11 @@ def for_new(
     """With the visits of new rows, whose arguments have passed `check_given`."""
     if study is None:
         return cohort
-    if cohort.lazy:
-        raise ValueError("This fit needs new rows in memory; call .compute() on the Dask arrays.")
+    cohort = _with_whole_people(cohort, subjects)
     times = np.zeros(cohort.shape[0])
     if study.time_format is not None:
         times = study.read_times(reading.column(given["time"], subjects, "time"))
-    measured = np.any(np.isfinite(cohort.whole().values), axis=1)
-    visits = _visits(subjects, times, given.get("site"), measured, study.sites)
+    visits = _visits(subjects, times, given.get("site"), _measured(cohort), study.sites)
     reason = near_misses(study.sites, visits.sites[len(study.sites) :])[1]
     if reason:
         warn(f"Some sites are taken for new ones, but {reason}", DataWarning)
@@ -124,11 +118,33 @@ def _visits(
     return Visits(person, time, start.to_numpy(), site, people, sites)
 
 
-def _constant(values: Array, person: Array) -> Array:
-    table = pd.DataFrame(values)
-    groups = table.groupby(person)
+def _with_whole_people(cohort: Cohort, subjects: Roster) -> Cohort:
+    """A person's rows may lie in any chunks of a lazy block, so those are read into memory."""
+    if subjects.person is None or not cohort.lazy:
+        return cohort
+    memory.require(
+        3 * cohort.shape[0] * cohort.shape[1],
+        "With person=, the blocks are held in memory, which",
+        "Keep fewer features, or a sample of whole people.",
+    )
+    return cohort.in_memory()
+
+
+def _measured(cohort: Cohort) -> Array:
+    """(row): whether it has any value."""
+    return np.concatenate(cohort.total(_any_value))
+
+
+def _any_value(chunk: Chunk) -> list[Array]:
+    return [np.any(np.isfinite(chunk.values), axis=1)]
+
+
+def _constant(cohort: Cohort, visits: Visits) -> Array:
+    if not visits.labelled:
+        return np.zeros(cohort.shape[1], dtype=bool)
+    table = pd.DataFrame(cohort.whole().values)
+    groups = table.groupby(visits.person)
     repeats = (groups.count() - 1).clip(lower=0).sum()
     unchanged = ~(groups.max() > groups.min()).any()
     unusual = 1 - (table == groups.first().median()).sum() / table.count().clip(lower=1)
-    found: Array = (unchanged & (repeats * unusual > _EXPECTED_CHANGES)).to_numpy()
-    return found
+    return np.asarray(unchanged & (repeats * unusual > _EXPECTED_CHANGES))

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pmjive.data.outcomes import Outcome
 from pmjive.data.preprocessing.covariates import Covariate
+from pmjive.data.preprocessing.design import Design
 from pmjive.data.preprocessing.study import Study
 from pmjive.data.preprocessing.unseen import Unseen
 from pmjive.data.reading.levels import Coding, ranks_of
@@ -111,15 +112,29 @@ class Preprocessing:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({"codings": {}} | state)  # pickles of 0.1.0 lack it
 
+    @cached_property
+    def design(self) -> Design:
+        return Design.of(self.encoding, self.study)
+
     @property
     def closed_form(self) -> bool:
         """Whether each row's cells have a Gaussian density, with the scores integrated out."""
-        return not self.codings and self.study is None
+        return not self.codings and not self.design.repeated
+
+    @property
+    def summarisable(self) -> bool:
+        """Whether the cross-products of rows with the same missing cells are sufficient."""
+        return not self.codings and not self.design.arguments
 
     @property
     def marginal(self) -> bool:
-        """Whether that density is all of the model's likelihood."""
-        return self.closed_form and self.outcome is None
+        """Whether those cross-products are all that the model observes."""
+        return self.summarisable and self.outcome is None
+
+    @property
+    def constant(self) -> Array:
+        """(all features): those that never change within people."""
+        return np.zeros(len(self.kept), dtype=bool) if self.study is None else self.study.constant
 
     def need_outcome(self) -> Outcome:
         assert self.outcome is not None
@@ -132,11 +147,6 @@ class Preprocessing:
     def kept_in(self, block: int, items: Sequence[T]) -> list[T]:
         """Of an item for each of a block's features, those of the features in the model."""
         return list(compress(items, self.kept[self.all_slices[block]]))
-
-    @property
-    def term_units(self) -> Array:
-        """The size of each column of the design: a numeric covariate's sd, or else 1."""
-        return np.array([1.0, *(x.spread or 1.0 for x in self.encoding for _ in x.terms)])
 
     @cached_property
     def all_slices(self) -> list[slice]:

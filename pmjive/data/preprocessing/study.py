@@ -1,6 +1,7 @@
-"""A study's design as the model takes it: a trend in time, sites, and kernels over visits."""
+"""What `person=`, `time=` and `site=` add: trends in time, sites, and kernels over visits."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,6 @@ import pandas as pd
 from pmjive.data.preprocessing.trends import Trend
 from pmjive.data.reading import visit_times
 from pmjive.data.subjects import visits as reading
-from pmjive.data.subjects.cohort import Cohort
 from pmjive.data.subjects.visits import Visits
 from pmjive.support.types import Array
 
@@ -39,6 +39,12 @@ class Study:
         """Whether the times were dates or durations."""
         return self.time_format not in (None, visit_times.NUMBER)
 
+    def sites_alone(self, n_features: int) -> "Study":
+        """A study of independent rows at the same sites."""
+        no_trend = Trend.of(np.zeros(1))
+        constant = np.zeros(n_features, dtype=bool)
+        return Study(False, None, self.sites, no_trend, no_trend, np.zeros(3), constant)
+
     def read_times(self, values: pd.Series) -> Array:
         """Further times of the study's kind, as numbers."""
         assert self.time_format is not None
@@ -56,16 +62,17 @@ class Study:
         return bool(self.follow_up[1])
 
     @property
-    def terms(self) -> list[str]:
-        """The regressors that follow the covariates'."""
-        trends = {"time": self.trend, "follow-up": self.course}.items()
-        trend = [f"{name}[{i + 1}]" for name, x in trends for i in range(x.contrasts.shape[1])]
-        return trend + [f"site[{label}]" for label in self.sites]
+    def trend_terms(self) -> list[str]:
+        trends = {"time": self.trend, "follow-up": self.course}
+        return [
+            f"{name}[{i + 1}]"
+            for name, trend in trends.items()
+            for i in range(trend.contrasts.shape[1])
+        ]
 
-    def design(self, visits: Visits) -> Array:
-        """(row, term), with further columns for the sites that the study did not have."""
-        sites = visits.site[:, None] == np.arange(len(visits.sites))
-        return np.hstack([self.trend.at(visits.time), self.course.at(visits.elapsed), sites])
+    def trends_at(self, visits: Visits) -> Array:
+        """(row, term), for the `trend_terms`."""
+        return np.hstack([self.trend.at(visits.time), self.course.at(visits.elapsed)])
 
     def kernels(self, elapsed: Array) -> Array:
         """(..., level, visit, visit), for the times since people's first visits (..., visit).
@@ -74,21 +81,24 @@ class Study:
         Uhlenbeck with the correlation ``exp(-|t - t'| / median follow-up)``, and the rest is
         independent between visits. Each has the variance 1, on average over the study's rows.
         """
-        first, second = elapsed[..., :, None], elapsed[..., None, :]
-        (mean, sd, span), same = self.follow_up, 0 * (first + second) + 1
-        kernels = [same] * self.repeated
+        first = elapsed[..., :, None]
+        second = elapsed[..., None, :]
+        mean, sd, span = self.follow_up
+        constant = np.ones(np.broadcast_shapes(first.shape, second.shape))
+        kernels = {"person": constant, "visit": constant * np.eye(elapsed.shape[-1])}
         if self.changes:
-            kernels += [
-                (first - mean) * (second - mean) / sd**2,
-                np.exp(-abs(first - second) / span),
-            ]
-        return np.stack([*kernels, same * np.eye(elapsed.shape[-1])], axis=-3)
+            kernels["slope"] = (first - mean) * (second - mean) / sd**2
+            kernels["drift"] = np.exp(-abs(first - second) / span)
+        return np.stack([kernels[level] for level in self.levels], axis=-3)
 
-    def once(self, values: Array, cohort: Cohort, kept: Array) -> Array:
-        """The `kept` features with only each person's first value of those that are constant."""
-        if len(columns := np.flatnonzero(self.constant[kept])):
-            visits = cohort.need_visits()
-            order = np.lexsort((cohort.subjects.map(str), visits.time))
+    def once(self, values: Array, visits: Visits, labels: Any, kept: Array) -> Array:
+        """The `kept` features with only each person's first value of those that are constant.
+
+        The rows' `labels` decide between visits at the same time, so that their order does not.
+        """
+        columns = np.flatnonzero(self.constant[kept])
+        if len(columns):
+            order = np.lexsort((labels.map(str), visits.time))
             cells = np.ix_(order, columns)
             seen = pd.DataFrame(~np.isnan(values[cells])).groupby(visits.person[order]).cumsum()
             values[cells] = np.where(seen > 1, np.nan, values[cells])

@@ -7,8 +7,8 @@ the ones: it says how much of the mean a row contains. Everything downstream wor
 and need not know whether they are subjects or summaries of them.
 """
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -23,6 +23,9 @@ class Rows:
     pattern: Array  # (row): index into `observed`
     observed: Array  # (pattern, feature), boolean
     sizes: Array  # (pattern): how many subjects have it
+    #: (pattern, feature): factors on the noise variances, by which `values` have been divided. Rows
+    #: that have them are final: they are neither regrouped nor compressed.
+    scales: Array | None = None
 
     @classmethod
     def of_subjects(cls, values: Array, design: Array | None = None) -> "Rows":
@@ -35,6 +38,25 @@ class Rows:
         present = ~np.isnan(values)
         observed, pattern = distinct_rows(present)
         return cls(np.where(present, values, 0.0), design, pattern, observed, np.bincount(pattern))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+        """One after the other, each with its own patterns."""
+        offsets = np.cumsum([0] + [len(part.sizes) for part in parts])
+        scales = [part.scales for part in parts if part.scales is not None]
+        return cls(
+            np.concatenate([part.values for part in parts]),
+            np.concatenate([part.design for part in parts]),
+            np.concatenate([part.pattern + offsets[i] for i, part in enumerate(parts)]),
+            np.concatenate([part.observed for part in parts]),
+            np.concatenate([part.sizes for part in parts]),
+            np.concatenate(scales) if scales else None,
+        )
+
+    def scaled(self, scales: Array) -> "Rows":
+        """With these factors on the noise variances, by feature or by pattern and feature."""
+        scales = np.broadcast_to(scales, self.observed.shape)
+        return replace(self, values=self.values / scales[self.pattern], scales=scales)
 
     @property
     def weight(self) -> Array:
@@ -182,6 +204,16 @@ class Summary:
             )
 
 
+def with_scales(values: Array, site: Array, site_noise: Array) -> Rows:
+    """One row a subject, whose noise variances have its site's factors (site, feature)."""
+    rows = Rows.of_subjects(values)
+    keys = rows.pattern * len(site_noise) + site
+    _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
+    observed = rows.observed[rows.pattern[first]]
+    rows = Rows(rows.values, rows.design, pattern, observed, np.bincount(pattern))
+    return rows.scaled(site_noise[site[first]])
+
+
 def distinct_rows(flags: Array) -> tuple[Array, Array]:
     """The distinct rows of a boolean matrix in order of appearance, and each row's index."""
     if (flags == flags[:1]).all():
@@ -193,15 +225,6 @@ def distinct_rows(flags: Array) -> tuple[Array, Array]:
     return flags[first[order]], np.argsort(order)[index].astype(np.int64)
 
 
-def _concatenate(parts: Iterable[Rows]) -> Rows:
-    first, *others = parts = list(parts)
-    if others:
-        offsets = np.cumsum([0] + [len(part.sizes) for part in parts])
-        first = Rows(
-            np.concatenate([part.values for part in parts]),
-            np.concatenate([part.design for part in parts]),
-            np.concatenate([part.pattern + offsets[i] for i, part in enumerate(parts)]),
-            np.concatenate([part.observed for part in parts]),
-            np.concatenate([part.sizes for part in parts]),
-        )
-    return first.regrouped(first.values, first.observed)
+def _concatenate(parts: Sequence[Rows]) -> Rows:
+    rows = parts[0] if len(parts) == 1 else Rows.joined(parts)
+    return rows.regrouped(rows.values, rows.observed)

@@ -157,6 +157,8 @@ class Statistics:
 
         Fitted loadings lie in the span of a block's rows, so a wide block loses nothing.
         """
+        if self.rows.scales is not None:
+            return self
         axes = [
             principal_axes(self.rows.values[:, part])
             if tied and self.columns.bases[k] is None and not self.lacks_cells(k)

@@ -106,9 +106,39 @@ class Cohort:
         return not self.lazy and not any(map(sparse.issparse, self.matrices))
 
     @property
+    def repeated(self) -> bool:
+        """Whether the rows were given people."""
+        return self.visits is not None and self.visits.labelled
+
+    @property
+    def person(self) -> Array:
+        """(row): the number of its person. Without `person=`, each row is one."""
+        return np.arange(len(self.subjects)) if self.visits is None else self.visits.person
+
+    @property
+    def site(self) -> Array:
+        """(row): the number of its site, which is 0 without `site=`."""
+        return np.broadcast_to(0, len(self.subjects)) if self.visits is None else self.visits.site
+
+    @property
+    def n_sites(self) -> int:
+        """Those of the fit, and then any that are new."""
+        return 0 if self.visits is None else len(self.visits.sites)
+
+    @property
     def chunk_rows(self) -> int:
-        """A person's rows, and a site's, are not read apart."""
-        return self.shape[0] if self.visits else max(_CHUNK_CELLS // self.shape[1], 1)
+        """People's rows are not read apart."""
+        return self.shape[0] if self.repeated else max(_CHUNK_CELLS // self.shape[1], 1)
+
+    def people_by_site(self) -> Array:
+        pairs = np.unique(np.column_stack([self.site, self.person]), axis=0)
+        return np.bincount(pairs[:, 0], minlength=self.n_sites)
+
+    def in_memory(self) -> "Cohort":
+        """With the blocks read once, as dense arrays."""
+        values = self.whole().values
+        matrices = tuple(values[:, part] for part in self.slices)
+        return replace(self, matrices=matrices, positions=(None,) * len(matrices))
 
     def need_visits(self) -> Visits:
         assert self.visits is not None

@@ -23,9 +23,10 @@ def with_history(new: Cohort, fitted: Cohort | None) -> Cohort:
     A row repeats one of the same person with the same time. Without times it repeats one with the
     same label, or if there are no labels either, with the same values.
     """
-    if new.visits is None or fitted is None or new.visits.people.hasnans:
+    if fitted is None or not new.repeated:
         return new
-    ours, theirs = new.visits, fitted.need_visits()
+    ours = new.need_visits()
+    theirs = fitted.need_visits()
     if reason := near_misses(theirs.people, ours.people)[1]:
         warn(f"Some people are taken for new ones, but {reason}", DataWarning)
     person = ours.people.get_indexer(theirs.people)[theirs.person]
@@ -79,6 +80,29 @@ def with_future(fitted: Cohort, times: list[float]) -> Cohort:
     return stacked(replace(empty, design=design, visits=future, offsets=None), fitted)
 
 
+def up_to_each_row(cohort: Cohort, blank: bool) -> tuple[Cohort, Array]:
+    """Copy the visits so that each row is seen without later ones. Also returns where it then is.
+
+    Row i becomes the last visit of person i, whose other visits are copies of the earlier ones.
+    With `blank`, the row is also copied, and its place is taken by a visit without data.
+    """
+    n_rows = cohort.shape[0]
+    own = np.arange(n_rows)
+    if not cohort.repeated:
+        return cohort, own
+    visits = cohort.need_visits()
+    rows = pd.DataFrame({"person": visits.person, "time": visits.time, "row": own})
+    pairs = rows.merge(rows, on="person").query("time_y <= time_x").sort_values(["row_x", "row_y"])
+    person = pairs["row_x"].to_numpy()
+    members = pairs["row_y"].to_numpy()
+    people = pd.RangeIndex(n_rows)
+    copies = replace(cohort.taken(members), visits=visits.as_people(members, person, people))
+    if not blank:
+        return copies, np.flatnonzero(person == members)
+    empty = replace(cohort.only([]), visits=visits.as_people(own, own, people))
+    return stacked(empty, copies), own
+
+
 def change_with_time(cohort: Cohort) -> tuple[Array, Array]:
     """For each term of the design, its regression on time within people: the slope and the R².
 
@@ -101,19 +125,24 @@ def change_with_time(cohort: Cohort) -> tuple[Array, Array]:
 
 def stacked(first: Cohort, second: Cohort) -> Cohort:
     """Both number their people and sites as the `first` does."""
-    both, visits = (first, second), (first.need_visits(), second.need_visits())
-    values = np.vstack([x.whole().values for x in both])
-    rows = {
-        name: np.concatenate([getattr(x, name) for x in visits])
-        for name in ("person", "time", "start", "site")
-    }
+    both = first, second
+    head = first.need_visits()
+    tail = second.need_visits()
+    values = np.vstack([cohort.whole().values for cohort in both])
+    visits = replace(
+        head,
+        person=np.concatenate([head.person, tail.person]),
+        time=np.concatenate([head.time, tail.time]),
+        start=np.concatenate([head.start, tail.start]),
+        site=np.concatenate([head.site, tail.site]),
+    )
     return replace(
         first,
         subjects=first.subjects.append(second.subjects),
         matrices=tuple(values[:, part] for part in first.slices),
         outcome=None,
         positions=(None,) * len(first.names),
-        design=np.vstack([x.design for x in both]),
-        offsets=np.vstack([x.offsets_of(slice(None)) for x in both]),
-        visits=replace(visits[0], **rows),  # type: ignore[arg-type]
+        design=np.vstack([cohort.design for cohort in both]),
+        offsets=np.vstack([cohort.offsets_of(slice(None)) for cohort in both]),
+        visits=visits,
     )

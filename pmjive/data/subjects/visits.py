@@ -38,17 +38,29 @@ class Visits:
         return elapsed
 
     @property
+    def labelled(self) -> bool:
+        """Whether `person=` was given."""
+        return not self.people.hasnans
+
+    @property
     def person_labels(self) -> pd.Series | None:
         """By row; None without `person=`."""
-        if self.people.hasnans:
+        if not self.labelled:
             return None
         return pd.Series(self.people[self.person], name=self.people.name)
 
-    def as_people(self, rows: Array, person: Array, people: pd.Index) -> "Visits":
+    def as_people(self, rows: Array | slice, person: Array, people: pd.Index) -> "Visits":
         """Some rows, as the visits of these people."""
         return Visits(
             person, self.time[rows], self.start[rows], self.site[rows], people, self.sites
         )
+
+    def sites_alone(self) -> "Visits":
+        """The same rows at the same sites, each as another person."""
+        n_rows = len(self.site)
+        times = np.zeros(n_rows)
+        people = pd.Index([None] * n_rows)
+        return Visits(np.arange(n_rows), times, times, self.site, people, self.sites)
 
     def taken(self, rows: Array) -> "Visits":
         """Where `rows` repeats a person, as a resample does, each copy is a person of its own."""

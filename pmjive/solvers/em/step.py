@@ -181,10 +181,13 @@ def noise_step_function() -> Callable[..., list[Array]]:
     state, values, sizes, layout = pt.dtensor3(), pt.dmatrix(), pt.dvector(), Layout.symbolic()
     mean, loadings, noise = state[..., 0], state[..., 1:-1], state[..., -1]
     given = condition(state[..., :-1], noise, values, layout)
-    observed = layout.observed[:, layout.feature_class]
+    weights = layout.observed[:, layout.feature_class]
+    observed = pt.gt(weights, 0)
     fitted = layout.weight[:, None] * mean[:, None, :] + given.mean @ loadings.mT
-    squares = (pt.sqr(values - fitted) * observed[layout.pattern]).sum(axis=1)
-    share = 1 - pt.sqr(given.whitener @ loadings.mT[:, None]).sum(axis=2) / noise[:, None, :]
+    unweighted = values / pt.where(observed, weights, 1)[layout.pattern]
+    squares = (pt.sqr(unweighted - fitted) * weights[layout.pattern]).sum(axis=1)
+    explained = pt.sqr(given.whitener @ loadings.mT[:, None]).sum(axis=2)
+    share = 1 - weights * explained / noise[:, None, :]
     subjects = sizes[:, None] * observed
     information = (subjects * pt.sqr(share)).sum(axis=1)
     gradient = squares - noise * (subjects * share).sum(axis=1)

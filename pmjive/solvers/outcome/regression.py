@@ -221,7 +221,7 @@ class _Regression:
             self.values, self.mean, self.variance
         )
         if not self.likelihood.scaled:
-            curvature = np.maximum(curvature, np.abs(gradient) / constants.REACH + 1e-9)
+            curvature = np.maximum(curvature, np.abs(gradient) / constants.PULL + 1e-9)
         self.w += damping * (curvature - self.w)
         self.h += damping * (gradient + curvature * self.mean - self.h)
 

@@ -4,8 +4,8 @@ from pmjive.components.structure import Structure
 from pmjive.data.prepare import Prepared
 from pmjive.posterior.parameters import ParameterPosterior
 from pmjive.solvers.run import Report
-from pmjive.solvers.variational.cohorts import CohortSolver
-from pmjive.solvers.variational.solve import Options, Solution, Solver
+from pmjive.solvers.variational import people_start
+from pmjive.solvers.variational.solve import Solver, VariationalOptions, VariationalSolution
 from pmjive.support.parallel import blas_threads
 
 
@@ -13,11 +13,22 @@ def solve(
     prepared: Prepared,
     structure: Structure | None,
     start: ParameterPosterior | None,
-    options: Options,
+    options: VariationalOptions,
     report: Report,
-) -> Solution:
+) -> VariationalSolution:
     """Fit at a given `structure`, from a `start` if there is one; or learn the structure."""
     prepared.check_sites()
-    kind = Solver if prepared.preprocessing.study is None else CohortSolver
     with blas_threads(prepared.statistics.cells):
-        return kind(prepared, options, report).solve(structure, start)
+        solver = Solver(prepared, options, report)
+        if start is not None:
+            return solver.finish(solver.resumed(start), structure, None)
+        tests = None
+        if prepared.preprocessing.design.repeated:
+            posterior, tests = people_start.start(solver, structure)
+        elif structure is not None:
+            posterior = solver.with_priors(solver.at(structure))
+        else:
+            without_factors = solver.without_factors(solver.inputs.quick)
+            tests = solver.test(without_factors)
+            posterior = solver.learn(without_factors, tests)
+        return solver.finish(posterior, None, tests)

@@ -1,4 +1,4 @@
-"""From prepared data to the solver's sources, and to its starts."""
+"""From prepared data to the solver's passes, and to its start without factors."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,146 +8,198 @@ import numpy as np
 
 from pmjive.components.structure import Structure
 from pmjive.data.prepare import FAMILY_COPIES, Prepared
-from pmjive.data.preprocessing.steps import Preprocessing
+from pmjive.data.preprocessing.design import Role
+from pmjive.data.preprocessing.row_data import RowData, RowReader
 from pmjive.data.reading.rows import Rows, Summary
 from pmjive.data.statistics.held import Statistics
-from pmjive.data.subjects.cohort import Chunk
+from pmjive.data.subjects.cohort import Chunk, Cohort
+from pmjive.engine import batches, pseudo
+from pmjive.engine.data import ChunkReader, InMemory, InPasses
 from pmjive.model import constants, noise_priors
+from pmjive.model.level_priors import Residuals
 from pmjive.model.likelihood import score
 from pmjive.model.loading_priors import LoadingPrior
-from pmjive.model.observation import observations_of
+from pmjive.model.observation import Observation, observations_of
 from pmjive.model.score_priors import ScorePrior
-from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior
-from pmjive.posterior.passes import Reader
-from pmjive.posterior.pseudo import Subjects, Table, with_ceilings
+from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior, SiteEffects
 from pmjive.solvers import search as likelihood
-from pmjive.solvers.variational.family_sources import FamiliesInPasses, WithFamilies
-from pmjive.solvers.variational.sources import Held, InPasses, Source
+from pmjive.solvers.variational import growth
+from pmjive.solvers.variational.passes import Passes
 from pmjive.support import memory
 from pmjive.support.types import Array
 
 #: The test of sharing, and a search on data that are read in passes, use this many cells; or
 #: this many rows, if that is more.
-SAMPLE_CELLS, SAMPLE_ROWS = 2**23, 1000
+SAMPLE_CELLS = 2**23
+SAMPLE_ROWS = 1000
 
 
 class Inputs:
     def __init__(self, prepared: Prepared) -> None:
-        self.prepared, self.steps = prepared, prepared.preprocessing
+        self.prepared = prepared
+        self.steps = prepared.preprocessing
         self.unit = prepared.statistics.columns.unit
         self.observations = observations_of(self.steps, self.unit, prepared.cohort.shape[0])
-        # Other families' cells are held if they are few, or dense already and with room to work.
-        cells, cohort = prepared.statistics.cells, prepared.cohort
-        room = cohort.dense and memory.fits(FAMILY_COPIES * cells)
-        self.whole = bool(self.steps.codings and (cells <= SAMPLE_CELLS or room or cohort.visits))
-        slopes = [constants.SLOPE_SD] * len(self.steps.terms)
-        self.terms = np.r_[constants.INTERCEPT_SD, slopes] ** 2
+        #: The rank that batches of people are sized for.
+        self.expected_rank = 0
 
     @cached_property
-    def table(self) -> Table:
-        """The subjects who have any data; or of large data, a sample."""
-        cohort, rows = self.prepared.cohort, np.flatnonzero(self.prepared.availability.any(axis=1))
+    def sampled(self) -> Cohort:
+        """The rows that have any data; or of large data, a sample of them."""
+        cohort = self.prepared.cohort
+        rows = np.flatnonzero(self.prepared.availability.any(axis=1))
         most = max(SAMPLE_CELLS // cohort.shape[1], SAMPLE_ROWS)
-        if not self.whole and len(rows) > most:
+        room = cohort.dense and memory.fits(FAMILY_COPIES * cohort.shape[0] * cohort.shape[1])
+        held_whole = cohort.repeated or (room and not self.steps.summarisable)
+        if len(rows) > most and not held_whole:
             rows = np.sort(np.random.default_rng(0).permutation(rows)[:most])
-        some = cohort.taken(rows)
-        return Table.of(self.steps, self.observations, some.whole(), some.offsets_of(slice(None)))
+        return cohort.taken(rows)
 
     @cached_property
-    def source(self) -> Source:
-        """All of the data."""
-        statistics, cohort = self.prepared.statistics, self.prepared.cohort
-        if self.steps.codings and len(self.table.design) == statistics.n_subjects:
-            return WithFamilies(Subjects(self.table, self.observations))
-        if self.steps.codings:
-            return FamiliesInPasses(cohort, self._reader, statistics)
-        rows_of = partial(_rows, self.steps, self.unit)
-        if not isinstance(statistics, Statistics):
-            return InPasses(cohort, rows_of, statistics)
-        rows = statistics.rows
-        if self.steps.terms:  # which the statistics have left behind
-            size = max(cohort.chunk_rows, 2 * len(self.unit))
-            rows = cohort.total(partial(_summary, rows_of), rows=size).rows().compressed()
-        return Held(rows, self.steps.slices)
+    def sample(self) -> RowData:
+        return RowReader.of(self.steps, self.unit, self.sampled).read(self.sampled.whole())
 
     @cached_property
-    def quick(self) -> Source:
-        """For the search: in memory, and with a few missing cells filled."""
-        source = self.source
-        if isinstance(source, FamiliesInPasses):
-            return WithFamilies(Subjects(self.table, self.observations))
-        if isinstance(source, InPasses):
-            rows = Rows.of_subjects(np.hstack(self.table.values), self.table.design)
-            rows = rows.regrouped(rows.values, rows.observed).compressed()
-            source = Held(rows, self.steps.slices)
-        return source.quickest() if isinstance(source, Held) else source
-
-    @cached_property
-    def _reader(self) -> Reader:
-        statistics, classes = self.prepared.statistics, []
+    def everyone(self) -> Passes:
+        """Over all of the data: summarised if that loses nothing, held if there is room."""
+        statistics = self.prepared.statistics
+        if self._summary is not None:
+            return self._over_summary(self._summary, fill=False)
+        if not self.steps.summarisable and len(self.sample) == statistics.n_subjects:
+            return self.over(self.sample)
+        classes = []
         for k, part in enumerate(self.steps.slices):
-            apart = (
-                k in self.steps.codings or min(statistics.counts[part]) < statistics.block_sizes[k]
+            scattered = min(statistics.counts[part]) < statistics.block_sizes[k]
+            classes.append(
+                np.arange(part.stop - part.start) * (scattered or k in self.steps.codings)
             )
-            classes.append(np.arange(part.stop - part.start) * apart)
-        offsets = self.prepared.cohort.offsets_of(slice(None))
-        return Reader(self.steps, self.observations, offsets, classes)
+        data = InPasses(self.prepared.cohort, ChunkReader(self._reader, self.observations, classes))
+        return Passes(data, self.observations, statistics.n_subjects, statistics.block_sizes, True)
+
+    @cached_property
+    def quick(self) -> Passes:
+        """For the search: in memory, and with a few missing cells filled."""
+        if not self.steps.summarisable:
+            return self.over(self.sample) if self.everyone.dear else self.everyone
+        rows = self._summary or _sorted(self.sample).compressed()
+        has = np.column_stack([rows.observed[:, part].any(axis=1) for part in self.steps.slices])
+        missing = 1 - rows.counts.sum() / (rows.sizes @ has @ self.steps.n_features)
+        fill = bool(0 < missing < constants.FEW_MISSING)
+        return self._over_summary(rows, fill) if fill or self.everyone.dear else self.everyone
+
+    def over(self, rows: RowData) -> Passes:
+        size = self.steps.design.n_columns + self.expected_rank
+        data = InMemory(batches.of_subjects(rows, self.observations, size))
+        return Passes(data, self.observations, len(rows), rows.has.sum(axis=0))
+
+    @cached_property
+    def lost_degrees(self) -> Array:
+        """(block): the subjects' worth of variation that the design and the sites use up."""
+        columns = self.prepared.n_terms + len(self.steps.design.positions(Role.TREND))
+        cohort = self.prepared.cohort
+        if not cohort.n_sites:
+            return np.full(len(self.steps.names), columns)
+        n_sites = [len(np.unique(cohort.site[has])) for has in self.prepared.availability.T > 0]
+        return np.array(n_sites) + columns - 1
 
     def with_ceilings(self, posterior: ParameterPosterior) -> ParameterPosterior:
-        """Those of all subjects, and not only of the table's."""
-        counts = any(x.family.support == "count" for x in self.observations)
-        if not counts or not isinstance(self.source, FamiliesInPasses):
-            return self.table.with_ceilings(posterior, self.observations)
-        found = self.prepared.cohort.total(self._reader.ceilings, _highest, threads=True)
-        return with_ceilings(posterior, found)
+        """Those of all rows, and not only of the sample's."""
+        if not any(x.family.support == "count" for x in self.observations):
+            return posterior
+        if len(self.sample) == self.prepared.statistics.n_subjects:
+            return pseudo.with_ceilings(posterior, pseudo.ceilings(self.sample, self.observations))
+        task = partial(_ceilings, self._reader, self.observations)
+        return pseudo.with_ceilings(
+            posterior, self.prepared.cohort.total(task, _highest, threads=True)
+        )
 
-    def empty(self) -> ParameterPosterior:
-        """A start without factors."""
-        blocks, q = [], len(self.terms)
-        for k, (each, values) in enumerate(zip(self.observations, self.table.values, strict=True)):
-            p = values.shape[1]
-            mean, own, prior = np.zeros((p, q)), np.zeros((p, 0)), noise_priors.vague(p)
-            if not each.gaussian:
-                mean[:, 0], own = each.start(values, self.table.offsets[:, k])
-                prior = noise_priors.NormalParameters(*each.prior)  # type: ignore[assignment]
-            start = np.arange(q), mean, np.eye(q), 0 * mean, np.ones(p)
-            blocks.append(BlockPosterior(*start, LoadingPrior(self.terms), prior, own=own))
-        posterior = ParameterPosterior(tuple(blocks), q, ScorePrior.standard(0))
-        return self.with_ceilings(posterior)
+    def start(self) -> ParameterPosterior:
+        """Without factors. The sites' effects are as free as a covariate's."""
+        design = self.steps.design
+        q = design.n_columns
+        n_sites = len(design.sites)
+        variance = np.full(q, constants.SLOPE_SD**2)
+        variance[design.positions(Role.INTERCEPT)] = constants.INTERCEPT_SD**2
+        blocks = []
+        for k, observation in enumerate(self.observations):
+            p = len(observation.unit)
+            zeros = np.zeros((p, n_sites))
+            block = replace(
+                BlockPosterior.at(np.arange(q), np.zeros((p, q)), np.ones(p)),
+                residuals=Residuals.start(p, 0, n_sites),
+                prior=LoadingPrior(variance),
+                noise_prior=noise_priors.vague(p),
+                sites=SiteEffects.at(zeros, zeros, constants.SLOPE_SD**2) if n_sites else None,
+            )
+            if not observation.gaussian:
+                intercept, own = observation.start(self.sample.values[k], self.sample.offsets[:, k])
+                block.mean[:, 0] = intercept
+                prior = noise_priors.NormalParameters(*observation.prior)
+                block = replace(block, own=own, noise_prior=prior)
+            blocks.append(block)
+        return self.with_ceilings(ParameterPosterior(tuple(blocks), q, ScorePrior.standard(0)))
 
-    def residuals(self, empty: ParameterPosterior) -> list[Array]:
-        """The table's, before any factor."""
-        if self.steps.codings:
-            return self.quick.residuals(empty)
-        pairs = zip(self.table.values, empty.blocks, strict=True)
-        return [np.nan_to_num(x) * np.sqrt(block.precision) for x, block in pairs]
+    def residuals(self, passes: Passes, without_factors: ParameterPosterior) -> list[Array]:
+        """The sample's, in units of noise. `passes` may be over a summary, which has other rows."""
+        if not self.steps.summarisable:
+            return growth.residuals(passes.data, without_factors, passes.block_sizes)
+        pairs = zip(self.sample.values, without_factors.blocks, strict=True)
+        return [np.nan_to_num(values) * np.sqrt(block.precision) for values, block in pairs]
 
     def likeliest_scores(self, residuals: Sequence[Array], structure: Structure) -> Array:
         """Of unit length, at the maximum of the residuals' likelihood, whose search is thorough."""
-        widths = [x.shape[1] for x in residuals]
-        jitter = np.sin(np.arange(len(residuals[0]) * sum(widths)) ** 2).reshape(-1, sum(widths))
-        has = np.repeat(self.table.has, widths, axis=1)
-        values = np.where(has, np.hstack(residuals) + 1e-3 * jitter, np.nan)  # none is constant
+        widths = [block.shape[1] for block in residuals]
+        values = np.hstack(residuals)
+        # So that no feature is constant.
+        values += 1e-3 * np.random.default_rng(0).uniform(-1, 1, values.shape)
+        values[~np.repeat(self.sample.has, widths, axis=1)] = np.nan
         centred = values - np.nanmean(values, axis=0)
         statistics = Statistics.of_subjects(centred, widths, [True] * len(widths))
-        found = likelihood.rough_fit(statistics, structure, np.random.default_rng(0))
-        scores: Array = score(found.flat(), Rows.of_subjects(values)).mean[0]
+        parameters = likelihood.rough_fit(statistics, structure, np.random.default_rng(0))
+        scores: Array = score(parameters.flat(), Rows.of_subjects(values)).mean[0]
         return scores / np.maximum(np.linalg.norm(scores, axis=0), 1e-12)
+
+    @cached_property
+    def _reader(self) -> RowReader:
+        return RowReader.of(self.steps, self.unit, self.prepared.cohort)
+
+    @cached_property
+    def _summary(self) -> Rows | None:
+        statistics = self.prepared.statistics
+        if not self.steps.summarisable or not isinstance(statistics, Statistics):
+            return None
+        if not self.steps.terms:
+            return statistics.rows
+        cohort = self.prepared.cohort  # the statistics have left its covariates behind
+        at_once = max(cohort.chunk_rows, 2 * len(self.unit))
+        return cohort.total(partial(_summarised, self._reader), rows=at_once).rows().compressed()
+
+    def _over_summary(self, rows: Rows, fill: bool) -> Passes:
+        slices = self.steps.slices
+        if fill:
+            data = InMemory([batches.filled(rows, slices, self.observations)])
+        else:
+            data = InMemory(batches.of_summary(rows, slices, self.observations))
+        has = np.column_stack([rows.observed[:, part].any(axis=1) for part in slices])
+        return Passes(data, self.observations, int(rows.sizes.sum()), rows.sizes @ has)
+
+
+def _ceilings(
+    reader: RowReader, observations: Sequence[Observation], chunk: Chunk
+) -> dict[int, Array]:
+    return pseudo.ceilings(reader.read(chunk), observations)
 
 
 def _highest(first: dict[int, Array], second: dict[int, Array]) -> dict[int, Array]:
-    return {k: np.fmax(x, second[k]) for k, x in first.items()}
+    return {k: np.fmax(ceiling, second[k]) for k, ceiling in first.items()}
 
 
-def _rows(steps: Preprocessing, unit: Array, chunk: Chunk) -> Rows:
-    """Sorted by pattern, and without the subjects who have no data."""
-    values = steps.forward(chunk.values, chunk.design)
-    rows = Rows.of_subjects(np.divide(values, unit, out=values), chunk.design / steps.term_units)
-    if not rows.observed.any():
-        return replace(rows, sizes=rows.sizes[:0])
+def _sorted(data: RowData) -> Rows:
+    """By pattern, and without the rows that have no data."""
+    rows = Rows.of_subjects(np.hstack(data.values), data.design)
     return rows.regrouped(rows.values, rows.observed)
 
 
-def _summary(rows_of: "partial[Rows]", chunk: Chunk) -> Summary:
-    rows = rows_of(chunk)
-    return Summary.of(rows) if len(rows.sizes) else Summary({}, ())
+def _summarised(reader: RowReader, chunk: Chunk) -> Summary:
+    data = reader.read(chunk)
+    return Summary.of(_sorted(data)) if data.has.any() else Summary({}, ())

@@ -50,14 +50,17 @@ def by_level(
     residuals: Sequence[Array], has: Array, design: Array, person: Array, seed: int = 0
 ) -> list[Sharing]:
     """`residuals` are each block's on the `design`, with 0 where missing."""
-    people, found, between, within = _People(person), list[Sharing](), [], []
-    for x, there in zip(residuals, has.T, strict=True):
-        sizes = people.sizes(there)
-        n, terms = int((sizes > 0).sum()), spectrum(people.means(design, there))[1].shape[1]
-        between.append(x @ _axes(people.means(x, there), n - terms))
-        within.append(x @ _axes(people.deviations(x, there), there.sum() - n))
+    people = _People(person)
+    between = []
+    within = []
+    for block, there in zip(residuals, has.T, strict=True):
+        n_people = int((people.sizes(there) > 0).sum())
+        n_terms = spectrum(people.means(design, there))[1].shape[1]
+        between.append(block @ _axes(people.means(block, there), n_people - n_terms))
+        within.append(block @ _axes(people.deviations(block, there), there.sum() - n_people))
     pairs = list(combinations(range(len(residuals)), 2))
     flips = sharing.flips_for(2 * len(pairs), seed)
+    tests: list[Sharing] = []
     for a, b in pairs:
         pair = _Pair(people, (has[:, a], has[:, b]), design, flips)
         stable = pair.of_means(between[a], between[b])
@@ -67,13 +70,15 @@ def by_level(
             changing = [*_passed(along), *changing[len(_passed(changing)) :]]
         means = [people.means(residuals[k], has[:, k])[pair.everyone] for k in (a, b)]
         moves = [people.deviations(residuals[k], pair.both)[pair.repeats] for k in (a, b)]
-        first, twins = len(found), _twins(_patterns(means, stable), _patterns(moves, changing))
-        n = int(pair.everyone.sum())
-        found += [Sharing(-1, a, b, n, x.correlation, x.p, np.nan, "between") for x in stable]
+        twins = _twins(_patterns(means, stable), _patterns(moves, changing))
+        first = len(tests)
+        n_people = int(pair.everyone.sum())
+        tests += [Sharing(-1, a, b, n_people, x.correlation, x.p, np.nan) for x in stable]
+        n_people = len(np.unique(person[pair.repeats]))
         for i, each in enumerate(changing):
-            n, twin = len(np.unique(person[pair.repeats])), first + twins[i] if i in twins else -1
-            found.append(Sharing(-1, a, b, n, each.correlation, each.p, np.nan, "within", twin))
-    return sharing.with_rates(found)
+            twin = first + twins[i] if i in twins else -1
+            tests.append(Sharing(-1, a, b, n_people, *each[:2], np.nan, "within", twin))
+    return sharing.with_rates(tests)
 
 
 class _Pair:
@@ -95,10 +100,11 @@ class _Pair:
 
     def of_deviations(self, x: Array, y: Array) -> list[Direction]:
         """None, if too few people have both blocks twice."""
-        if len(np.unique(units := self.people.person[self.repeats])) < FEWEST:
+        units = self.people.person[self.repeats]
+        if len(np.unique(units)) < FEWEST:
             return []
         x, y, d = (self.people.deviations(z, self.both)[self.repeats] for z in (x, y, self.design))
-        return directions(x, y, np.c_[np.ones(len(d)), d], units, self.flips)
+        return directions(x, y, d, units, self.flips)
 
     def by_level(
         self, found: list[Direction], x: Array, y: Array
@@ -109,7 +115,8 @@ class _Pair:
         it cannot be tested, the other visits decide; and without those, the means.
         """
         others, rows = self.people.others(y, self.has[1])
-        units = self.people.person[rows := rows & self.has[0]]
+        rows = rows & self.has[0]
+        units = self.people.person[rows]
         if len(np.unique(units)) < FEWEST:
             return found, []
         crossed = directions(x[rows], others[rows], self.fixed[units], units, self.flips)
@@ -157,12 +164,10 @@ def _twins(between: Array, within: Array) -> dict[int, int]:
     """For each direction within people that lies mostly in the span of those between people, the
     nearest one of them. The two are then one component, which is shared at both levels.
     """
-    inside, cosines, found = (
-        np.square(within @ spectrum(between.T)[1]).sum(axis=1),
-        within @ between.T,
-        {},
-    )
+    share_inside = np.square(within @ spectrum(between.T)[1]).sum(axis=1)
+    cosines = within @ between.T
     left = list(range(len(between)))
-    for i in np.flatnonzero(inside > 0.5)[: len(left)]:
-        found[int(i)] = left.pop(int(np.abs(cosines[i, left]).argmax()))
-    return found
+    twins = {}
+    for i in np.flatnonzero(share_inside > 0.5)[: len(left)]:
+        twins[int(i)] = left.pop(int(np.abs(cosines[i, left]).argmax()))
+    return twins

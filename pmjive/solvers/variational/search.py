@@ -15,7 +15,7 @@ from pmjive.model import constants
 from pmjive.posterior.parameters import ParameterPosterior
 from pmjive.solvers.variational import growth
 from pmjive.solvers.variational.ascent import Ascent, Step
-from pmjive.solvers.variational.sources import Source
+from pmjive.solvers.variational.passes import Passes
 from pmjive.support.types import Array
 
 
@@ -24,21 +24,23 @@ def signal(posterior: ParameterPosterior) -> Array:
     return posterior.by_factor([x.information @ np.square(x.mean) for x in posterior.blocks])
 
 
-def _second(posterior: ParameterPosterior) -> Array:
-    """The same with the loadings' second moments in place of their squared means."""
-    return posterior.by_factor([x.information @ (x.mean**2 + x.variance) for x in posterior.blocks])
+def uncertainty(posterior: ParameterPosterior) -> Array:
+    """The same with the loadings' variances in place of their squared means."""
+    return posterior.by_factor([x.information @ x.variance for x in posterior.blocks])
 
 
 def relevance(posterior: ParameterPosterior) -> Array:
     """(block, factor): the share of the loadings' second moment that their means make."""
-    shares = [(x.mean**2).sum(axis=0) / (np.diag(x.second) + 1e-300) for x in posterior.blocks]
+    shares = [
+        np.square(x.mean).sum(axis=0) / (x.second.diagonal() + 1e-300) for x in posterior.blocks
+    ]
     return posterior.by_factor(shares)
 
 
 @dataclass(eq=False)
 class Search:
     ascent: Ascent
-    source: Source
+    passes: Passes
     degrees: Array  # each block's subjects, less the design's terms
     limits: Array  # the most components that each block can have
     max_rank: int
@@ -47,20 +49,24 @@ class Search:
 
     def run(self, start: ParameterPosterior, goal: float | None = None, prune: Any = None) -> Step:
         limit = constants.SEARCH_ITERATIONS
-        return self.ascent.run(self.source, start, self.tol, limit, prune, goal)
+        return self.ascent.run(self.passes, start, self.tol, limit, prune, goal)
 
     def grow(self, posterior: ParameterPosterior) -> ParameterPosterior:
         """Until a round of proposals adds nothing that lasts."""
         spare = constants.SPARE_AXES
         while len(self.ascent.trace) <= self.ascent.max_iter:
-            before = posterior.rank
-            residuals, scores = growth.proposals(self.source, posterior, self.degrees, spare)
-            scores = scores[:, : max(2 * self.max_rank + constants.SPARE_AXES - before, 0)]
+            rank_before = posterior.rank
+            residuals = growth.residuals(self.passes.data, posterior, self.passes.block_sizes)
+            scores = growth.proposals(
+                residuals, posterior, self.degrees, spare, self.passes.has_families
+            )
+            room = 2 * self.max_rank + constants.SPARE_AXES - rank_before
+            scores = scores[:, : max(room, 0)]
             if scores.shape[1]:
-                wider = growth.widened(posterior, residuals, scores)
-                found, _, following = self.run(wider, prune=self.alive)
-                posterior = following.masked(found.mask & self._strong(found))
-            if posterior.rank <= before and not spare:
+                step = self.run(growth.widened(posterior, residuals, scores), prune=self.alive)
+                lasting = step.posterior.mask & self._strong(step.posterior)
+                posterior = step.following.masked(lasting)
+            if posterior.rank <= rank_before and not spare:
                 break
             spare = 0
         return posterior
@@ -74,33 +80,16 @@ class Search:
                 return step
 
     def eliminate(self, step: Step, blocks: Array) -> Step:
-        """Backward elimination of each block's weakest own factor, and its weakest shared one.
-
-        The ELBO alone would be too hard on weak factors, so `_coupling` is added to it.
-        """
+        """Backward elimination of each block's weakest own factor, and its weakest shared one."""
         for k, own in product(np.flatnonzero(blocks), (True, False)):
-            while (among := (on := step.posterior.mask)[k] & ((on.sum(axis=0) == 1) == own)).any():
-                mask, weakest = on.copy(), np.where(among, signal(step.posterior)[k], np.inf)
-                mask[k, c := weakest.argmin()] = False
-                margin = constants.ALLOWANCE if own else -constants.WORTH
-                goal = step.elbo + self._coupling(step.posterior)[k, c] + margin
-                undo = self.source.checkpoint()
-                if (trial := self.run(step.following.masked(mask), goal)).elbo < goal:
-                    undo()
+            while True:
+                without = self._without_weakest(step, k, own)
+                if without is None:
                     break
-                step = trial
-        left = step.following
-        return step if (self._wanted(left) == left.mask).all() else self.prune(left)
-
-    def _coupling(self, posterior: ParameterPosterior) -> Array:
-        """(block, factor): what the ELBO loses by taking scores and loadings for independent.
-
-        To first order that is half the sum, over the cells, of the product of their variances in
-        units of noise.
-        """
-        strength = (_second(posterior) / self.source.block_sizes[:, None]).sum(axis=0)
-        loss: Array = (_second(posterior) - signal(posterior)) / (2 + 2 * strength)
-        return loss
+                step = without
+        if (self._wanted(step.following) == step.following.mask).all():
+            return step
+        return self.prune(step.following)
 
     def alive(self, step: Step) -> ParameterPosterior:
         """Without the factors that have all but vanished, which would only cost time."""
@@ -108,14 +97,46 @@ class Search:
         alive &= signal(step.posterior).sum(axis=0) > 1
         return step.following if alive.all() else step.following.masked(step.posterior.mask & alive)
 
+    def _without_weakest(self, step: Step, k: int, own: bool) -> Step | None:
+        """The fit without a block's weakest `own` or shared factor, if that is as good.
+
+        The ELBO alone would be too hard on weak factors, so `_coupling` is added to it.
+        """
+        mask = step.posterior.mask.copy()
+        candidates = mask[k] & ((mask.sum(axis=0) == 1) == own)
+        if not candidates.any():
+            return None
+        weakest = np.where(candidates, signal(step.posterior)[k], np.inf).argmin()
+        mask[k, weakest] = False
+        margin = constants.ALLOWANCE if own else -constants.WORTH
+        goal = step.elbo + self._coupling(step.posterior)[k, weakest] + margin
+        undo = self.passes.checkpoint()
+        trial = self.run(step.following.masked(mask), goal)
+        if trial.elbo >= goal:
+            return trial
+        undo()
+        return None
+
+    def _coupling(self, posterior: ParameterPosterior) -> Array:
+        """(block, factor): what the ELBO loses by taking scores and loadings for independent.
+
+        To first order that is half the sum, over the cells, of the product of their variances in
+        units of noise.
+        """
+        variances = uncertainty(posterior)
+        strength = ((signal(posterior) + variances) / self.passes.block_sizes[:, None]).sum(axis=0)
+        return np.asarray(variances / (2 + 2 * strength))
+
     def _strong(self, posterior: ParameterPosterior) -> Array:
         """Whether each factor stands above the noise of the blocks in which it is relevant."""
-        mask, blocks = relevance(posterior) > constants.RELEVANCE, posterior.blocks
-        s = (_second(posterior) / self.degrees[:, None].clip(1) * mask).sum(axis=0)
-        widths = np.array([len(block.mean) for block in blocks]) - (mask.sum(axis=1) - 1).clip(0)
-        p, n = (widths.clip(1) @ mask).clip(1), (self.degrees[:, None] * mask).max(axis=0).clip(2)
-        strong: Array = stands_out(s, p, n, constants.MARGIN)
-        return strong
+        relevant = relevance(posterior) > constants.RELEVANCE
+        second_moments = signal(posterior) + uncertainty(posterior)
+        strength = (second_moments / self.degrees[:, None].clip(1) * relevant).sum(axis=0)
+        widths = np.array([len(block.mean) for block in posterior.blocks])
+        free_widths = (widths - (relevant.sum(axis=1) - 1).clip(0)).clip(1)
+        n_features = (free_widths @ relevant).clip(1)
+        n_subjects = (self.degrees[:, None] * relevant).max(axis=0).clip(2)
+        return np.asarray(stands_out(strength, n_features, n_subjects, constants.MARGIN))
 
     def _wanted(self, posterior: ParameterPosterior) -> Array:
         """The mask of what is relevant and strong, less the weakest beyond each limit."""

@@ -25,11 +25,13 @@ def supported(posterior: ParameterPosterior, passed: Array, common: Array) -> Ar
     `common` (block, block) counts the subjects who have both.
     """
     strength = signal(posterior) / np.diag(common).clip(1)[:, None]
-    reliability, found = strength / (1 + strength), np.zeros((posterior.rank, *passed.shape), bool)
+    reliability = strength / (1 + strength)
+    kept = np.zeros((posterior.rank, *passed.shape), dtype=bool)
     for a, b in combinations(range(len(passed)), 2):
-        best = np.argsort(-(both := reliability[a] * reliability[b]), kind="stable")[: passed[a, b]]
-        found[best, a, b] = both[best] > 0
-    return found
+        in_both = reliability[a] * reliability[b]
+        best = np.argsort(-in_both, kind="stable")[: passed[a, b]]
+        kept[best, a, b] = in_both[best] > 0
+    return kept
 
 
 def many_directions(posterior: ParameterPosterior, common: Array) -> bool:

@@ -1,6 +1,6 @@
 """The update of pseudo-observations as one compiled loop, for fits long enough to repay it.
 
-It does cell by cell what `pseudo.pseudo_observations` does with arrays, from the same kernels.
+It does cell by cell what `pseudo.refresh` does with arrays, from the same kernels.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pmjive.model.constants import REACH
+from pmjive.model.constants import PULL
 from pmjive.model.families.kernels import Kernel, PoissonKernel
 from pmjive.model.observation import LIMIT, NARROWEST, Observation, nodes
 from pmjive.support.types import Array
@@ -29,7 +29,9 @@ def update(
 
     The `settings` are the widest standard deviation, the share of the move, and the nodes' number.
     """
-    (widest, share, n_nodes), values, real = settings, cells[0], each.family.support == "real"
+    widest, share, n_nodes = settings
+    values = cells[0]
+    real = each.family.support == "real"
     given = each.kernel.arguments(
         np.fmax(values, 0) if each.levels else values, **each.natural(own)
     )
@@ -37,8 +39,7 @@ def update(
     unit, limit = (each.unit, np.inf) if real else (np.ones(len(each.unit)), LIMIT)
     with _COMPILING:
         loop = _loop(each.family._kernel)
-    found: Array = loop(*cells, a, b, offsets[:, 0], unit, *nodes(n_nodes), limit, widest, share)
-    return found
+    return loop(*cells, a, b, offsets[:, 0], unit, *nodes(n_nodes), limit, widest, share)
 
 
 @cache
@@ -88,7 +89,7 @@ def _loop(kernel: Kernel) -> Callable[..., Array]:
                         gradient += term * x
                         curvature += term * (1 - x * x)
                     gradient, curvature = gradient / sd, curvature / (sd * sd)
-                curvature = max(curvature, abs(gradient) * (1 / REACH))
+                curvature = max(curvature, abs(gradient) * (1 / PULL))
                 w[i, j] = (1 - share) * w[i, j] + share * curvature
                 h[i, j] = (1 - share) * h[i, j] + share * (gradient + curvature * m)
                 remainder[i] += value - h[i, j] * m + w[i, j] * (m * m + v) / 2
