@@ -163,7 +163,10 @@ def at_new_sites(
     last_step = np.zeros(0)
     for iteration in range(constants.SEARCH_ITERATIONS):
         posterior = posterior.with_blocks(blocks)
-        sums = data.total(posterior, methodcaller("sums", Request(variances=iteration > 0)))
+        # `evidence` needs factors that are at their best for the very terms that are summed.
+        data.settle(posterior)
+        request = Request(damping=0.0, variances=iteration > 0)
+        sums = data.total(posterior, methodcaller("sums", request))
         given = evidence(posterior, sums.blocks, sites, people[sites])
         learnt = parts(given, loadings, prior.covariance, prior.site_shift, v)
         present = np.hstack([_sites(block).mean[:, sites].T for block in blocks])

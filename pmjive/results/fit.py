@@ -262,7 +262,7 @@ class Fit(Result):
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            if name in _VARIATIONAL:
+            if name in _VARIATIONAL and not hasattr(type(self), name):
                 raise AttributeError(
                     f"{name} belongs to a variational fit, and this is a point estimate. Use "
                     "fit('variational'), or bootstrap() for intervals."

@@ -61,9 +61,9 @@ def run_one(task):
         warnings.simplefilter("ignore", pj.ConvergenceWarning)  # it is recorded
         default = model.fit(progressbar=False)
     start, rng = Parameters(loadings, noise, 0 * noise), np.random.default_rng(0)
-    oracle = estimation.maximum_likelihood(
-        model._problem.prepared, model._problem.given, start, Options(), rng, silent
-    )
+    prepared, given = model._problem.prepared, model._problem.given
+    problem = estimation.PointProblem(prepared, given, None, start, Options(), rng, silent)
+    oracle = estimation.maximum_likelihood(problem)
     blocks = np.split(values, [data.blocks["block1"].shape[1]], axis=1)
     joint, individual = baselines.ajive(
         blocks, setting[1], list(data.ranks["individual_ranks"].values())

@@ -156,3 +156,24 @@ def test_the_plots_draw_the_fits_numbers(study, study_fit):
     with pytest.raises(ValueError, match="people has 'nobody'"):
         pj.plots.trajectories(study_fit, "joint_1", people=["nobody"])
     plt.close("all")
+
+
+@pytest.mark.parametrize("family", ["bernoulli", "poisson"])
+def test_a_block_of_another_family_keeps_its_own_component_with_people(family):
+    planted = {"joint_rank": 1, "individual_ranks": 1, "individual_share": 0.4}
+    families = {"block1": family}
+    data = pj.simulate(200, [20, 15], **planted, visits=3, family=families, random_seed=0)
+    fit = pj.ProJIVE(data.blocks, **data.design, family=families).fit()
+    assert fit.ranks == data.ranks
+    assert abs(np.corrcoef(fit.scores[:, 1], data.scores[:, 1])[0, 1]) > 0.8
+
+
+def test_counts_at_new_sites_are_predicted_as_at_known_ones():
+    planted = {"joint_rank": 1, "individual_ranks": 1, "joint_share": 0.5}
+    families = {"block1": "poisson"}
+    data = pj.simulate(400, [8, 6], **planted, sites=4, family=families, random_seed=1)
+    site = data.design["site"]
+    fit = pj.ProJIVE(data.blocks, site=site, family=families).fit()
+    known = fit.transform(data.blocks, site=site)["estimate"]
+    new = fit.transform(data.blocks, site=site + " again")["estimate"]
+    assert float(abs(new - known).mean()) < 0.15

@@ -107,7 +107,10 @@ def test_each_subjects_log_likelihood_is_the_dense_one(method):
     data = Sites.drawn(0.1)
     model = data.model()
     fit = model.fit(method)
-    expected = data.densities(*support.stacked(fit), terms_of(data, fit), scales_of(model))
+    loadings, noise = support.stacked(fit)
+    scales = scales_of(model)
+    noise = noise / scales.mean(axis=1)[BLOCK]  # what is reported is the mean over the sites
+    expected = data.densities(loadings, noise, terms_of(data, fit), scales)
     np.testing.assert_allclose(fit.subject_log_likelihood(), expected)
     np.testing.assert_allclose(fit.subject_log_likelihood(data.blocks, **data.design), expected)
     assert fit.log_likelihood == pytest.approx(expected.sum())
@@ -144,6 +147,7 @@ def test_each_draw_of_a_posterior_has_the_dense_log_likelihood():
     posterior = model.sample(8, tune=8, chains=1, random_seed=0)
     loadings, noise = (x[0, 5] for x in support.stacked(posterior))
     loadings = loadings @ posterior._state.at_draw(5).score_prior.root
+    noise = noise / scales_of(model).mean(axis=1)[BLOCK]
     expected = data.densities(loadings, noise, terms_of(data, posterior, draw=5), scales_of(model))
     found = group_of(posterior.to_arviz(), "log_likelihood")["observations"][0, 5]
     np.testing.assert_allclose(found, expected)

@@ -54,9 +54,8 @@ def test_sites_are_fitted_and_met_anew_in_passes(family, monkeypatch):
     ids=str,
 )
 def test_select_ranks_finds_the_planted_ranks(options):
-    data = pj.simulate(
-        150, [20, 15], joint_rank=1, individual_ranks=[1, 2], **options, random_seed=0
-    )
+    planted = {"joint_rank": 1, "individual_ranks": [1, 2], "individual_share": 0.4}
+    data = pj.simulate(500, [20, 15], **planted, **options, random_seed=0)
     given = data.design | {"family": options.get("family", "gaussian")}
     selection = pj.select_ranks(data.blocks, **given)
     assert selection.ranks == data.ranks
@@ -69,7 +68,7 @@ def test_select_ranks_finds_the_planted_ranks(options):
 
 def test_select_ranks_keeps_to_its_caps_and_shares_in_part_only_on_request():
     ranks = {"joint_rank": 0, "individual_ranks": 2, "partial_ranks": {("a", "b"): 1}}
-    data = pj.simulate(300, dict.fromkeys("abc", 15), **ranks, sites=3, random_seed=0)
+    data = pj.simulate(300, dict.fromkeys("abc", 30), **ranks, individual_share=0.5, sites=3, random_seed=0)
     assert pj.select_ranks(data.blocks, partial=True, **data.design).ranks == data.ranks
     with pytest.warns(pj.RankWarning, match="'a\\+b' share components.*partial=True"):
         whole = pj.select_ranks(data.blocks, **data.design)

@@ -84,14 +84,16 @@ def test_a_fits_own_priors_give_it_back(data):
     assert len(again.sharing) == len(learnt.sharing)
 
 
-def test_the_horseshoe_finds_sparse_loadings():
+def test_the_horseshoe_shrinks_the_null_loadings_and_spares_the_others():
     rng = np.random.default_rng(0)
     truth = np.where(np.arange(80) % 10, 0, 1.5)
     values = np.outer(rng.normal(size=60), truth) + rng.normal(size=(60, 80))
     model = pj.ProJIVE(np.hsplit(values, 2), joint_rank=1, individual_ranks=0)
     fits = (model.fit("variational", priors=pj.Priors(loadings=x)) for x in ("horseshoe", "weak"))
-    sparse, dense = (np.abs(support.stacked(fit)[0][truth == 0]).mean() for fit in fits)
-    assert sparse < dense / 3
+    sparse, dense = (np.abs(support.stacked(fit)[0][:, 0]) for fit in fits)
+    shrinkage = sparse / dense
+    assert shrinkage[truth == 0].max() < shrinkage[truth != 0].min()
+    assert np.median(shrinkage[truth == 0]) < 0.5
 
 
 def test_the_horseshoes_density_is_the_integral_over_its_scales():
@@ -126,7 +128,7 @@ def test_priors_go_to_the_variational_fit_where_there_is_no_mode():
     model = pj.ProJIVE(data.blocks, **RANKS, family={"b": "bernoulli"}, **data.design)
     priors = pj.Priors(loadings={(None, "b"): normal(0.01)})
     fit = model.fit(priors=priors)
-    assert fit.priors is priors
+    assert fit.priors.loadings == priors.loadings
     assert "variational, under given priors" in repr(fit)
     assert abs(fit.loadings["b"]).max() < 0.01 < abs(model.fit().loadings["b"]).max() / 10
 

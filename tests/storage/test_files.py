@@ -253,7 +253,8 @@ def test_format_3_gains_the_personal_residuals_and_predicts_as_it_did(path):
     for fit in (loaded, pj.load(path)):
         np.testing.assert_allclose(fit.noise_variance["b"], np.pi**2 / 3 + personal)
         found = fit.predict_outcome({"b": fit.impute()["b"][:4]}, person=["new"] * 4)
-        np.testing.assert_allclose(np.ravel(found.to_dataarray()), expected["outcome"], rtol=1e-6)
+        # Pseudo-observations are settled until the scores move by less than this.
+        np.testing.assert_allclose(np.ravel(found.to_dataarray()), expected["outcome"], atol=1e-5)
 
 
 def test_format_3_with_sites_alone_predicts_as_it_did_and_gains_a_log_likelihood(path):

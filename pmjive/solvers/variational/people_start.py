@@ -47,6 +47,8 @@ def start(
 
     inputs.expected_rank = factors.rank
     posterior = _with_pilots_factors(solver, without_factors, pilot, factors)
+    # A block without pseudo-observations would say nothing in the first pass, and lose its factors.
+    inputs.quick.data.settle(posterior)
     search = solver.search(posterior.rank)
     if structure is not None:
         return solver.with_priors(search.run(posterior)), None
