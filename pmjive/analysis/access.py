@@ -39,11 +39,13 @@ def check_component(result: Result, component: Any) -> str:
 def loadings_on(result: Result, component: Any) -> tuple[str, dict[BlockName, xr.DataArray]]:
     """Its plain label and its loadings by block; for "outcome", the covariances with that."""
     check_result(result)
-    if isinstance(name := as_label(component), str) and name.partition("[")[0] == outcomes.OUTCOME:
+    name = as_label(component)
+    if isinstance(name, str) and name.partition("[")[0] == outcomes.OUTCOME:
         result._state.need_outcome(quote(name))
         if name in outcomes.pattern_names(result._state):
             return name, outcomes.pattern(result._state, name)
-    name, loadings = check_component(result, component), result.loadings.items()
+    name = check_component(result, component)
+    loadings = result.loadings.items()
     return name, {block: x.sel(component=name) for block, x in loadings if name in x["component"]}
 
 
@@ -89,6 +91,7 @@ def outside(result: Result, variables: Any, title: str = "variables") -> pd.Data
 
 def scored(result: Result, *components: str) -> pd.Index:
     """The subjects who have data in some block of each component, and so more than its prior."""
-    state, what = result._state, "Using the scores"
+    state = result._state
+    what = "Using the scores"
     columns = [state.structure.components.index(component) for component in components]
     return state.need_subjects(what).labels[state.informed(what)[:, columns].all(axis=1)]

@@ -77,7 +77,8 @@ def associate(
     from statsmodels.stats.multitest import multipletests
 
     check_result(result)
-    table, scores = outside(result, variables), point(result.scores)
+    table = outside(result, variables)
+    scores = point(result.scores)
     if isinstance(clusters, str) and clusters in table:
         clusters, table = table[clusters], table.drop(columns=clusters)
     table, covariates = _adjusting(result, table, adjust, as_labels(categorical))
@@ -91,9 +92,10 @@ def associate(
     _warn_of_the_outcome(result, table)
     reference = dict(reference or {})
     categorical = as_labels(categorical)
-    if unknown := [
+    unknown = [
         name for name in (*categorical, *reference) if name not in table and name not in covariates
-    ]:
+    ]
+    if unknown:
         raise ValueError(f"variables has no column {listing(unknown)}; it has {listing(table)}.")
     if components is not None:
         scores = scores.sel(component=[check_component(result, x) for x in as_labels(components)])
@@ -104,7 +106,8 @@ def associate(
         column = column.dropna()
         levels = _levels(name, column, name in categorical, reference)
         at = scores.indexes["subject"].get_indexer(column.index)
-        values, others = scores.values[at], covariates.drop(columns=[name], errors="ignore")
+        values = scores.values[at]
+        others = covariates.drop(columns=[name], errors="ignore")
         design = design_matrix(learn_encoding(others), others)[
             others.index.get_indexer(column.index)
         ]
@@ -112,18 +115,20 @@ def associate(
             values.T, scores["component"].values, scores["group"].values, strict=True
         ):
             known = column.index.isin(informed[component])
-            x, y = x[known], column[known]
+            x = x[known]
+            y = column[known]
             labels = {"component": component, "group": group, "variable": name, "note": ""}
             labels |= {"n": len(x), "n_unscored": int((~known).sum())}
             given = Given(
                 x, design[known], codes[at][known] if repeated or clusters is not None else None
             )
-            found = linear(given, y) if levels is None else logistic(given, y, levels)
-            rows += [labels | row for row in found]
+            estimates = linear(given, y) if levels is None else logistic(given, y, levels)
+            rows += [labels | row for row in estimates]
     tidy = pd.DataFrame(rows, columns=_COLUMNS)
     for name in ("level", "reference"):  # as objects, so that the level 1 does not become 1.0
         tidy[name] = pd.Series([row.get(name) for row in rows], dtype=object)
-    if (tested := tidy["p"].notna()).any():
+    tested = tidy["p"].notna()
+    if tested.any():
         tidy.loc[tested, "q"] = multipletests(tidy.loc[tested, "p"], method="fdr_bh")[1]
     if not tested.all():
         pairs = tidy[~tested].drop_duplicates(["variable", "note"])
@@ -135,9 +140,10 @@ def associate(
 def _warn_of_the_outcome(result: Result, table: pd.DataFrame) -> None:
     """It is known by its name, or by having one value for each of the outcome's and no more."""
     state = result._state
-    if (outcome := state.preprocessing.outcome) is None:
+    outcome = state.preprocessing.outcome
+    if outcome is None:
         return
-    found = [name for name in table if name is not None and name in outcome.names]
+    repeated = [name for name in table if name is not None and name in outcome.names]
     if state.cohort is not None:
         values = pd.DataFrame(state.cohort.need_outcome(), state.cohort.subjects).reindex(
             table.index
@@ -147,10 +153,10 @@ def _warn_of_the_outcome(result: Result, table: pd.DataFrame) -> None:
             if 1 < both["own"].nunique() == both["given"].nunique() == len(both.drop_duplicates()):
                 numbers = both["own"].nunique() > len(outcome.levels) + 2
                 if not numbers or abs(both["own"].rank().corr(both["given"].rank())) > 0.9999:
-                    found.append(name)
-    if found:
+                    repeated.append(name)
+    if repeated:
         warn(
-            f"{listing(dict.fromkeys(found))} is the model's outcome, so testing it against the "
+            f"{listing(dict.fromkeys(repeated))} is the model's outcome, so testing it against the "
             "scores is circular: for components that were picked by their weight on it, and for "
             "all of a posterior's, which it has shaped. Use cross_validate(model).outcome.",
             DataWarning,
@@ -171,7 +177,8 @@ def _adjusting(
             "columns, or give adjust as a DataFrame."
         )
     else:
-        covariates, table = table[as_labels(adjust)], table.drop(columns=as_labels(adjust))
+        covariates = table[as_labels(adjust)]
+        table = table.drop(columns=as_labels(adjust))
     covariates = covariates.astype({name: "category" for name in categorical if name in covariates})
     complete = covariates.notna().all(axis=1).to_numpy()
     if not complete.any():

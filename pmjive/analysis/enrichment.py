@@ -67,19 +67,22 @@ def enrich(
     features = result._state.preprocessing.features[k]
     labels = [feature_sets.as_text(x) for x in features]
     named = feature_sets.read(sets, set(labels))
-    loadings, noise = point(result.loadings[block]), point(result.noise_variance[block]).fillna(0)
+    loadings = point(result.loadings[block])
+    noise = point(result.noise_variance[block]).fillna(0)
     loadings = loadings / np.sqrt((loadings**2).sum("component") + noise)
     wanted = loadings["component"].values.tolist() if components is None else as_labels(components)
     for name in wanted:
         if check_component(result, name) not in loadings["component"]:
             raise ValueError(f"Component {quote(name)} does not load on block {quote(block)}.")
     members = _members(named, labels, block, check_integer("min_size", min_size, 1))
-    sizes, values = np.diff(members.indptr), _standardised(result, k)
+    sizes = np.diff(members.indptr)
+    values = _standardised(result, k)
     has = ~np.isnan(values[:, 0])
     used = np.linalg.matrix_rank(result._state.need_cohort("enrich").design[has])
     degrees = max(min(has.sum() - used - 1, len(features) - 2), 1)
     testable = (sizes >= min_size) & (sizes < len(features) - 1)
-    frames, scores = [], point(result.scores)
+    frames = []
+    scores = point(result.scores)
     for name in wanted:
         own = loadings.sel(component=name).values
         inflation = _inflation(values[has], scores.sel(component=name).values[has], members)
@@ -120,19 +123,20 @@ def _members(
 ) -> Any:
     """(set, feature), sparse."""
     place = {label: j for j, label in enumerate(labels)}
-    found = [[place[x] for x in members if x in place] for _, _, members in named]
+    positions = [[place[x] for x in members if x in place] for _, _, members in named]
     listed = {x for _, _, members in named for x in members}
     cause = feature_sets.why_few(labels, listed)
     number = len(listed & set(place))
     facts = f"{number:,} of the sets' {len(listed):,} features are in block {quote(block)}"
-    if max(map(len, found)) < least:
+    if max(map(len, positions)) < least:
         raise ValueError(
             f"No set has {least} features to test: {facts}. {cause or 'Lower min_size.'}"
         )
     if cause:
         warn(f"Only {facts}. {cause}", DataWarning)
-    columns, ends = np.concatenate(found).astype(int), np.cumsum([0, *map(len, found)])
-    return sparse.csr_array((np.ones(len(columns)), columns, ends), (len(found), len(labels)))
+    columns = np.concatenate(positions).astype(int)
+    ends = np.cumsum([0, *map(len, positions)])
+    return sparse.csr_array((np.ones(len(columns)), columns, ends), (len(positions), len(labels)))
 
 
 def _standardised(result: Result, k: int) -> Array:
@@ -141,7 +145,8 @@ def _standardised(result: Result, k: int) -> Array:
     values = state.values("enrich")[:, state.preprocessing.slices[k]]
     has = ~np.isnan(values).all(axis=1)
     if k in state.preprocessing.codings:  # as normal scores, adjusted as Gaussian blocks are
-        cohort, frame = state.need_cohort("enrich"), pd.DataFrame(values[has])
+        cohort = state.need_cohort("enrich")
+        frame = pd.DataFrame(values[has])
         normal = special.ndtri((frame.rank() / (frame.count() + 1)).fillna(0.5).to_numpy())
         design = np.column_stack([cohort.design[has], cohort.offsets_of(has)[:, k]])
         values[has] = normal - design @ np.linalg.lstsq(design, normal, rcond=None)[0]
@@ -162,7 +167,8 @@ def _inflation(values: Array, scores: Array, members: Any) -> Array:
 
 def _contrast(loadings: Array, members: Any, inflation: Array) -> tuple[Array, Array]:
     """The difference of each set's mean from the rest's, and its t statistic."""
-    p, centred = len(loadings), loadings - loadings.mean()
+    p = len(loadings)
+    centred = loadings - loadings.mean()
     inside = np.clip(members.sum(axis=1), 1, max(p - 1, 1))
     outside = np.maximum(p - inside, 1)
     effect = (members @ centred) * p / (inside * outside)

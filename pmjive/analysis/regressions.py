@@ -18,7 +18,8 @@ class Given(NamedTuple):
 
     def regressors(self) -> tuple[Array, str | None]:
         """Independent columns for the design, then the scores; or why there is no estimate."""
-        x, sizes = self.scores, np.maximum(np.linalg.norm(self.design, axis=0), 1e-300)
+        x = self.scores
+        sizes = np.maximum(np.linalg.norm(self.design, axis=0), 1e-300)
         if len(x) < 3:
             return x, "fewer than 3 subjects"
         axes, lengths, _ = np.linalg.svd(self.design / sizes, full_matrices=False)
@@ -29,33 +30,38 @@ class Given(NamedTuple):
             "the adjustment explains the scores": np.ptp(x - axes @ (x @ axes) / len(x)) < 1e-10,
             "fewer than 3 clusters": self.clusters is not None and len(set(self.clusters)) < 3,
         }
-        return np.column_stack([axes, x]), next((k for k, found in reasons.items() if found), None)
+        return np.column_stack([axes, x]), next((k for k, holds in reasons.items() if holds), None)
 
 
 def linear(given: Given, column: pd.Series) -> Rows:
     from statsmodels.regression.linear_model import OLS
 
     x, note = given.regressors()
-    if note := note or ("the variable is constant" if column.nunique() < 2 else None):
+    note = note or ("the variable is constant" if column.nunique() < 2 else None)
+    if note:
         return [{"test": "t", "note": note}]
     y = column.to_numpy(dtype=float)
-    found, without = OLS(y, x).fit(), OLS(y, x[:, :-1]).fit()
+    fitted = OLS(y, x).fit()
+    without = OLS(y, x[:, :-1]).fit()
     if without.ssr <= 1e-20 * (y @ y):
         return [{"test": "t", "note": "the adjustment explains the variable"}]
-    t, p = found.tvalues[-1:], found.pvalues[-1:]
+    t = fitted.tvalues[-1:]
+    p = fitted.pvalues[-1:]
     if given.clusters is not None:
         weights = np.ones((len(y), 1, 1))
-        t, p = _by_cluster(found.params[-1:], x, found.resid[:, None], weights, given.clusters)
-    figures = {"coefficient": found.params[-1], "statistic": t[0], "p": p[0]}
-    return [{"test": "t", "r2": 1 - found.ssr / without.ssr, **figures}]
+        t, p = _by_cluster(fitted.params[-1:], x, fitted.resid[:, None], weights, given.clusters)
+    figures = {"coefficient": fitted.params[-1], "statistic": t[0], "p": p[0]}
+    return [{"test": "t", "r2": 1 - fitted.ssr / without.ssr, **figures}]
 
 
 def logistic(given: Given, column: pd.Series, levels: list[Any]) -> Rows:
     from statsmodels.discrete.discrete_model import MNLogit
 
-    test, present = "z" if given.clusters is None else "t", set(column)
+    test = "z" if given.clusters is None else "t"
+    present = set(column)
     # Leaving out the subjects who have no score may have emptied a level.
-    if absent := [level for level in levels if level not in present]:
+    absent = [level for level in levels if level not in present]
+    if absent:
         gone = [{"test": test, "level": x, "note": "no subject with a score"} for x in absent]
         left = [level for level in levels if level in present]
         return (logistic(given, column, left) if len(left) > 1 else []) + gone
@@ -63,7 +69,8 @@ def logistic(given: Given, column: pd.Series, levels: list[Any]) -> Rows:
     codes = pd.Categorical(column.astype(object), categories=levels).codes
     x, note = given.regressors()
     note = note or ("the variable is constant" if len(levels) < 2 else None)
-    if note := note or ("perfect separation" if _separated(given.scores, codes) else None):
+    note = note or ("perfect separation" if _separated(given.scores, codes) else None)
+    if note:
         return [row | {"note": note} for row in rows or [{"test": test}]]
     model = MNLogit(codes, x)
     params, covariance, likelihood = _maximum(model)
@@ -73,9 +80,11 @@ def logistic(given: Given, column: pd.Series, levels: list[Any]) -> Rows:
     if not (errors * np.ptp(given.scores) < 1e4).all():
         return [row | {"note": "perfect separation, given the adjustment"} for row in rows]
     z = slopes / errors
-    p, r2 = 2 * stats.norm.sf(np.abs(z)), 1 - likelihood / _maximum(MNLogit(codes, x[:, :-1]))[2]
+    p = 2 * stats.norm.sf(np.abs(z))
+    r2 = 1 - likelihood / _maximum(MNLogit(codes, x[:, :-1]))[2]
     if given.clusters is not None:
-        chance, others = model.predict(params)[:, 1:], np.eye(len(levels))[:, 1:]
+        chance = model.predict(params)[:, 1:]
+        others = np.eye(len(levels))[:, 1:]
         weights = chance[:, :, None] * (others[1:] - chance[:, None, :])
         z, p = _by_cluster(slopes, x, others[codes] - chance, weights, given.clusters)
     return [
@@ -90,7 +99,8 @@ def _maximum(model: Any) -> tuple[Array, Array, float]:
     It stops on the likelihood and not, as statsmodels does, on the coefficients: that of a site
     with only controls runs away for ever, while the others have long settled.
     """
-    params, settled = np.zeros(model.K * (model.J - 1)), False
+    params = np.zeros(model.K * (model.J - 1))
+    settled = False
     with np.errstate(all="ignore"):
         for _ in range(100):
             gradient = model.score(params)
@@ -116,9 +126,11 @@ def _by_cluster(
 
     Each estimate without a cluster is one Newton step from the full one, and exact if linear.
     """
-    codes, width = np.unique(clusters, return_inverse=True)[1], x.shape[1] * len(slopes)
+    codes = np.unique(clusters, return_inverse=True)[1]
+    width = x.shape[1] * len(slopes)
     n = codes.max() + 1
-    gradients, bends = np.zeros((n, width)), np.zeros((n, width, width))
+    gradients = np.zeros((n, width))
+    bends = np.zeros((n, width, width))
     np.add.at(gradients, codes, np.einsum("il,ia->ila", residuals, x).reshape(-1, width))
     np.add.at(bends, codes, np.einsum("ilm,ia,ib->ilamb", weights, x, x).reshape(-1, width, width))
     moves = np.linalg.pinv(bends.sum(axis=0) - bends, 1e-10, hermitian=True) @ gradients[..., None]

@@ -46,7 +46,8 @@ def top_loadings(
     largest = max(float(np.abs(point(array)).max()) for array in arrays.values()) or 1.0
     frames = []
     for name, array in arrays.items():
-        values, level = point(array).values, percentiles.get(name)
+        values = point(array).values
+        level = percentiles.get(name)
         if level is None:
             number = check_integer("n", counts.get(name, 10), 0)
         elif name in counts or not 0 <= level <= 100:
@@ -64,7 +65,8 @@ def top_loadings(
             frames.append(pd.DataFrame(table))
             continue
         c = result.loadings[name].indexes["component"].get_loc(component)
-        if (ends := loading_bounds(result, name)) is not None:
+        ends = loading_bounds(result, name)
+        if ends is not None:
             table["lower"], table["upper"] = ends[:, chosen, c] / largest
         if isinstance(result, VariationalFit):
             table["false_sign_rate"] = result.false_sign_rate[name].values[chosen, c]

@@ -44,16 +44,17 @@ def cortex(atlas: Any, surfaces: Any) -> list[Hemisphere]:
         surfaces = [
             _package("nilearn") / f"datasets/data/fsaverage5/infl_{x}.gii.gz" for x in SIDES
         ]
-    found = []
+    hemispheres = []
     for labelling, surface in zip(_pair("atlas", atlas), _pair("surfaces", surfaces), strict=True):
-        (labels, names), (points, faces) = _labels(labelling), _mesh(surface)
+        (labels, names) = _labels(labelling)
+        (points, faces) = _mesh(surface)
         if len(labels) != len(points) and not (shipped and len(labels) in _FSAVERAGE):
             raise ValueError(
                 f"{labelling.name} labels {len(labels):,} vertices, and the surface has "
                 f"{len(points):,}. Give an atlas on fsaverage, or its own mesh as surfaces=."
             )
-        found.append(Hemisphere(points, faces, labels[: len(points)], names))
-    return found
+        hemispheres.append(Hemisphere(points, faces, labels[: len(points)], names))
+    return hemispheres
 
 
 @cache
@@ -108,7 +109,8 @@ def _labels(path: Path) -> tuple[Array, list[str]]:
 
     A table may list regions that no vertex has, such as the other hemisphere's; they are left out.
     """
-    keys, table = np.zeros(0), dict[int, str]()
+    keys = np.zeros(0)
+    table = dict[int, str]()
     if path.suffix == ".annot":
         keys, table = _annotation(path)
     elif ".gii" in path.suffixes and (image := _gifti(path)).darrays:
@@ -135,11 +137,14 @@ def _annotation(path: Path) -> tuple[Array, dict[int, str]]:
 
     try:
         vertices, colours = integers(2 * integers(1)[0]).reshape(-1, 2).T
-        numbered = (entries := integers(2)[1]) < 0  # version 2 gives each entry its number
+        entries = integers(2)[1]
+        numbered = entries < 0  # version 2 gives each entry its number
         integers(int(numbered)), text()  # the highest number, and the table's source
         table: dict[int, str] = {}
         for _ in range(integers(1)[0] if numbered else entries):
-            _, name, (red, green, blue, _) = integers(int(numbered)), text(), integers(4).tolist()
+            _ = integers(int(numbered))
+            name = text()
+            (red, green, blue, _) = integers(4).tolist()
             table.setdefault(red + 256 * green + 65_536 * blue, name)
     except ValueError as error:
         raise ValueError(f"{path} is truncated, or has no colour table; copy it again.") from error

@@ -76,10 +76,12 @@ class Matcher:
         """The longest run of whole words that is a region, and the words on either side of it."""
         spans = [(i, j) for i in range(len(words)) for j in range(i + 1, len(words) + 1)]
         for i, j in sorted(spans, key=lambda span: -len("".join(words[slice(*span)]))):
-            run, around = _joined(words[i:j]), (words[:i], words[j:])
+            run = _joined(words[i:j])
+            around = (words[:i], words[j:])
             sides = [side for side, known in enumerate(self.known) if run in known]
             said = {_SIDES[x] for x in words[:i] + words[j:] if x in _SIDES}
-            if len(sides := [x for x in sides if x in said or not said]) == 1:
+            sides = [x for x in sides if x in said or not said]
+            if len(sides) == 1:
                 return (sides[0], self.known[sides[0]][run]), *around
             for prefix, side in _SIDES.items():  # as in Lhippo
                 if run.startswith(prefix) and run[len(prefix) :] in self.known[side]:

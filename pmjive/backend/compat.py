@@ -43,7 +43,8 @@ def fastest_mode() -> Any:
     try:
         from pmjive.backend.linker import NumPyLinker
 
-        mode, x = uncompiled_mode(NumPyLinker()), pytensor.tensor.dmatrix()
+        mode = uncompiled_mode(NumPyLinker())
+        x = pytensor.tensor.dmatrix()
         with pytensor.config.change_flags(cxx=""):
             probe = pytensor.function([x], [(x.T @ x)[1:].sum() + x.shape[0]], mode=mode).vm.jit_fn
         if probe(np.ones((3, 2))) == [9]:
@@ -97,7 +98,8 @@ def interpret(
         function = pytensor.function(
             list(inputs), frozen(outputs), mode=mode, on_unused_input="ignore"
         )
-    if (bare := getattr(function.vm, "jit_fn", None)) is not None:
+    bare = getattr(function.vm, "jit_fn", None)
+    if bare is not None:
         return cast(Callable[..., list[Array]], bare)
     turn = threading.Lock()  # PyTensor's own functions keep their storage between calls
 

@@ -66,7 +66,8 @@ def _plan(fgraph: Any) -> tuple[list[tuple[Any, Function, list[Any]]], dict[Any,
             known.update(zip(node.outputs, values if node.nout > 1 else [values], strict=True))
         else:
             steps.append((node, function, arguments))
-    needed, kept = set(fgraph.outputs), []
+    needed = set(fgraph.outputs)
+    kept = []
     for node, function, arguments in reversed(steps):
         if needed.intersection(node.outputs):
             needed.update(arguments)
@@ -97,7 +98,8 @@ def _as_function(fgraph: Any, steps: list[Any], known: dict[Any, Any]) -> Functi
 
 def _translate(node: Any, known: dict[Any, Any]) -> tuple[Function, list[Any]]:
     """A function that does the node's work, and the variables to call it with."""
-    op, inputs = node.op, list(node.inputs)
+    op = node.op
+    inputs = list(node.inputs)
     shortcut = _moving(node, known) or _arithmetic(node) or _inner(node)
     if shortcut is not None:
         return shortcut
@@ -119,7 +121,8 @@ def _translate(node: Any, known: dict[Any, Any]) -> tuple[Function, list[Any]]:
 
 def _inner(node: Any) -> tuple[Function, list[Any]] | None:
     """An operation that is itself a graph of arrays, which would otherwise compile that graph."""
-    op, variables = node.op, [*node.inputs, *node.outputs]
+    op = node.op
+    variables = [*node.inputs, *node.outputs]
     if not isinstance(op, OpFromGraph) or not all(
         isinstance(x.type, TensorType) for x in variables
     ):
@@ -131,7 +134,9 @@ def _inner(node: Any) -> tuple[Function, list[Any]] | None:
 
 def _moving(node: Any, known: dict[Any, Any]) -> tuple[Function, list[Any]] | None:
     """Operations that select or rearrange."""
-    op, kind, inputs = node.op, type(node.op).__name__, list(node.inputs)
+    op = node.op
+    kind = type(node.op).__name__
+    inputs = list(node.inputs)
     if kind == "DimShuffle":
         order = (*op.shuffle, *op.drop)
         index = (*(None if x == "x" else slice(None) for x in op.new_order), *(0 for _ in op.drop))
@@ -168,7 +173,9 @@ def _moving(node: Any, known: dict[Any, Any]) -> tuple[Function, list[Any]] | No
 
 def _arithmetic(node: Any) -> tuple[Function, list[Any]] | None:
     """Operations in double precision; NumPy and PyTensor promote other types differently."""
-    op, inputs, output = node.op, list(node.inputs), node.outputs[0]
+    op = node.op
+    inputs = list(node.inputs)
+    output = node.outputs[0]
     doubles = [getattr(x.type, "dtype", None) == "float64" for x in inputs]
     dtype = getattr(output.type, "dtype", None)
     if type(getattr(op, "scalar_op", None)).__name__ == "Mul" and dtype == "int64":  # of sizes
@@ -194,9 +201,9 @@ def _arithmetic(node: Any) -> tuple[Function, list[Any]] | None:
         return _UNVECTORISED[scalar], inputs
     spec = getattr(op.scalar_op, "nfunc_spec", None)
     function = getattr(np, spec[0], None) if spec else None
-    if not isinstance(function, np.ufunc):
+    if spec is None or not isinstance(function, np.ufunc):
         return None
-    if spec[1] == len(inputs):  # type: ignore[index]
+    if spec[1] == len(inputs):
         return function, inputs
     if scalar in ("Add", "Mul") and any(doubles[:2]):
         return (lambda *values: reduce(function, values)), inputs

@@ -43,7 +43,8 @@ class Whitener(DifferentiableOp):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
         # dM = -half_lower(M dA M') M, where half_lower keeps the lower triangle, diagonal halved.
-        (whitener,), (cotangent,) = outputs, cotangents
+        (whitener,) = outputs
+        (cotangent,) = cotangents
         index = pt.arange(whitener.shape[-1])
         half_lower = (pt.sign(index[:, None] - index) + 1) / np.float64(2)
         gradient = whitener.mT @ (half_lower * (cotangent @ whitener.mT)) @ whitener
@@ -76,7 +77,8 @@ class ClassProduct(DifferentiableOp):
         return [[True], [True], [False]]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        (rows, matrices, classes), (cotangent,) = inputs, cotangents
+        (rows, matrices, classes) = inputs
+        (cotangent,) = cotangents
         n_classes = matrices.type.shape[-3] or matrices.shape[-3]
         return [
             class_product(cotangent, matrices.mT, classes),
@@ -113,7 +115,8 @@ class ClassMoments(DifferentiableOp):
         return [[True], [True], [False], [False]]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        (left, right, classes, _), (cotangent,) = inputs, cotangents
+        (left, right, classes, _) = inputs
+        (cotangent,) = cotangents
         return [
             class_product(right, cotangent.mT, classes),
             class_product(left, cotangent, classes),

@@ -99,7 +99,8 @@ def size_of(state: State, key: Key, observed: float, replicated: Array) -> Size:
     kind = KINDS[name]
     value = kind.size(observed, float(replicated.mean()))
     if name == "leftover_eigenvalue":  # from units of noise to a share of the block
-        steps, k = state.preprocessing, blocks[0]
+        steps = state.preprocessing
+        k = blocks[0]
         explained = state.parameters.flat().variance_shares(steps.slices)[:, k].sum(axis=-1).mean()
         value *= (1 - explained) / steps.n_features[k]
     return Size(value, kind.unit.format(value), value / kind.serious)
@@ -109,7 +110,8 @@ def in_words(state: State, flagged: dict[Key, tuple[Size, Array]], extremeness: 
     """Advice for each statistic, the largest misfit first; `flagged` has the replicated values."""
     places: dict[tuple[bool, str, str], list[str]] = {}
     for (name, blocks), (size, made) in sorted(flagged.items(), key=lambda x: -x[1][0].severity):
-        place, advice = " and ".join(quote(state.structure.names[k]) for k in blocks), ""
+        place = " and ".join(quote(state.structure.names[k]) for k in blocks)
+        advice = ""
         details = size.text
         if name == "outlier" and blocks:
             misfit = np.nan_to_num(extremeness[:, blocks[0]], nan=-np.inf)
@@ -128,14 +130,13 @@ def in_words(state: State, flagged: dict[Key, tuple[Size, Array]], extremeness: 
 
 
 def _remedies(state: State, k: int) -> dict[str, str]:
-    steps, learnt = state.preprocessing, state.sharing is not None
+    steps = state.preprocessing
+    learnt = state.sharing is not None
     family = steps.codings[k].family.name if k in steps.codings else "gaussian"
     counts = "Try a zero-inflated pj.Family, and check the exposure."
     counts = "Use family='negativebinomial'." if family == "poisson" else counts
-    shape, tails = (
-        "Transform them, by a logarithm or by ranks.",
-        "Use family='t', or transform them.",
-    )
+    shape = "Transform them, by a logarithm or by ranks."
+    tails = "Use family='t', or transform them."
     if steps.suggested and steps.suggested[k]:
         shape = tails = f"Use family={steps.suggested[k]!r}."
     elif family != "gaussian":

@@ -20,7 +20,8 @@ from pmjive.support.types import Array
 
 # Groups are called dependent below the first angle, and below the second if what sets them apart
 # is no stronger than noise.
-_ALWAYS, _IF_WEAK = 10.0, 45.0
+_ALWAYS = 10.0
+_IF_WEAK = 45.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,10 +55,11 @@ class Identifiability(Displayed):
     @property
     def warnings(self) -> list[str]:
         """What is wrong and what to try, in words."""
-        found = []
-        blocks, components = self.strength["block"].values, self.strength["component"].values
+        messages = []
+        blocks = self.strength["block"].values
+        components = self.strength["component"].values
         for k, g in np.argwhere(self.dependent.values):
-            found.append(
+            messages.append(
                 f"In block {quote(blocks[k])}, the loadings of group "
                 f"{quote(self.dependent['group'].values[g])} lie {self.angles.values[k, g, 0]:.0f} "
                 "degrees from the block's others, so the data hardly determine how its variance "
@@ -66,17 +68,17 @@ class Identifiability(Displayed):
         collapsed = self.collapsed.values
         everywhere = (collapsed | np.isnan(self.strength.values)).all(axis=0)
         if everywhere.any():
-            found.append(
+            messages.append(
                 f"Collapsed to no more than noise would give: {listing(components[everywhere])}. "
                 "Lower the ranks."
             )
         for c in np.flatnonzero(collapsed.any(axis=0) & ~everywhere):
-            found.append(
+            messages.append(
                 f"{quote(components[c])} has collapsed in {listing(blocks[collapsed[:, c]])}, so "
                 "it is shared by fewer blocks than declared. Move it to partial_ranks or "
                 "individual_ranks."
             )
-        return found
+        return messages
 
     def _summary(self) -> Summary:
         table = [["block", "smallest angle", "weakest component", "its strength"]]
@@ -102,16 +104,18 @@ def assess(state: State) -> Identifiability:
     dependent = np.zeros(angles.shape[:2], dtype=bool)
     strength = _strength(state)
     for k, part in enumerate(state.preprocessing.slices):
-        loadings, noise = state.parameters.loadings[part], state.parameters.noise[part]
+        loadings = state.parameters.loadings[part]
+        noise = state.parameters.noise[part]
         white = loadings / np.sqrt(noise)[:, None]
         if not state.isotropic[k]:  # a variance at its floor would dominate in units of noise
             loadings = loadings / np.sqrt(noise + np.square(loadings).sum(axis=1))[:, None]
         for g, group in enumerate(shared):
             members = np.array(structure.component_groups) == group.label
-            own, rest = members & (strength[k] >= 1), ~members & (strength[k] >= 1)
+            own = members & (strength[k] >= 1)
+            rest = ~members & (strength[k] >= 1)
             if own.any() and rest.any():
-                found = subspace_angles(loadings[:, own], loadings[:, rest])
-                angles[k, g, : len(found)] = np.degrees(found[::-1])
+                between = subspace_angles(loadings[:, own], loadings[:, rest])
+                angles[k, g, : len(between)] = np.degrees(between[::-1])
                 weakest = np.linalg.svd(white[:, own | rest], compute_uv=False)[-1] ** 2
                 weak = weakest < _noise_edge(len(noise), state.block_sizes[k])
                 dependent[k, g] = angles[k, g, 0] < (_IF_WEAK if weak else _ALWAYS)
@@ -126,10 +130,12 @@ def assess(state: State) -> Identifiability:
 
 def _strength(state: State) -> Array:
     """Each component must beat noise over all its blocks together, and in each one of them."""
-    mask, steps = state.structure.mask, state.preprocessing
+    mask = state.structure.mask
+    steps = state.preprocessing
     squares = np.square(state.parameters.loadings) / state.parameters.noise[:, None]
     size = np.array([squares[part].sum(axis=0) for part in steps.slices])
-    p, n = np.array(steps.n_features)[:, None], np.array(state.block_sizes)[:, None]
+    p = np.array(steps.n_features)[:, None]
+    n = np.array(state.block_sizes)[:, None]
     together = size.sum(axis=0) / _noise_edge((p * mask).sum(axis=0), (n * mask).max(axis=0))
     # Noise regressed on scores that other blocks determine gives a chi-squared variable.
     alone = size / ((p + 3 * np.sqrt(2 * p)) / n)

@@ -94,7 +94,8 @@ class _Experiment:
         return observed, made.values | self.own(blocks), converged, blocks if self.keep else None
 
     def in_user_units(self, values: Array) -> dict[BlockName, pd.DataFrame]:
-        steps, design = self.replicator.state.preprocessing, self.replicator.design
+        steps = self.replicator.state.preprocessing
+        design = self.replicator.design
 
         def frame(k: int) -> pd.DataFrame:
             block = values[:, steps.slices[k]]
@@ -107,7 +108,7 @@ class _Experiment:
         return by_block(self.replicator.state.structure, frame)
 
     def own(self, blocks: dict[BlockName, pd.DataFrame]) -> dict[Key, float]:
-        found = {}
+        by_name: dict[Key, float] = {}
         for name, statistic in self.statistics.items():
             value = statistic({key: frame.copy() for key, frame in blocks.items()})
             if (
@@ -119,8 +120,8 @@ class _Experiment:
                     f"The statistic {quote(name)} must return one finite number; got {value!r}. "
                     "Missing cells are NaN in the replicates too."
                 )
-            found[name, ()] = float(value)
-        return found  # type: ignore[return-value]
+            by_name[name, ()] = float(value)
+        return by_name
 
 
 def warn_of_refits(converged: list[bool]) -> None:
@@ -155,7 +156,10 @@ def predictive_check(
     experiment = _Experiment(Replicator.of(state, refit), subjects, statistics, keep)
     own = experiment.own(experiment.in_user_units(state.values("checks"))) if statistics else {}
     tasks = [(i / n_replicates, x) for i, x in enumerate(rng.spawn(n_replicates))]
-    observed, replicated, converged, kept = [], [], [], []
+    observed = []
+    replicated = []
+    converged = []
+    kept = []
     extremeness: Any = 0.0
     for seen, made, done, blocks in each(experiment, tasks, n_jobs, progressbar, "Replicating"):
         observed.append(seen.values | own)

@@ -33,18 +33,22 @@ def _step(
     block: Observation, values: Array, eta: Array, own: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """The distribution function just below each value, and at it."""
-    natural, scaled = block.natural(own), block.scaled(eta)
+    natural = block.natural(own)
+    scaled = block.scaled(eta)
     if block.levels:
         edges = np.pad(natural["cutpoints"], [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
-        features, codes = np.arange(len(edges)), np.nan_to_num(values).astype(int)
+        features = np.arange(len(edges))
+        codes = np.nan_to_num(values).astype(int)
         return expit(edges[features, codes] - scaled), expit(edges[features, codes + 1] - scaled)
     if block.family not in _FUNCTIONS:
         _FUNCTIONS[block.family] = _distribution_function(block.family, list(natural))
-    if (function := _FUNCTIONS[block.family]) is not None:
+    function = _FUNCTIONS[block.family]
+    if function is not None:
         low, high = function(values, scaled, *natural.values())
         return low, high
     drawn = averaging.draw(block, np.broadcast_to(eta, (_RANKED, *eta.shape)), own, rng)
-    below, equal = (drawn < values).sum(axis=0), (drawn == values).sum(axis=0)
+    below = (drawn < values).sum(axis=0)
+    equal = (drawn == values).sum(axis=0)
     return below / (_RANKED + 1), (below + equal + 1) / (_RANKED + 1)
 
 
@@ -53,7 +57,8 @@ def _distribution_function(family: Family, names: list[str]) -> _Function:
     """None for a family of the user's, which may have atoms anywhere: its values are ranked."""
     if family.support == "any":
         return None
-    (values, eta), given = pt.dmatrices(2), {name: pt.dvector() for name in names}
+    (values, eta) = pt.dmatrices(2)
+    given = {name: pt.dvector() for name in names}
     cells = family.distribution(eta, **given)
     try:
         high = pt.exp(unchecked(pm.logcdf(cells, values)))

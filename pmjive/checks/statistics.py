@@ -36,8 +36,10 @@ def of_residuals(
     slices: list[slice],
     isotropic: tuple[bool, ...],
 ) -> Discrepancies:
-    found: dict[Key, float] = {}
-    has, directions, extremeness = list[Array](), [], []
+    by_key: dict[Key, float] = {}
+    has = list[Array]()
+    directions = []
+    extremeness = []
     for k, part in enumerate(slices):
         block = residuals[:, part]
         has.append(np.asarray(~np.isnan(block).all(axis=1)))
@@ -47,13 +49,13 @@ def of_residuals(
         directions.append(leading)
         extremeness.append(_deviates(np.hstack([block, own])))
         skew, tails = np.sum([_shape(each) for each in (block, own) if each.size], axis=0)
-        found["leftover_eigenvalue", (k,)] = eigenvalue
+        by_key["leftover_eigenvalue", (k,)] = eigenvalue
         if isotropic[k] and len(variances) > 1:
             spread = np.cov(np.log(variances), aweights=counts, ddof=0)
-            found["unequal_noise", (k,)] = float(np.sqrt(spread))
-        found["skewness", (k,)] = np.sqrt(skew)
-        found["heavy_tails", (k,)] = tails
-        found["outlier", (k,)] = np.nanmax(extremeness[k])
+            by_key["unequal_noise", (k,)] = float(np.sqrt(spread))
+        by_key["skewness", (k,)] = np.sqrt(skew)
+        by_key["heavy_tails", (k,)] = tails
+        by_key["outlier", (k,)] = np.nanmax(extremeness[k])
     for a, b in combinations(range(len(slices)), 2):
         both = has[a] & has[b]
         # What one block varies by and the other should not: its own scores, and what is left.
@@ -63,9 +65,9 @@ def of_residuals(
         ]
         if both.sum() > sides[0].shape[1] + sides[1].shape[1] + 1:
             left, right = (np.linalg.qr(side - side.mean(axis=0))[0] for side in sides)
-            found["shared_correlation", (a, b)] = float(np.linalg.norm(left.T @ right, 2))
+            by_key["shared_correlation", (a, b)] = float(np.linalg.norm(left.T @ right, 2))
     order = _ORDER.split()
-    ordered = {key: found[key] for key in sorted(found, key=lambda key: order.index(key[0]))}
+    ordered = {key: by_key[key] for key in sorted(by_key, key=lambda key: order.index(key[0]))}
     return Discrepancies(ordered, np.column_stack(extremeness))
 
 
@@ -73,9 +75,11 @@ def of_family(
     k: int, block: Observation, values: Array, eta: Array, left: Array, other: Array, own: Array
 ) -> dict[Key, float]:
     """`other` is a further replicate of an ordinal block, to measure both against."""
-    support, there = block.family.support, ~np.isnan(values)
+    support = block.family.support
+    there = ~np.isnan(values)
     if support == "count":
-        zeros, spread = np.mean(values[there] == 0), np.sqrt(np.mean(left[there] ** 2))
+        zeros = np.mean(values[there] == 0)
+        spread = np.sqrt(np.mean(left[there] ** 2))
         return {("zeros", (k,)): float(zeros), ("overdispersion", (k,)): float(spread)}
     if support == "binary":
         chance = np.exp(block.log_density(np.ones(values.shape), eta[None], own)[0])[there]

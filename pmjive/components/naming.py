@@ -42,11 +42,13 @@ def name(
     the blocks of both. Which side's is not identified, so it is the one that then claims less
     variance. `sizes` are the factors' shares of variance, and `limits` cap each block's components.
     """
-    mask, basis = mask.copy(), np.eye(len(covariance))
+    mask = mask.copy()
+    basis = np.eye(len(covariance))
     while True:
         basis = decorrelated(basis, covariance, mask)
         inverse = np.linalg.inv(basis)
-        correlation, short = inverse @ covariance @ inverse.T, wanted > (mask * 1) @ mask.T
+        correlation = inverse @ covariance @ inverse.T
+        short = wanted > (mask * 1) @ mask.T
         options = []
         for pair in combinations(groups(mask), 2):
             a, b = (mask[:, x[0]] for x in pair)

@@ -15,7 +15,8 @@ from pmjive.support.messages import ConvergenceWarning, warn
 from pmjive.support.types import Array
 
 # An angle this small changes no loading in its first three digits; few groups need so many sweeps.
-_ANGLE, _SWEEPS = 1e-4, 100
+_ANGLE = 1e-4
+_SWEEPS = 100
 
 
 class Symmetry(NamedTuple):
@@ -101,7 +102,8 @@ def simple_structure(loadings: Array) -> Array:
 
     Any orientation is valid, so it may stop early, and with many columns it does.
     """
-    rotation, rank = canonical(loadings, Symmetry()), loadings.shape[1]
+    rotation = canonical(loadings, Symmetry())
+    rank = loadings.shape[1]
     rows = np.hstack([(loadings @ rotation).T / np.abs(loadings).max(initial=1e-300), rotation.T])
     # In round s, each column is paired with the one whose number adds up to s with its own.
     partners = (np.arange(rank)[:, None] - np.arange(rank)) % rank
@@ -112,7 +114,9 @@ def simple_structure(loadings: Array) -> Array:
             pairs = rows[a] + 1j * rows[b]
             angles = _best_angle(pairs[:, : len(loadings)])
             pairs *= np.exp(-1j * angles)[:, None]
-            rows[a], rows[b], largest = pairs.real, pairs.imag, np.abs(angles).max(initial=largest)
+            rows[a] = pairs.real
+            rows[b] = pairs.imag
+            largest = np.abs(angles).max(initial=largest)
         if largest < _ANGLE:
             break
     return rows[:, len(loadings) :].T
@@ -131,17 +135,16 @@ def varimax(loadings: Array, tol: float = 1e-9) -> Array:
 
     Each pair of columns is rotated in turn, by the angle that is best for it.
     """
-    rotated, rank = loadings / np.abs(loadings).max(), loadings.shape[1]
+    rotated = loadings / np.abs(loadings).max()
+    rank = loadings.shape[1]
     rotation = np.eye(rank)
     for _ in range(1000):
         largest = 0.0
         for pair in map(list, zip(*np.triu_indices(rank, 1), strict=True)):
             angle = float(_best_angle(rotated[:, pair[0]] + 1j * rotated[:, pair[1]]))
             plane = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-            rotated[:, pair], rotation[:, pair] = (
-                rotated[:, pair] @ plane,
-                rotation[:, pair] @ plane,
-            )
+            rotated[:, pair] = rotated[:, pair] @ plane
+            rotation[:, pair] = rotation[:, pair] @ plane
             largest = max(largest, abs(angle))
         if largest < tol:
             return rotation

@@ -34,7 +34,8 @@ def above_noise(squares: Array, p: int, n: int, spare: int) -> int:
     The matrix has `n` and `p` degrees of freedom, and `spare` more are counted if there are any.
     """
     most = max(min(len(squares), max(p - (not spare), 0), 2 * n // 3), 0)
-    left, j = np.cumsum(squares[::-1])[::-1][:most], np.arange(most)
+    left = np.cumsum(squares[::-1])[::-1][:most]
+    j = np.arange(most)
     above = squares[:most] > largest_noise(p - j, n - j, margin=0) * left / ((p - j) * (n - j))
     return min(int(np.argmin(np.append(above, False))) + spare, most)
 
@@ -48,5 +49,6 @@ def spectrum(values: Array, number: Callable[[Array], int] = len) -> tuple[Array
     squares, vectors = np.linalg.eigh(values.T @ values if tall else values @ values.T)
     kept = np.flatnonzero(squares > 1e-10 * squares.max(initial=1e-200))[::-1]
     kept = kept[: number(squares[kept])]
-    squares, vectors = squares[kept], vectors[:, kept]
+    squares = squares[kept]
+    vectors = vectors[:, kept]
     return squares, values @ (vectors / np.sqrt(squares)) if tall else vectors

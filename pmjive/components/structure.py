@@ -143,7 +143,8 @@ class Structure:
     def check_fits(self, n_features: Sequence[int], n_subjects: Sequence[int], used: int) -> None:
         """Refuse ranks that leave a block no noise, after `used` fitted means and slopes."""
         for k, name in enumerate(self.names):
-            by_features, by_subjects = n_features[k] - 1, n_subjects[k] - used - 1
+            by_features = n_features[k] - 1
+            by_subjects = n_subjects[k] - used - 1
             if self.leans_on_others(k, n_features):
                 by_features = self.rank
             limit = min(by_features, by_subjects)
@@ -152,14 +153,14 @@ class Structure:
             size, noun = (
                 (n_features[k], "feature") if limit == by_features else (n_subjects[k], "subject")
             )
-            found = f"Block {quote(name)} has {size} {noun}{'s' * (size != 1)}"
+            opening = f"Block {quote(name)} has {size} {noun}{'s' * (size != 1)}"
             if limit < 0:
-                raise ValueError(f"{found}; it needs at least {used + 1}.")
+                raise ValueError(f"{opening}; it needs at least {used + 1}.")
             got = " + ".join(
                 f"{group.label if group.kind == 'partial' else group.kind} {group.rank}"
                 for group in self.groups_of(k)
             )
-            message = f"{found}, so its ranks must sum to at most {limit}; got {got}."
+            message = f"{opening}, so its ranks must sum to at most {limit}; got {got}."
             if size == 1 and limit == by_features:
                 message += (
                     " With an individual rank of 0, it may load on components that a wider block "
@@ -190,7 +191,8 @@ def per_block(argument: str, value: Any, names: Sequence[BlockName]) -> list[Any
     if isinstance(value, Mapping):
         for name in value:
             block_position(name, names, argument)
-        if absent := [name for name in names if name not in value]:
+        absent = [name for name in names if name not in value]
+        if absent:
             raise ValueError(
                 f"{argument} has no entry for {listing(absent)}; give every block one."
             )

@@ -23,13 +23,15 @@ _HUGE = 100
 
 def related_rows(tables: Sequence[Table], cohort: Cohort) -> Iterator[str]:
     """Rows that are copies; or failing that, that look like repeated measurements."""
-    yield from (copied := list(copied_rows(tables)))
+    copied = list(copied_rows(tables))
+    yield from copied
     if copied or cohort.lazy:
         return
     columns = slice(None, None, -(-cohort.shape[1] // repeats.FEATURES))
     some = cohort.taken(np.arange(min(cohort.shape[0], repeats.ROWS)))
     values = some.map(lambda chunk: chunk.values[:, columns].copy(), 0)
-    if (share := repeats.share_with_a_twin(values)) > 0.5:
+    share = repeats.share_with_a_twin(values)
+    if share > 0.5:
         yield (
             f"The rows look like repeated measurements: {share:.0%} have another row that is far "
             "closer than chance allows. Taken for independent, they make components and sharing "
@@ -39,10 +41,11 @@ def related_rows(tables: Sequence[Table], cohort: Cohort) -> Iterator[str]:
 
 def copied_rows(tables: Sequence[Table]) -> Iterator[str]:
     for table in (x for x in tables if not is_lazy(x.matrix)):
-        if found := copies.groups(table.matrix):
+        twins = copies.groups(table.matrix)
+        if twins:
             yield (
-                f"{table.title} has {sum(map(len, found)):,} rows that are identical to another "
-                f"under a different label, such as {listing(table.roster.labels[found[0]], 3)}. "
+                f"{table.title} has {sum(map(len, twins)):,} rows that are identical to another "
+                f"under a different label, such as {listing(table.roster.labels[twins[0]], 3)}. "
                 "Copies count as independent subjects, and so make components and sharing out of "
                 "chance. Keep one row for each subject."
             )
@@ -57,7 +60,8 @@ def rarely_measured(counts: Array, block_sizes: Array, n_terms: int) -> Array:
 def rare_features(steps: Preprocessing, counts: Array, sizes: Array, n_terms: int) -> Iterator[str]:
     """`counts` are the kept features' observed cells, and `sizes` the blocks' subjects."""
     for k, part in enumerate(steps.slices):
-        if (rare := rarely_measured(counts[part], sizes[k], n_terms)).any():
+        rare = rarely_measured(counts[part], sizes[k], n_terms)
+        if rare.any():
             yield (
                 f"Block {quote(steps.names[k])} has {count(int(rare.sum()), 'feature')} measured "
                 f"in no more than {count(int(counts[part][rare].max()), 'subject')}: "
@@ -67,11 +71,11 @@ def rare_features(steps: Preprocessing, counts: Array, sizes: Array, n_terms: in
             )
 
 
-def without_variation(steps: Preprocessing, found: Regression) -> Iterator[str]:
+def without_variation(steps: Preprocessing, regression: Regression) -> Iterator[str]:
     """A constant Gaussian feature is set aside; in other families it stays, and says nothing."""
     for k, coding in steps.codings.items():
         part = steps.all_slices[k]
-        fixed = ~found.varies[part][steps.kept[part]]
+        fixed = ~regression.varies[part][steps.kept[part]]
         if fixed.all():
             blanks = " If a blank means none, use fillna(0)." * (coding.support != "ordinal")
             yield (
@@ -87,12 +91,13 @@ def huge_counts(cohort: Cohort, codings: Mapping[int, Coding]) -> Iterator[str]:
         def largest(chunk: Chunk, part: slice = part) -> list[Array]:
             """By feature: the two largest counts, the first's subject and that one's others."""
             values = np.fmax(chunk.values[:, part], 0)
-            (second, first, where), beside = _two_largest(values), _two_largest(values.T)[0]
+            (second, first, where) = _two_largest(values)
+            beside = _two_largest(values.T)[0]
             return [np.vstack([second, first, chunk.start + where, beside[where]])]
 
-        found = np.array(cohort.total(largest, threads=True))
-        _, first, where, beside = found[found[:, 1].argmax(axis=0), :, range(found.shape[2])].T
-        second = np.partition(np.concatenate(found[:, :2]), -2, axis=0)[-2]
+        maxima = np.array(cohort.total(largest, threads=True))
+        _, first, where, beside = maxima[maxima[:, 1].argmax(axis=0), :, range(maxima.shape[2])].T
+        second = np.partition(np.concatenate(maxima[:, :2]), -2, axis=0)[-2]
         for j in np.flatnonzero(first > _HUGE * np.maximum(np.maximum(second, beside), 5))[:3]:
             yield (
                 f"Block {quote(cohort.names[k])} has the extreme count {first[j]:,.0f} at subject "
@@ -104,15 +109,19 @@ def huge_counts(cohort: Cohort, codings: Mapping[int, Coding]) -> Iterator[str]:
 
 def _two_largest(counts: Array) -> tuple[Array, Array, Array]:
     """By column: the second largest count, the largest, and its row."""
-    top = (where := counts.argmax(axis=0)), np.arange(counts.shape[1])
-    first, counts[top] = counts[top], 0
-    second, counts[top] = counts.max(axis=0), first
+    where = counts.argmax(axis=0)
+    top = where, np.arange(counts.shape[1])
+    first = counts[top]
+    counts[top] = 0
+    second = counts.max(axis=0)
+    counts[top] = first
     return second, first, where
 
 
 def unequal_scales(steps: Preprocessing, sd: Array, isotropic: Sequence[bool]) -> Iterator[str]:
     for k, part in enumerate(steps.slices):
-        spread, labels = sd[part], steps.features[k]
+        spread = sd[part]
+        labels = steps.features[k]
         # Among thousands of features a few are always nearly constant.
         small = np.argsort(spread)[len(spread) // 10]
         if isotropic[k] and not steps.scaled and spread.max() > _SCALE_RATIO * spread[small]:

@@ -92,7 +92,8 @@ def values_for(subjects: Roster, block: Any, k: int, preprocessing: Preprocessin
             "give a row for each, with NaN for no value."
         )
     rows = locate(subjects, table.roster)
-    if len(strangers := np.setdiff1d(np.arange(len(values)), rows)):
+    strangers = np.setdiff1d(np.arange(len(values)), rows)
+    if len(strangers):
         raise ValueError(
             f"{table.title} has subjects that are not in the fit: "
             f"{listing(table.roster.labels[strangers])}. Give fitted subjects only."
@@ -116,10 +117,12 @@ def warn_of_codes(cohort: Cohort, preprocessing: Preprocessing, spread: Array) -
         centre = chunk.design @ preprocessing.coefficients
         return codes.far_from(chunk.values, centre, widths, counts)
 
-    found = cohort.total(search, lambda a, b: b | a)
+    suspects = cohort.total(search, lambda a, b: b | a)
     for name, labels, part in zip(cohort.names, cohort.features, cohort.slices, strict=True):
         here = {
-            j - part.start: x for j, x in found.items() if part.start <= j < part.stop and widths[j]
+            j - part.start: x
+            for j, x in suspects.items()
+            if part.start <= j < part.stop and widths[j]
         }
         for finding in codes.findings(here, labels):
             warn(f"Block {quote(name)} {finding}", DataWarning)
@@ -133,7 +136,8 @@ def _read(block: Any, k: int, preprocessing: Preprocessing) -> Table:
 
 
 def _matched(block: Any, k: int, preprocessing: Preprocessing) -> Table:
-    name, expected = preprocessing.names[k], preprocessing.all_features[k]
+    name = preprocessing.names[k]
+    expected = preprocessing.all_features[k]
     numbered = lacks_index(block)
     block = from_other_frames(block)
     if isinstance(block, xr.DataArray) and block.ndim == 1 and len(expected) > 1:
@@ -180,7 +184,8 @@ def _match(title: str, labels: pd.Index, k: int, preprocessing: Preprocessing) -
             f"{title} lacks {count(len(absent), 'feature')} of the fit: {listing(absent)}. "
             + (f"The names {reason}" if number else fix)
         )
-    if len(extra := labels[~labels.isin(expected)]):
+    extra = labels[~labels.isin(expected)]
+    if len(extra):
         warn(
             f"{title} has {count(len(extra), 'column')} unknown to the fit, and ignored: "
             f"{listing(extra)}.",

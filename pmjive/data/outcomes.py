@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pmjive.data.preprocessing.covariates import levels_of
-from pmjive.data.preprocessing.study import Study
+from pmjive.data.preprocessing.study import StudyDesign
 from pmjive.data.reading import codes, dates, survival
 from pmjive.data.reading.hints import misread_numbers
 from pmjive.data.reading.survival import Survival
@@ -42,7 +42,7 @@ class Outcome:
     longest: float = 0.0  # of the survival times, as they were given; 0 if unknown
 
 
-def read(given: Any, cohort: Cohort, study: Study | None) -> tuple[Cohort, Outcome | None]:
+def read(given: Any, cohort: Cohort, study: StudyDesign | None) -> tuple[Cohort, Outcome | None]:
     if given is None:
         return cohort, None
     if isinstance(given, np.ndarray) and given.dtype.names:
@@ -76,7 +76,8 @@ def check(cohort: Cohort, outcome: Outcome) -> None:
 
 
 def cautions(cohort: Cohort, outcome: Outcome) -> Iterator[str]:
-    table = pd.DataFrame(values := cohort.need_outcome())
+    values = cohort.need_outcome()
+    table = pd.DataFrame(values)
     people = pd.Series(np.arange(len(table)) if cohort.visits is None else cohort.visits.person)
     if outcome.kind == "survival" and (events := people[table[1] > 0].nunique()) < FEW:
         yield f"Survival has only {count(events, 'event')}, so its risks are mere guesses."
@@ -108,7 +109,8 @@ def _plain(column: pd.Series) -> tuple[Array, Outcome]:
     column = column.mask(
         column.astype(object).map(lambda x: isinstance(x, str) and not x.strip()).astype(bool)
     )
-    categorical, levels = isinstance(column.dtype, pd.CategoricalDtype), levels_of(column)
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    levels = levels_of(column)
     values = np.zeros((len(column), 2))
     if not categorical and holds_numbers(column) and len(levels) != 2:
         values[:, 0] = column.astype(object).where(column.notna(), np.nan).to_numpy(dtype=float)
@@ -122,12 +124,14 @@ def _plain(column: pd.Series) -> tuple[Array, Outcome]:
         fix = misread_numbers(column.astype(object)) or "Merge rare classes, or give numbers."
         raise ValueError(f"outcome has {len(levels)} classes for {column.count()} subjects. {fix}")
     warn_of_spellings(levels, "outcome")
-    found = pd.Index(levels, dtype=object, tupleize_cols=False).get_indexer(column.astype(object))
-    values[:, 0] = np.where(found < 0, np.nan, found)
+    positions = pd.Index(levels, dtype=object, tupleize_cols=False).get_indexer(
+        column.astype(object)
+    )
+    values[:, 0] = np.where(positions < 0, np.nan, positions)
     return values, Outcome("ordered" if ordered else "classes", (column.name,), levels)
 
 
-def _survival(given: Survival, cohort: Cohort, study: Study | None) -> tuple[Array, Outcome]:
+def _survival(given: Survival, cohort: Cohort, study: StudyDesign | None) -> tuple[Array, Outcome]:
     time_column = _column(given.time, cohort, "Survival's time")
     if given.censored is None:
         status = _column(given.event, cohort, "Survival's event")
@@ -136,7 +140,8 @@ def _survival(given: Survival, cohort: Cohort, study: Study | None) -> tuple[Arr
         status = _column(given.censored, cohort, "Survival's censored")
         event = survival.events_of_censoring(status)
     if given.start is None:
-        start, time = None, survival.times(time_column)
+        start = None
+        time = survival.times(time_column)
     else:
         start, time = survival.intervals(
             _column(given.start, cohort, "Survival's start"), time_column
@@ -212,8 +217,10 @@ def _copies(cohort: Cohort, values: Array, outcome: Outcome) -> list[str]:
     ]
     labels += ["a covariate"] * (some.design.shape[1] - 1)
     table = np.hstack([some.whole().values, some.design[:, 1:]])
-    seen, copied = ~np.isnan(table), np.zeros(len(labels), dtype=bool)
-    n, x = seen.sum(axis=0).clip(1), np.nan_to_num(table)
+    seen = ~np.isnan(table)
+    copied = np.zeros(len(labels), dtype=bool)
+    n = seen.sum(axis=0).clip(1)
+    x = np.nan_to_num(table)
     x = (x - x.sum(axis=0) / n) * seen
     for y in (y - y.mean() for y in values[rows].T):
         spread = np.square(x).sum(axis=0) * (y**2 @ seen - (y @ seen) ** 2 / n)

@@ -161,8 +161,10 @@ def prepare(
     arguments person, time and site.
     """
     families = families or {}
-    models, scale = noise_models(noise, list(named), families), check_flag("scale", scale)
-    tables, codings = [], dict[int, levels.Coding]()
+    models = noise_models(noise, list(named), families)
+    scale = check_flag("scale", scale)
+    tables = []
+    codings = dict[int, levels.Coding]()
     for k, (name, block) in enumerate(named.items()):
         if k in families:
             table, codings[k] = levels.read(name, block, families[k])
@@ -185,17 +187,18 @@ def prepare(
             "" if k in codings else levels.looks_like(x.matrix) for k, x in enumerate(tables)
         ),
     )
-    prepared, found = _summarised(cohort, recipe, models)
-    steps, statistics = prepared.preprocessing, prepared.statistics
+    prepared, regression = _summarised(cohort, recipe, models)
+    steps = prepared.preprocessing
+    statistics = prepared.statistics
     for message in chain(
-        learning.set_aside(steps, found),
-        cautions.without_variation(steps, found),
+        learning.set_aside(steps, regression),
+        cautions.without_variation(steps, regression),
         cautions.rare_features(steps, statistics.counts, statistics.block_sizes, prepared.n_terms),
         outcomes.cautions(cohort, outcome) if outcome else (),
         confounding.cautions(cohort, study, encoding) if study else (),
         () if study and study.repeated else cautions.related_rows(tables, cohort),
         cautions.huge_counts(cohort, codings),
-        cautions.unequal_scales(steps, found.sd[steps.kept], prepared.isotropic),
+        cautions.unequal_scales(steps, regression.sd[steps.kept], prepared.isotropic),
     ):
         warn(message, DataWarning)
     _report_subjects(cohort, tables, prepared.availability, bool(study and study.repeated))
@@ -213,17 +216,17 @@ def _summarised(
 ) -> tuple[Prepared, Regression]:
     if recipe.outcome is not None:
         outcomes.check(cohort, recipe.outcome)
-    rows, found, present = gather(cohort, hold=not recipe.codings)
-    steps, found = learning.learn(cohort, recipe, found)
+    rows, regression, present = gather(cohort, hold=not recipe.codings)
+    steps, regression = learning.learn(cohort, recipe, regression)
     isotropic = tuple(model == "isotropic" for model in noise)
     statistics: AnyStatistics
     if rows is None:
-        statistics = learning.streamed(cohort, steps, isotropic, found, present)
+        statistics = learning.streamed(cohort, steps, isotropic, regression, present)
     else:
         rows = steps.forward_rows(rows).compressed()
         statistics = Statistics.of(rows, steps.n_features, isotropic)
-    possible = [np.count_nonzero(found.counts[part]) for part in cohort.slices]
-    return Prepared(cohort, steps, statistics, present / possible, noise), found
+    possible = [np.count_nonzero(regression.counts[part]) for part in cohort.slices]
+    return Prepared(cohort, steps, statistics, present / possible, noise), regression
 
 
 def _cohort_of(
@@ -262,7 +265,8 @@ def _check_memory(tables: list[Table], rank: int, families: bool, people: bool) 
 
     Even in passes, a fit holds a few numbers for each subject and copies of the loadings.
     """
-    n, p = max(x.matrix.shape[0] for x in tables), sum(x.matrix.shape[1] for x in tables)
+    n = max(x.matrix.shape[0] for x in tables)
+    p = sum(x.matrix.shape[1] for x in tables)
     if families and people:
         room = memory.available() // (2 * 8 * FAMILY_COPIES)  # half of it, to be sure
         memory.require(
@@ -305,7 +309,8 @@ def _report_subjects(
                 f"{listing(cohort.subjects[blank])}. The fit uses their other blocks.",
                 DataWarning,
             )
-        if (absent := cohort.subjects[shares == 0]).size:
+        absent = cohort.subjects[shares == 0]
+        if absent.size:
             _log.info(
                 "%s is absent for %s: %s.",
                 table.title,

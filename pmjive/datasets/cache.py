@@ -24,7 +24,8 @@ def fetch(source: Source) -> dict[str, Path]:
     wanted = [remote for remote in paths if not sound(remote)]
     for i, remote in enumerate(wanted):
         try:
-            path, checksum = paths[remote], source.checksums[remote]
+            path = paths[remote]
+            checksum = source.checksums[remote]
             pooch.retrieve(
                 source.address + remote, checksum, path.name, path.parent, downloader=_download
             )

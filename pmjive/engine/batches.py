@@ -61,7 +61,9 @@ def filled(rows: Rows, slices: Sequence[slice], observations: Sequence[Observati
     """As `of_summary`, with the cells that are missing from a block that a row has filled in."""
     has = np.column_stack([rows.observed[:, part].any(axis=1) for part in slices])
     merged_has, merged = distinct_rows(has)
-    cells, missing, n_missing = [], [], []
+    cells = []
+    missing = []
+    n_missing = []
     for k, part in enumerate(slices):
         one_class = np.zeros(part.stop - part.start, dtype=int)
         cells.append(Cells(rows.values[:, part].copy(), merged_has[:, [k]] * 1.0, one_class))

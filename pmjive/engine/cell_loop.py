@@ -46,10 +46,13 @@ def update(
 def _loop(kernel: Kernel) -> Callable[..., Array]:
     import numba
 
-    cell, closed = numba.njit(kernel.cell), isinstance(kernel, PoissonKernel)
+    cell = numba.njit(kernel.cell)
+    closed = isinstance(kernel, PoissonKernel)
     lognormal = numba.njit(PoissonKernel.expected)
-    changed, read = numba.float64[:, :], numba.types.Array(numba.float64, 2, "A", readonly=True)
-    vector, number = read.copy(ndim=1), numba.float64
+    changed = numba.float64[:, :]
+    read = numba.types.Array(numba.float64, 2, "A", readonly=True)
+    vector = read.copy(ndim=1)
+    number = numba.float64
     signature: Any = (read, *[changed] * 4, read, read, *[vector] * 4, *[number] * 3)
 
     @numba.njit(signature, nogil=True, error_model="numpy")
@@ -72,7 +75,9 @@ def _loop(kernel: Kernel) -> Callable[..., Array]:
         remainder = np.zeros(len(values))
         for i in range(values.shape[0]):
             for j in range(values.shape[1]):
-                y, m, v = values[i, j], mean[i, j], variance[i, j]
+                y = values[i, j]
+                m = mean[i, j]
+                v = variance[i, j]
                 mean[i, j] = eta = m + offset[i]
                 variance[i, j] = sd = min(max(np.sqrt(v), NARROWEST), widest)
                 if np.isnan(y):
@@ -88,7 +93,8 @@ def _loop(kernel: Kernel) -> Callable[..., Array]:
                         value += term
                         gradient += term * x
                         curvature += term * (1 - x * x)
-                    gradient, curvature = gradient / sd, curvature / (sd * sd)
+                    gradient = gradient / sd
+                    curvature = curvature / (sd * sd)
                 curvature = max(curvature, abs(gradient) * (1 / PULL))
                 w[i, j] = (1 - share) * w[i, j] + share * curvature
                 h[i, j] = (1 - share) * h[i, j] + share * (gradient + curvature * m)

@@ -79,7 +79,7 @@ class InMemory(Data):
 
     def _each(self, function: Callable[[Units], T]) -> Any:
         """Work on cells runs on threads. Products of large matrices have threads of their own."""
-        by_cell = any(units.approximated for units in self.batches)
+        by_cell = any(units.works_by_cell for units in self.batches)
         return in_threads(function, self.batches) if by_cell else map(function, self.batches)
 
 

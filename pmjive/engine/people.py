@@ -73,6 +73,10 @@ class PeopleUnits(Units):
             self._terms.append((known.astype(float), np.where(known, data.values[k], 0.0)))
         self._weighted: dict[int, Weighted] = {}
 
+    @property
+    def works_by_cell(self) -> bool:
+        return True
+
     def by_person(self, by_row: Array) -> Array:
         return by_row.reshape(len(self.pattern), self.n_visits, *by_row.shape[1:])
 

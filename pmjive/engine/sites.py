@@ -68,7 +68,9 @@ def evidence(
     posterior: ParameterPosterior, sums: Sequence[BlockSums], sites: Array, sizes: Array
 ) -> Evidence:
     """Newton's step from the present effects of some `sites`, with no prior."""
-    effects, gradients, informations = [], [], []
+    effects = []
+    gradients = []
+    informations = []
     for block, block_sums in zip(posterior.blocks, sums, strict=True):
         assert block_sums.sites is not None
         mean = _sites(block).mean

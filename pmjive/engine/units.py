@@ -55,6 +55,11 @@ class Units(ABC):
         ]
         self._fixed_terms: dict[int, tuple[Array, float]] = {}
 
+    @property
+    def works_by_cell(self) -> bool:
+        """Whether its time goes into work on cells, and not into products of large matrices."""
+        return bool(self.approximated)
+
     @abstractmethod
     def condition(self, posterior: ParameterPosterior) -> "Conditional":
         """The best normal distribution of the units' factors, given that of the parameters."""

@@ -50,9 +50,11 @@ def rotated_along(
     The `scales` follow a permutation but no change of sign, and no other rotation has a meaning for
     them. They then stay as they were drawn, like those named `as_drawn`, on a renamed dimension.
     """
-    variables, names = variables.copy(), Names(structure)
+    variables = variables.copy()
+    names = Names(structure)
     for group in structure.groups:
-        dim, rotation = names.component(group), rotations[..., group.columns, group.columns]
+        dim = names.component(group)
+        rotation = rotations[..., group.columns, group.columns]
         permutes = np.allclose(np.abs(rotation), np.abs(rotation).round())
         for name, array in list(variables.data_vars.items()):
             if dim not in array.dims:

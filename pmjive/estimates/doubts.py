@@ -17,7 +17,8 @@ from pmjive.support.types import Array
 
 # With fewer subjects, one of them often makes half of a normal sample's sum of squares.
 _FEWEST_SUBJECTS = 20
-_TAIL, _GAPS = 12, 8
+_TAIL = 12
+_GAPS = 8
 
 
 def of_components(state: State, *, tails: bool = True) -> list[str]:
@@ -35,7 +36,8 @@ def of_components(state: State, *, tails: bool = True) -> list[str]:
 
 def _untested(state: State, common: Array) -> list[str]:
     """Pairs of blocks that share nothing, in a search that could not have found sharing."""
-    names, mask = state.structure.names, state.structure.mask
+    names = state.structure.names
+    mask = state.structure.mask
     return [
         f"Blocks {quote(names[a])} and {quote(names[b])} have {count(common[a, b], 'subject')} in "
         "common, too few to show any sharing. That none was found says nothing."
@@ -69,7 +71,8 @@ def _one_subject(state: State, tails: bool) -> list[str]:
     squares = np.square(scores.mean(axis=(0, 1)) if scores.ndim > 2 else scores)
     second, first = np.partition(squares, -2, axis=0)[-2:]
     alone = (first > 0.5 * squares.sum(axis=0)) & (first > 3 * second) & (first > 9)
-    makers, components = squares.argmax(axis=0), np.array(state.structure.components, dtype=object)
+    makers = squares.argmax(axis=0)
+    components = np.array(state.structure.components, dtype=object)
     return [
         f"Subject {quote(subjects.labels[i])} alone makes most of "
         f"{listing(components[alone & (makers == i)])}. Check that subject's data, and read "
@@ -109,20 +112,23 @@ def worst_cell(state: State) -> str:
         or not memory.fits(5.0 * np.prod(state.cohort.shape))
     ):
         return ""
-    steps, found = state.preprocessing, state.parameters
+    steps = state.preprocessing
+    parameters = state.parameters
     places = [
         f"feature {quote(label)} of block {quote(name)}"
         for name, labels in zip(steps.names, steps.features, strict=True)
         for label in labels
     ]
-    left = found.noise / (found.noise + np.square(found.loadings).sum(axis=1))
-    if (exact := np.flatnonzero(left < 0.01 * np.median(left))).size:
+    left = parameters.noise / (parameters.noise + np.square(parameters.loadings).sum(axis=1))
+    exact = np.flatnonzero(left < 0.01 * np.median(left))
+    if exact.size:
         where = " and ".join(places[j] for j in exact[np.argsort(left[exact])[:2]])
         return (
             f" The components reproduce {where} almost exactly: look for a duplicate or an "
             "extreme value."
         )
-    distances = np.abs((values := state.values("fit")) - np.nanmedian(values, axis=0))
+    values = state.values("fit")
+    distances = np.abs(values - np.nanmedian(values, axis=0))
     distances /= (np.nansum(distances, 0) - np.nanmax(distances, 0) + 1) / len(values)
     i, j = np.unravel_index(np.nanargmax(distances), distances.shape)
     return f" The most extreme value is at subject {quote(state.cohort.subjects[i])}, {places[j]}."

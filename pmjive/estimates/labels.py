@@ -56,7 +56,8 @@ def loadings_by_block(values: Any, structure: Structure, steps: Preprocessing, *
     """Split stacked loadings by block, keeping the components that load on each."""
 
     def make(k: int) -> xr.DataArray:
-        part, features = values[..., steps.slices[k], :], steps.features[k]
+        part = values[..., steps.slices[k], :]
+        features = steps.features[k]
         array = with_components(part, structure, "loadings", **axes, feature=features)
         return array.isel(component=structure.mask[k])
 

@@ -89,7 +89,8 @@ def _power(values: Array, person: Array, constant: bool) -> float:
     So a person whose outcome never changes counts once in all, however many visits tell of it.
     """
     groups = pd.Series(values).groupby(person)
-    if not (repeats := len(values) - groups.ngroups):
+    repeats = len(values) - groups.ngroups
+    if not repeats:
         return 1.0
     within = np.square(values - groups.transform("mean")).sum() / repeats
     correlation = 1.0 if constant else max(1 - within / values.var(ddof=1), 0)

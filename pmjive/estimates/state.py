@@ -123,7 +123,8 @@ class State:
         loadings = posterior.factor_loadings() * self.unit[:, None]
         if posterior.basis is not None:
             loadings = loadings @ posterior.basis
-        noise, levels = [], []
+        noise = []
+        levels = []
         for block, observation in zip(posterior.blocks, self.observations, strict=True):
             factor, added = self._personal_noise(block, observation)
             single = block.noise_variance * observation.unit**2

@@ -56,7 +56,8 @@ class FitRequest:
         check_integer("max_iter", self.max_iter, 1)
         if self.tol is not None:
             check_positive("tol", self.tol)
-        if (method := self.method_for(problem)) == "variational":
+        method = self.method_for(problem)
+        if method == "variational":
             return self._variational(problem)
         return problem.marked(self._point(problem, method))
 
@@ -80,7 +81,8 @@ class FitRequest:
 
     def _point(self, problem: Problem, method: str) -> Fit:
         refusals.POINT_FIT.check(problem.prepared.preprocessing, f"fit({method!r})")
-        priors, n_starts = self.priors, self.n_starts
+        priors = self.priors
+        n_starts = self.n_starts
         options = search.Options(
             method=method,
             tol=float(self.tol or _TOL),

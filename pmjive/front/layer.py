@@ -30,7 +30,7 @@ from pmjive.support.types import Array, Tensor
 _CHECKED_DRAWS = 10
 
 
-class Term(NamedTuple):
+class DensityTerm(NamedTuple):
     variable: Tensor
     inputs: list[str]  # the sampled variables that enter it directly
     log_density: Callable[..., list[Array]]
@@ -54,7 +54,9 @@ class Layer:
         scores: Iterable[Tensor],
         rotate: Collection[str],
     ) -> None:
-        self._model, self._structure, self._rotate = model, declared.structure, set(rotate)
+        self._model = model
+        self._structure = declared.structure
+        self._rotate = set(rotate)
         self._scores = {x.name for x in scores}
         self._loadings = {unwrapped(x).name for x in declared.loadings.values()}
         self._noise = {unwrapped(x).name for x in declared.noise.values()}
@@ -107,7 +109,8 @@ class Layer:
 
     def log_likelihood(self, draws: xr.Dataset) -> xr.Dataset:
         """Of each of the user's observed values, given each draw's scores and parameters."""
-        shape, arrays = (draws.sizes[CHAIN], draws.sizes[DRAW]), {}
+        shape = (draws.sizes[CHAIN], draws.sizes[DRAW])
+        arrays = {}
         for term in self._evaluable(draws):
             if term.variable not in self._model.observed_RVs:
                 continue
@@ -139,8 +142,9 @@ class Layer:
         reached = ancestors(variable.owner.inputs if variable.owner else [], blockers=known)
         return [x for x in reached if x in known]
 
-    def _term(self, variable: Tensor) -> Term:
-        model, parents = self._model, self._parents(variable)
+    def _term(self, variable: Tensor) -> DensityTerm:
+        model = self._model
+        parents = self._parents(variable)
         inputs = {x: x.type() for x in parents if x in self._sampled}
         data = {
             x: x.type.filter_variable(model.rvs_to_values[x]) for x in parents if x not in inputs
@@ -152,9 +156,9 @@ class Layer:
             inputs[variable] = variable.type()
             density = pm.logp(density, inputs[variable])
         names = [x.name for x in inputs]
-        return Term(variable, names, interpret(list(inputs.values()), [density]))
+        return DensityTerm(variable, names, interpret(list(inputs.values()), [density]))
 
-    def _evaluable(self, draws: xr.Dataset) -> list[Term]:
+    def _evaluable(self, draws: xr.Dataset) -> list[DensityTerm]:
         """The terms whose variables the trace has kept."""
         lacking = {name for term in self._terms for name in term.inputs if name not in draws}
         if lacking:
@@ -166,8 +170,8 @@ class Layer:
         return [term for term in self._terms if not lacking & set(term.inputs)]
 
     def _changed(
-        self, terms: list[Term], draws: xr.Dataset, rotations: Array, scales: set[str]
-    ) -> list[Term]:
+        self, terms: list[DensityTerm], draws: xr.Dataset, rotations: Array, scales: set[str]
+    ) -> list[DensityTerm]:
         """The terms that the alignment changes, in some draws that include its largest move."""
         if not terms:
             return []
@@ -179,7 +183,7 @@ class Layer:
         after = alignment.rotated_along(before, self._structure, rotations[:, chosen], scales)
         old, new = ({str(name): x.values for name, x in each.items()} for each in (before, after))
 
-        def is_unchanged(term: Term) -> bool:
+        def is_unchanged(term: DensityTerm) -> bool:
             indices = np.ndindex(len(moves), len(chosen))
             return all(
                 np.isclose(term.at(new, i).sum(), term.at(old, i).sum(), 1e-7) for i in indices
@@ -196,7 +200,7 @@ class Layer:
         return dataset.assign_coords({dim: plain_index(x) for dim, x in coords.items() if x})
 
 
-def _quietly(is_unchanged: Callable[[Term], bool], term: Term) -> bool:
+def _quietly(is_unchanged: Callable[[DensityTerm], bool], term: DensityTerm) -> bool:
     """A wrong reading can make a scale negative, which a distribution refuses."""
     try:
         with np.errstate(all="ignore"):

@@ -128,12 +128,15 @@ class Problem:
         if not self.prepared.extensions:
             return FLAT
         scores = ScorePrior.standard(self.structure().rank)
-        return replace(self.pilot().priors, loadings="flat", noise="flat", scores=scores)
+        learnt = self.pilot().priors
+        assert isinstance(learnt, LearntPriors)
+        return replace(learnt, loadings="flat", noise="flat", scores=scores)
 
     def _with_learnt_noise(self, given: Priors | None) -> Priors:
         if given is not None and not isinstance(given.noise, Unstated):
             return given
-        noise, names = self.prepared.noise, self.prepared.names
+        noise = self.prepared.noise
+        names = self.prepared.names
         pooled = [x for x, model in zip(names, noise, strict=True) if model in ("pooled", "family")]
         by_block = {name: self.pilot().priors.noise[name] for name in pooled}
         return replace(given or Priors(), noise=by_block or "weak")
@@ -146,7 +149,8 @@ class Problem:
 
     def is_own(self, fit: Fit) -> bool:
         """Whether it is a variational fit of this model's rows, structure and outcome."""
-        state, prepared = fit._state, self.prepared
+        state = fit._state
+        prepared = self.prepared
         return (
             isinstance(fit, VariationalFit)
             and self._has_same_terms(fit)
@@ -190,11 +194,13 @@ class Problem:
 
 
 def warn_of(fit: Fit, *, components: bool = True) -> None:
-    if message := not_converged(fit):
+    message = not_converged(fit)
+    if message:
         warn(message, ConvergenceWarning)
     for message in fit._record.limits:
         warn(message, RankWarning)
     if components:
-        if message := at_floor(fit):
+        message = at_floor(fit)
+        if message:
             warn(message, NoiseFloorWarning)
         doubts.warn_of_components(fit._state)

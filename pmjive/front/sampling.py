@@ -38,7 +38,8 @@ def sample(
             "or sample a subset of the subjects or features."
         )
     structure = problem.structure(progressbar)
-    priors, steps = problem.priors(priors), prepared.preprocessing
+    priors = problem.priors(priors)
+    steps = prepared.preprocessing
     target = Target(prepared, structure, priors, observe=steps.marginal)
     settings = nuts.settings(target, **options)
     nuts.check_proper(target)
@@ -67,7 +68,8 @@ def _marginal(
     rng: np.random.Generator,
     progressbar: bool | None,
 ) -> Posterior:
-    prepared, structure = target.prepared, target.structure
+    prepared = target.prepared
+    structure = target.structure
     if init is None:
         init = search.rough_fit(prepared.statistics, structure, rng)
     draws = nuts.sample(target, init, settings, rng, progressbar)

@@ -58,11 +58,14 @@ class Submodel:
         latent: bool,
         custom: tuple[int, ...],
     ) -> None:
-        prepared, structure = problem.prepared, problem.structure()
-        self._problem, self._model = problem, pm.modelcontext(None)
+        prepared = problem.prepared
+        structure = problem.structure()
+        self._problem = problem
+        self._model = pm.modelcontext(None)
         earlier = _variables_of(self._model.root)
         self._declared = declared = declaring.declare(prepared, structure, priors, custom)
-        self._custom, names = custom, declared.names
+        self._custom = custom
+        names = declared.names
         self._priors_alone = Target(prepared, structure, priors, observe=False)
         self.scores: dict[str, Tensor] = {}
         self.signal: dict[BlockName, Tensor] = {}
@@ -73,7 +76,8 @@ class Submodel:
         else:
             marginal.observe_marginal(declared)
         self._ours = _variables_of(self._model.root) - earlier
-        steps, values = prepared.preprocessing, prepared.values()
+        steps = prepared.preprocessing
+        values = prepared.values()
         self.subjects = prepared.cohort.subjects.copy()
         self.data = by_block(structure, lambda k: values[:, steps.slices[k]])
         self.features = by_block(structure, lambda k: steps.features[k].copy())
@@ -89,8 +93,10 @@ class Submodel:
 
     def _initvals(self, init: Fit | None) -> dict[str, Array]:
         """A model that is not marginal starts from `init`, and from its own fit for the rest."""
-        target, declared = self._priors_alone, self._declared
-        prepared, structure = declared.prepared, declared.structure
+        target = self._priors_alone
+        declared = self._declared
+        prepared = declared.prepared
+        structure = declared.structure
         if prepared.preprocessing.marginal:
             fitted = rough_fit(prepared.statistics, structure, generator(None))
             *_, start = penalised.starts_from(target, fitted).values()
@@ -114,7 +120,8 @@ class Submodel:
         A fit of another model of the same features gives only its loadings and noise. The scores
         are then the pilot's, regressed onto those loadings.
         """
-        declared, state = self._declared, init._state
+        declared = self._declared
+        state = init._state
         steps = declared.prepared.preprocessing
         start = parameters_for(state, declared.structure, steps)
         if self._problem.is_own(init):
@@ -162,15 +169,18 @@ class Submodel:
     def _posterior(
         self, trace: Any, rotate: Collection[str], rng: np.random.Generator, sampler: str
     ) -> Posterior:
-        declared, model = self._declared, self._model
-        prepared, structure = declared.prepared, declared.structure
+        declared = self._declared
+        model = self._model
+        prepared = declared.prepared
+        structure = declared.structure
         draws = group_of(trace, "posterior")
         if not draws.data_vars:
             raise ValueError("trace has no posterior; pass what pm.sample returned.")
         draws = draws.transpose(CHAIN, DRAW, ...).assign_coords(
             {dim: np.arange(draws.sizes[dim]) for dim in (CHAIN, DRAW)}
         )
-        if unknown := [name for name in rotate if name not in draws]:
+        unknown = [name for name in rotate if name not in draws]
+        if unknown:
             raise ValueError(f"rotate names {listing(unknown)}, which the trace does not hold.")
         layer = Layer(model.root, declared, self._ours, self.scores.values(), rotate)
         raw = self._parameters(draws)
@@ -197,7 +207,8 @@ class Submodel:
 
     def _other_names(self, draws: xr.Dataset, rotate: Collection[str]) -> list[str]:
         """The variables that a posterior keeps besides those that it has attributes for."""
-        declared, model = self._declared, self._model
+        declared = self._declared
+        model = self._model
         residuals = [declared.names.own(STANDARD_RESIDUALS, k) for k in range(len(declared.study))]
         own = {x.name for x in self.scores.values()} | declared.variable_names
         own |= {model.name_for(name) for name in (STANDARD_SCORES, *residuals)}
@@ -212,7 +223,8 @@ class Submodel:
         ]
 
     def _parameters(self, draws: xr.Dataset) -> Parameters:
-        declared, slices = self._declared, self._declared.prepared.preprocessing.slices
+        declared = self._declared
+        slices = self._declared.prepared.preprocessing.slices
         shape = (draws.sizes[CHAIN], draws.sizes[DRAW], slices[-1].stop)
         parameters = Parameters(
             np.zeros((*shape, declared.structure.rank)), np.full(shape, np.nan), np.zeros(shape)
@@ -224,7 +236,8 @@ class Submodel:
         for k, variable in declared.mean.items():
             parameters.mean[..., slices[k]] = _values(draws, variable)
         for k in self._custom:
-            if (name := self._model.name_for(declared.names.noise(k))) in draws:
+            name = self._model.name_for(declared.names.noise(k))
+            if name in draws:
                 parameters.noise[..., slices[k]] = np.atleast_3d(draws[name].values)
         return parameters
 

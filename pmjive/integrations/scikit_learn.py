@@ -153,8 +153,8 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
         """The subjects' mean log density of their values, in the units of `X`.
 
         A grid search can therefore compare ranks, noise models and `scale` by it. With families
-        that are not Gaussian it is each subject's ELBO, a close lower bound. A person's rows have one
-        joint density, and a new site has the effects that its rows here suggest.
+        that are not Gaussian it is each subject's ELBO, a close lower bound. A person's rows have
+        one joint density, and a new site has the effects that its rows here suggest.
         """
         check_is_fitted(self)
         blocks, design = self._split(X)
@@ -253,7 +253,8 @@ def _positions(title: str, chosen: Any, columns: pd.Index) -> Array:
             np.arange(len(columns))[chosen if isinstance(chosen, slice) else np.asarray(chosen)]
         )
     chosen = [chosen] if isinstance(chosen, str) else list(chosen)
-    if absent := [label for label in chosen if label not in columns]:
+    absent = [label for label in chosen if label not in columns]
+    if absent:
         raise ValueError(
             f"{title} lists {listing(absent)}, which X lacks. If an earlier "
             "step returns arrays, give positions or use set_output(transform='pandas')."

@@ -34,24 +34,28 @@ def annotate_mudata(mdata: Any, fit: Fit, *, key: str = "projive") -> None:
     """
     if not hasattr(mdata, "mod") or not isinstance(fit, Fit):
         raise TypeError("annotate_mudata takes a MuData and then a Fit.")
-    if absent := [name for name in fit.blocks if name not in mdata.mod]:
+    absent = [name for name in fit.blocks if name not in mdata.mod]
+    if absent:
         raise ValueError(
             f"The MuData has no modality {listing(absent)}; it has {listing(mdata.mod)}."
         )
     if mdata.is_view:
         raise ValueError("The MuData is a view of another; annotate that one, or a copy().")
-    scores, rows = fit.scores, _subject_rows(mdata, fit)
+    scores = fit.scores
+    rows = _subject_rows(mdata, fit)
     components = scores["component"].values
     entries = [
         (mdata.obsm, f"X_{key}", _taken(np.asarray(scores), rows, np.nan)),
         (mdata.obsm, f"{key}_sd", _taken(np.asarray(fit.scores_sd), rows, np.nan)),
     ]
-    overall, claims = {}, np.zeros(mdata.n_vars, dtype=int)
+    overall = {}
+    claims = np.zeros(mdata.n_vars, dtype=int)
     for name, array in fit.loadings.items():
         values = array.reindex(component=components, fill_value=0.0).values
         own, shared = _feature_rows(mdata, name, plain_index(array.indexes["feature"]))
         entries.append((mdata.mod[name].varm, f"{key}_loadings", _taken(values, own, 0.0)))
-        overall[name], claims = _taken(values, shared, 0.0), claims + (shared >= 0)
+        overall[name] = _taken(values, shared, 0.0)
+        claims = claims + (shared >= 0)
     stacked = np.where(claims[:, None] > 1, np.nan, sum(overall.values()))
     entries.append((mdata.varm, f"{key}_loadings", stacked))
     if claims.max() > 1:
@@ -84,7 +88,8 @@ def _feature_rows(mdata: Any, name: BlockName, fitted: pd.Index) -> tuple[Array,
     own = fitted.get_indexer(modality)
     if (own < 0).all():
         raise ValueError(f"Modality {quote(name)} has none of the features that were fitted.")
-    if (repeated := modality.duplicated() & (own >= 0)).any():
+    repeated = modality.duplicated() & (own >= 0)
+    if repeated.any():
         raise ValueError(
             f"Modality {quote(name)} repeats the features {listing(modality[repeated])}; call "
             "var_names_make_unique() on it."

@@ -12,10 +12,13 @@ from pmjive.backend.compat import interpreted
 from pmjive.model.observation import Observation, nodes
 from pmjive.support.types import Array
 
-_NODES, _SIMULATED, _GRID = 31, 2000, 61
+_NODES = 31
+_SIMULATED = 2000
+_GRID = 61
 # Simulated moments are interpolated between this many linear predictors, within this many standard
 # deviations of the cells'. The steps are then a few tenths, where a cubic follows an exponential.
-_TABULATED, _COVERED = 48, 5
+_TABULATED = 48
+_COVERED = 5
 _CELLS = 2**14
 
 
@@ -26,7 +29,9 @@ def moments(
 
     The linear predictor is normal, but no higher than `ceiling`.
     """
-    natural, first, second = block.natural(own), np.zeros(eta.shape), np.zeros(eta.shape)
+    natural = block.natural(own)
+    first = np.zeros(eta.shape)
+    second = np.zeros(eta.shape)
     for point, weight in zip(*nodes(_NODES), strict=True):
         given = _given(block, block.scaled(np.minimum(eta + point * sd, ceiling)), natural)
         if given is None:
@@ -39,11 +44,12 @@ def moments(
 
 def log_density(block: Observation, values: Array, eta: Array, sd: Array, own: Array) -> Array:
     """Of `values` as new measurements; NaN where they are."""
-    found, step = np.full(values.shape, np.nan), _CELLS // values.shape[1] + 1
+    densities = np.full(values.shape, np.nan)
+    step = _CELLS // values.shape[1] + 1
     rows = np.flatnonzero(~np.isnan(values).all(axis=1))
     for some in (rows[i : i + step] for i in range(0, len(rows), step)):
-        found[some] = _integral(block, values[some], eta[some], sd[some], own)
-    return np.where(np.isnan(values), np.nan, found)
+        densities[some] = _integral(block, values[some], eta[some], sd[some], own)
+    return np.where(np.isnan(values), np.nan, densities)
 
 
 def saturated(block: Observation, values: Array, own: Array) -> Array:
@@ -91,12 +97,13 @@ def _simulated(
     block: Observation, eta: Array, sd: Array, own: Array, ceiling: Array
 ) -> tuple[Array, Array]:
     points = ndtri((np.arange(_SIMULATED) + 0.5) / _SIMULATED)[:, None, None]
-    rng, step = np.random.default_rng(0), 2**21 // (_SIMULATED * eta.shape[1]) + 1
-    found = np.empty((2, *eta.shape))
+    rng = np.random.default_rng(0)
+    step = 2**21 // (_SIMULATED * eta.shape[1]) + 1
+    simulated = np.empty((2, *eta.shape))
     for rows in (slice(i, i + step) for i in range(0, len(eta), step)):
         drawn = draw(block, np.minimum(eta[rows] + points * sd[rows], ceiling[rows]), own, rng)
-        found[:, rows] = drawn.mean(axis=0), drawn.std(axis=0)
-    return found[0], found[1]
+        simulated[:, rows] = drawn.mean(axis=0), drawn.std(axis=0)
+    return simulated[0], simulated[1]
 
 
 def _interpolated(
@@ -108,7 +115,8 @@ def _interpolated(
     grid = np.linspace(low, np.maximum(high, low + 1e-6), _TABULATED)
     means, sds = _simulated(block, grid, np.zeros(grid.shape), own, grid)
     points, weights = nodes(_NODES)
-    mean, variance = np.empty(eta.shape), np.empty(eta.shape)
+    mean = np.empty(eta.shape)
+    variance = np.empty(eta.shape)
     for j in range(eta.shape[1]):
         at = np.minimum(eta[:, j, None] + sd[:, j, None] * points, ceiling[:, j, None])
         at = at.clip(grid[0, j], grid[-1, j])
@@ -125,10 +133,11 @@ def _integral(block: Observation, values: Array, eta: Array, sd: Array, own: Arr
     """
 
     def integrand(z: Array) -> Array:
-        found = block.log_density(values, eta + sd * z, own) - (z**2 + np.log(2 * np.pi)) / 2
-        return np.nan_to_num(found, nan=-1e300, neginf=-1e300)
+        log_joint = block.log_density(values, eta + sd * z, own) - (z**2 + np.log(2 * np.pi)) / 2
+        return np.nan_to_num(log_joint, nan=-1e300, neginf=-1e300)
 
-    peak, steps = _peak(integrand, eta.shape, 18), np.linspace(-1, 1, 7)[:, None, None]
+    peak = _peak(integrand, eta.shape, 18)
+    steps = np.linspace(-1, 1, 7)[:, None, None]
     low, top, high = integrand(peak + 0.02 * steps[::3])
     width = 0.02 / np.sqrt(np.clip(2 * top - low - high, 0.02**2, 1e4))
     span = np.arcsinh((np.abs(peak) + 7) / width)
@@ -140,7 +149,8 @@ def _integral(block: Observation, values: Array, eta: Array, sd: Array, own: Arr
 
 def _peak(function: Callable[[Array], Array], shape: tuple[int, ...], reach: float) -> Array:
     """Where a function with one maximum has it, on grids that are each three times finer."""
-    peak, steps = np.zeros(shape), np.linspace(-1, 1, 7)
+    peak = np.zeros(shape)
+    steps = np.linspace(-1, 1, 7)
     for size in reach / 3.0 ** np.arange(7):
         peak = peak + size * steps[function(peak + size * steps[:, None, None]).argmax(axis=0)]
     return peak

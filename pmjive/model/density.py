@@ -34,7 +34,8 @@ class LawRV(MeasurableOp, RandomVariable):
 
     def __init__(self, law: Law, **options: Any) -> None:
         super().__init__(**{"name": law.name, "signature": law.signature} | options)
-        self.law, self._print_name = law, (law.name, rf"\operatorname{{{law.name}}}")
+        self.law = law
+        self._print_name = (law.name, rf"\operatorname{{{law.name}}}")
 
     def rng_fn(self, rng: Any, *arguments: Any) -> Array:
         if self.law.draw is None:

@@ -112,8 +112,11 @@ def kernel(
 
     Array expressions and LAPACK would each add seconds of compiling.
     """
-    (n, p), rank, n_patterns = values.shape, coefficients.shape[1] - 1, len(observed)
-    inverse, constant = np.zeros((n_patterns, rank, rank)), np.zeros(n_patterns)
+    (n, p) = values.shape
+    rank = coefficients.shape[1] - 1
+    n_patterns = len(observed)
+    inverse = np.zeros((n_patterns, rank, rank))
+    constant = np.zeros(n_patterns)
     for g in range(n_patterns):
         matrix = inverse[g]
         for j in range(p):
@@ -126,18 +129,23 @@ def kernel(
         for a in range(rank):
             matrix[a, a] += 1
         for a in range(rank):  # Gauss-Jordan in place, which is stable for such a matrix
-            pivot, matrix[a, a] = matrix[a, a], 1.0
+            pivot = matrix[a, a]
+            matrix[a, a] = 1.0
             constant[g] += np.log(pivot)
             for c in range(rank):
                 matrix[a, c] /= pivot
             for b in range(rank):
                 if b != a:
-                    factor, matrix[b, a] = matrix[b, a], 0.0
+                    factor = matrix[b, a]
+                    matrix[b, a] = 0.0
                     for c in range(rank):
                         matrix[b, c] -= factor * matrix[a, c]
-    density, totals = np.zeros(n), np.zeros(n_patterns)
-    projected, scores = np.zeros(rank), np.zeros(rank)
-    d_coefficients, d_noise = np.zeros((p, rank + 1)), np.zeros(p)
+    density = np.zeros(n)
+    totals = np.zeros(n_patterns)
+    projected = np.zeros(rank)
+    scores = np.zeros(rank)
+    d_coefficients = np.zeros((p, rank + 1))
+    d_noise = np.zeros(p)
     d_values = np.zeros((len(weights), p))
     for i in range(n):
         g = pattern[i]
@@ -170,7 +178,8 @@ def kernel(
     for g in range(n_patterns if len(weights) else 0):
         for j in range(p):
             if observed[g, feature_class[j]]:
-                share, left = totals[g] / noise[j], 1.0
+                share = totals[g] / noise[j]
+                left = 1.0
                 for a in range(rank):
                     spread = 0.0
                     for b in range(rank):

@@ -36,7 +36,8 @@ def generate(model: Declared) -> Generated:
     z = dict(zip(groups, model.score_prior.declare(layout, model.design), strict=True))
     W = model.loadings
 
-    signals, etas = [], []
+    signals = []
+    etas = []
     for k, family in enumerate(model.families):
         signal = sum((z[g] @ W[g, k].T for g in model.structure.groups_of(k)), model.zeros(k))
         eta = model.baseline(k) + signal

@@ -1,6 +1,6 @@
 """Priors for people's repeated visits, on their scores and on their residuals.
 
-Over one person's visits, with the kernels ``K_l`` of `Study.kernels` for the levels l,
+Over one person's visits, with the kernels ``K_l`` of `StudyDesign.kernels` for the levels l,
 
     Cov(f_v, f_w)     = sum_l K_l[v, w] B_l               scores
     Cov(e_vj, e_wj)   = (sum_l K_l[v, w] rho_jl + [v = w] s_site) / tau_j       residuals
@@ -19,7 +19,7 @@ import pytensor.tensor as pt
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
-from pmjive.data.preprocessing.study import Study
+from pmjive.data.preprocessing.study import StudyDesign
 from pmjive.data.subjects.visits import Visits
 from pmjive.model import constants
 from pmjive.model.names import STANDARD_SCORES
@@ -46,11 +46,13 @@ class Basis(NamedTuple):
     weight: Array  # (row, term)
 
     @classmethod
-    def of(cls, study: Study, visits: Visits) -> "Basis":
+    def of(cls, study: StudyDesign, visits: Visits) -> "Basis":
         """A level and a slope for each person, and a drift and a noise for each row, in order."""
         elapsed = visits.elapsed
         most_visits = int(np.bincount(visits.person).max())
-        levels, members, weights = [], [], []
+        levels = []
+        members = []
+        weights = []
         n_variables = 0
         for level, name in enumerate(study.levels):
             rank = 1 if name in ("person", "slope") else most_visits
@@ -237,7 +239,8 @@ class RepeatedScores(ScorePrior):
         That is the EM if n counts its variables. The least n that keeps the moments positive, the
         largest eigenvalue of ``B A``, counts only what the data say of them.
         """
-        learners, levels = [], []
+        learners = []
+        levels = []
         for learner, b, q, a in zip(self.learners, self.levels, observed, expected, strict=True):
             root = np.linalg.cholesky(b)
             n = max(np.linalg.eigvalsh(root.T @ a @ root)[-1], 1.0)

@@ -162,7 +162,10 @@ def score(parameters: Parameters, rows: Rows) -> Scored:
 
 @built_once
 def _scorer() -> Callable[..., list[Array]]:
-    mean, loadings, noise, values = pt.dmatrix(), pt.dtensor3(), pt.dmatrix(), pt.dmatrix()
+    mean = pt.dmatrix()
+    loadings = pt.dtensor3()
+    noise = pt.dmatrix()
+    values = pt.dmatrix()
     layout = Layout.symbolic()
     given = condition(with_mean(mean, loadings), noise, values, layout)
     outputs = [given.mean, given.whitener, *subject_terms(given, noise, values, layout)]
@@ -184,8 +187,11 @@ def evaluate(coefficients: Array, noise: Array, gradient: bool, part: Statistics
 
 @built_once
 def evaluator(gradient: bool) -> Callable[..., list[Array]]:
-    coefficients, noise, values = pt.dmatrix(), pt.dvector(), pt.dmatrix()
-    layout, totals = Layout.symbolic(), Totals.symbolic()
+    coefficients = pt.dmatrix()
+    noise = pt.dvector()
+    values = pt.dmatrix()
+    layout = Layout.symbolic()
+    totals = Totals.symbolic()
     value = total_log_likelihood(condition(coefficients, noise, values, layout), noise, totals)
     slopes = pt.grad(value, [coefficients, noise]) if gradient else []
     return interpret([coefficients, noise, values, *layout, *totals], [value, *slopes])

@@ -147,11 +147,13 @@ class GroupLoadings(ByValue):
             )
         sd = scale * np.linalg.norm(self.weights, axis=0)
         if self.slab is not None:  # NUTS cannot sample a point mass, so the spike has a width
-            weights, widths = np.column_stack([1 - self.slab, self.slab]), sd[..., None] * [0.02, 1]
+            weights = np.column_stack([1 - self.slab, self.slab])
+            widths = sd[..., None] * [0.02, 1]
             return pm.NormalMixture(name, w=weights, mu=0 * widths, sigma=widths, dims=dims)
         if not self.mixed:
             return pm.Normal(name, 0, sd, dims=dims)
-        model, common = pm.modelcontext(None), f"patterns_{self.block}"
+        model = pm.modelcontext(None)
+        common = f"patterns_{self.block}"
         if model.name_for(common) not in model.named_vars:
             model.add_coord(f"pattern_{self.block}", np.arange(len(self.weights)))
             pm.Normal(common, dims=(dims[0], f"pattern_{self.block}"))

@@ -160,7 +160,8 @@ def observe_subjects(
         return pt.where(pt.isnan(density), -np.inf, density)
 
     def draw(coefficients: Tensor, noise: Tensor, size: Tensor) -> Tensor:
-        centre, rank = coefficients[:, 0], coefficients.shape[1] - 1
+        centre = coefficients[:, 0]
+        rank = coefficients.shape[1] - 1
         scores = pm.Normal.dist(size=(*(() if rv_size_is_none(size) else tuple(size)), rank))
         return pm.Normal.dist(centre + scores @ coefficients[:, 1:].T, pt.sqrt(noise))
 
@@ -209,7 +210,8 @@ def _in_passes(statistics: Streamed) -> Callable[[Array, Array], Sequence[Array]
     evaluator(True)  # built now, since Dask's threads could not
 
     def function(coefficients: Array, noise: Array) -> Sequence[Array]:
-        if (key := coefficients.tobytes() + noise.tobytes()) not in last:
+        key = coefficients.tobytes() + noise.tobytes()
+        if key not in last:
             last.clear()
             last[key] = statistics.total(partial(evaluate, coefficients, noise, True))
         return last[key]

@@ -7,11 +7,17 @@ import pandas as pd
 
 from pmjive.components.structure import Group, Structure
 
-SUBJECT, FEATURE, COMPONENT, BLOCK, GROUP = "subject", "feature", "component", "block", "group"
-CHAIN, DRAW = "chain", "draw"
+SUBJECT = "subject"
+FEATURE = "feature"
+COMPONENT = "component"
+BLOCK = "block"
+GROUP = "group"
+CHAIN = "chain"
+DRAW = "draw"
 OBSERVATIONS = "observations"
 #: With people or sites: the standard normal variables behind the scores and personal residuals.
-STANDARD_SCORES, STANDARD_RESIDUALS = "standard_scores", "standard_residuals"
+STANDARD_SCORES = "standard_scores"
+STANDARD_RESIDUALS = "standard_residuals"
 
 
 class Names:

@@ -91,32 +91,33 @@ class Observation:
 
     def natural(self, theta: Any, xp: Any = np) -> dict[str, Any]:
         """The family's arguments from the table; `xp` is NumPy or PyTensor."""
-        found = {}
+        by_name = {}
         for c, (name, each) in enumerate(self.declared.items()):
             if each.kind == "cutpoints":
                 steps, unused = self._cumulation
                 gaps = xp.exp(theta[:, : self.n_parameters])
-                found[name] = (gaps[:, :, None] * steps).sum(axis=1) + unused
+                by_name[name] = (gaps[:, :, None] * steps).sum(axis=1) + unused
             elif each.kind == "probability":
-                found[name] = 1 / (1 + xp.exp(-theta[:, c]))
+                by_name[name] = 1 / (1 + xp.exp(-theta[:, c]))
             elif each.kind == "real":
-                found[name] = theta[:, c]
+                by_name[name] = theta[:, c]
             else:
                 size = self.unit if each.kind == "spread" else 1.0
-                found[name] = each.lower + size * xp.exp(theta[:, c])
-        return found
+                by_name[name] = each.lower + size * xp.exp(theta[:, c])
+        return by_name
 
     def log_density(self, values: Array, eta: Array, own: Array) -> Array:
         """(node, row, feature), as `eta` is. Values of NaN give any number."""
-        y, natural = self._filled(values), self.natural(own)
-        found: Array = self.kernel.varying(y, self.scaled(eta), **natural)
-        return found + self.kernel.fixed(y, **natural)
+        y = self._filled(values)
+        natural = self.natural(own)
+        terms: Array = self.kernel.varying(y, self.scaled(eta), **natural)
+        return terms + self.kernel.fixed(y, **natural)
 
     def fixed(self, values: Array, own: Array) -> Array:
         """By row, the terms of the log density that `expected` leaves out."""
         terms = self.kernel.fixed(self._filled(values), **self.natural(own))
-        found: Array = np.einsum("ij,ij->i", terms, ~np.isnan(values))
-        return found
+        by_row: Array = np.einsum("ij,ij->i", terms, ~np.isnan(values))
+        return by_row
 
     def expected(
         self, values: Array, eta: Array, sd: Array, natural: dict[str, Array], n_nodes: int = 5
@@ -125,18 +126,20 @@ class Observation:
 
         By Stein's identities the derivatives are averages of the density itself, so any will do.
         """
-        if np.isnan((y := self._filled(values)).flat[0]):  # there is no value at all
+        y = self._filled(values)
+        if np.isnan(y.flat[0]):  # there is no value at all
             return np.zeros(y.shape), np.zeros(y.shape), np.zeros(y.shape)
-        if (found := self.kernel.expected(y, eta, sd)) is None:
+        expectations = self.kernel.expected(y, eta, sd)
+        if expectations is None:
             x, w = nodes(n_nodes)
             density = self.kernel.varying(y, self.scaled(eta + x[:, None, None] * sd), **natural)
             sums = np.array([w, w * x, w * (1 - x**2)]) @ density.reshape(n_nodes, -1)
             value, gradient, curvature = sums.reshape(3, *y.shape)
-            found = value, gradient / sd, curvature / (sd * sd)
+            expectations = value, gradient / sd, curvature / (sd * sd)
         if y is not values:
             seen = 1.0 - np.isnan(values)
-            return found[0] * seen, found[1] * seen, found[2] * seen
-        return found
+            return expectations[0] * seen, expectations[1] * seen, expectations[2] * seen
+        return expectations
 
     def gradient(self, values: Array, eta: Array, sd: Array, own: Array) -> tuple[Array, Array]:
         """By feature, the expected gradient in the family's parameters, and their information.
@@ -150,9 +153,11 @@ class Observation:
         total: Any = 0.0
         information: Any = 0.0
         for rows in tiles(values):
-            y, points = self._filled(values[rows]), self.scaled(eta[rows] + _SIDES * sd[rows])
+            y = self._filled(values[rows])
+            points = self.scaled(eta[rows] + _SIDES * sd[rows])
             scores = self.kernel.score(y, points, **moved[0])
-            if differences := scores is None:
+            differences = scores is None
+            if scores is None:
                 base, *others = (self.kernel.varying(y, points, **natural) for natural in moved)
                 scores = [(other - base) / _STEP for other in others]
             each = np.where(np.isnan(values[rows]), 0, scores).reshape(len(scores), -1, len(own))
@@ -170,7 +175,8 @@ class Observation:
         for j, levels in enumerate(self.levels):
             counts = (values[:, j, None] == np.arange(len(levels))).sum(axis=0) + 0.5
             own[j, : len(levels) - 2] = np.log(np.diff(logit(counts.cumsum()[:-1] / counts.sum())))
-        some, held = slice(None, None, len(values) // 200 + 1), constants.INTERCEPT_SD**-2
+        some = slice(None, None, len(values) // 200 + 1)
+        held = constants.INTERCEPT_SD**-2
         values, level = values[some], np.zeros(values.shape[1])
         for _ in range(constants.SEARCH_ITERATIONS):
             eta = level + offsets[some, None]
@@ -201,20 +207,23 @@ class Observation:
     @cached_property
     def _cumulation(self) -> tuple[Array, Array]:
         """Each cutpoint's multiple of each gap, and a barrier before the levels an item lacks."""
-        gap, cut = np.arange(self.n_parameters)[:, None], np.arange(self.n_parameters + 1)
-        sizes, anchors = np.array([[len(x)] for x in self.levels]), np.array(self.anchors)
+        gap = np.arange(self.n_parameters)[:, None]
+        cut = np.arange(self.n_parameters + 1)
+        sizes = np.array([[len(x)] for x in self.levels])
+        anchors = np.array(self.anchors)
         steps = (gap < cut) * 1.0 - (gap < anchors[:, None, None])
         return steps * (gap < sizes[:, None] - 2), 150.0 * (cut > sizes - 2)
 
 
 def observations_of(steps: Preprocessing, unit: Array, n_rows: int = 0) -> list[Observation]:
     """For every block. `unit` is the solver's, by feature; `n_rows` are about to be fitted."""
-    found = []
+    observations = []
     for k, part in enumerate(steps.slices):
-        if (coding := steps.codings.get(k)) is None:
-            found.append(Observation(GAUSSIAN, unit[part]))
+        coding = steps.codings.get(k)
+        if coding is None:
+            observations.append(Observation(GAUSSIAN, unit[part]))
         else:
             ordinal = steps.kept_in(k, coding.levels), steps.kept_in(k, coding.anchors)
             long = n_rows * len(unit[part]) >= _WORTH_COMPILING
-            found.append(Observation(coding.family, unit[part], *ordinal, long))
-    return found
+            observations.append(Observation(coding.family, unit[part], *ordinal, long))
+    return observations

@@ -105,7 +105,8 @@ class Ordered(Likelihood):
     cutpoints: Array
 
     def pseudo_observations(self, values: Array, mean: Array, variance: Array) -> Moments:
-        (below, above), weights = self._bounds(values, mean, variance), nodes(_NODES)[1]
+        (below, above) = self._bounds(values, mean, variance)
+        weights = nodes(_NODES)[1]
         curvature = below * (1 - below) + above * (1 - above)
         return ((below + above - 1) @ weights)[:, None], (curvature @ weights)[:, None]
 
@@ -129,7 +130,8 @@ class Ordered(Likelihood):
         return {"probability": np.diff(below.T, prepend=0, append=1)}
 
     def distribution(self, eta: Tensor, values: Array) -> Observed:
-        codes, first = values[:, 0].astype(int), self.cutpoints[0]
+        codes = values[:, 0].astype(int)
+        first = self.cutpoints[0]
         if len(self.cutpoints) == 1:
             return _by_row(pm.Bernoulli.dist(logit_p=eta[:, 0] - first), codes)
         gaps = pm.LogNormal("outcome_gaps", np.log(np.diff(self.cutpoints)), constants.PARAMETER_SD)
@@ -142,7 +144,8 @@ class Ordered(Likelihood):
 
     def _bounds(self, values: Array, mean: Array, variance: Array) -> Array:
         """(2, row, node): the probabilities of a lower class, and of this or a lower one."""
-        edges, codes = np.r_[-np.inf, self.cutpoints, np.inf], values[:, :1].astype(int)
+        edges = np.r_[-np.inf, self.cutpoints, np.inf]
+        codes = values[:, :1].astype(int)
         eta = mean + np.sqrt(variance) * nodes(_NODES)[0]
         bounds: Array = special.expit([edges[codes] - eta, edges[codes + 1] - eta])
         return bounds
@@ -175,15 +178,16 @@ class Softmax(Likelihood):
 
         Single precision is finer than the draws' own error, and several times as fast.
         """
-        logits, found = self.base + mean, np.zeros((2, *mean.shape))
+        logits = self.base + mean
+        moments = np.zeros((2, *mean.shape))
         logits = (logits - logits.max(axis=1, keepdims=True)).clip(-40)
         given = logits, np.sqrt(variance).clip(0, 10), normal_points(self.width)
         logits, sd, draws = (np.ascontiguousarray(x.T, "f4") for x in given)
         for rows in (slice(i, i + 64) for i in range(0, len(mean), 64)):
             chance = np.exp(logits[:, rows, None] + sd[:, rows, None] * draws[:, None])
             chance /= chance.sum(axis=0)
-            found[:, rows] = chance.mean(axis=-1).T, np.square(chance).mean(axis=-1).T
-        first, second = found / found[0].sum(axis=1, keepdims=True)
+            moments[:, rows] = chance.mean(axis=-1).T, np.square(chance).mean(axis=-1).T
+        first, second = moments / moments[0].sum(axis=1, keepdims=True)
         return first, second
 
 
@@ -217,13 +221,14 @@ class Hazard(Likelihood):
         """(row, time), for `times` by row: ``E[exp(-H(t) exp(eta))]``."""
         points, weights = nodes(_NODES)
         rates = _rate(mean + np.sqrt(variance) * points, 0)[:, None]
-        found: Array = np.exp(-(self.exposure(times) @ self.rates)[..., None] * rates) @ weights
-        return found.clip(0, 1)
+        surviving: Array = np.exp(-(self.exposure(times) @ self.rates)[..., None] * rates) @ weights
+        return surviving.clip(0, 1)
 
     def distribution(self, eta: Tensor, values: Array) -> Observed:
         """The likelihood is that of Poisson counts, of 0 or 1 event in each interval at risk."""
         rates = pm.LogNormal("outcome_hazard", np.log(self.rates), constants.PARAMETER_SD)
-        spent, last = self.exposure(values[:, 0]), self._interval(values)
+        spent = self.exposure(values[:, 0])
+        last = self._interval(values)
         row, interval = np.nonzero(np.arange(len(self.knots)) <= last[:, None])
         spent = np.maximum(spent[row, interval], 1e-9 * spent.max())  # for an event at time 0
         events = (interval == last[row]) * values[row, 1]
@@ -239,7 +244,8 @@ class Hazard(Likelihood):
 
 def without_predictors(outcome: Outcome, values: Array) -> Likelihood:
     """The likelihood that fits the values where every linear predictor is 0."""
-    y, nothing = values[:, 0], np.zeros((len(values), 1))
+    y = values[:, 0]
+    nothing = np.zeros((len(values), 1))
     if outcome.kind == "number":
         return Normal(np.array(y.mean()), np.array(y.std()), np.array(1.0))
     if outcome.kind == "survival":

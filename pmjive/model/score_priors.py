@@ -24,7 +24,7 @@ class Schedules(NamedTuple):
     """The times of some people's visits, once for each pattern of them."""
 
     elapsed: Array  # (pattern, visit): since the first visit
-    kernels: Array  # (pattern, level, visit, visit): as `Study.kernels` gives them
+    kernels: Array  # (pattern, level, visit, visit): as `StudyDesign.kernels` gives them
 
 
 class ScoreSums(NamedTuple):

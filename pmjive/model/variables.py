@@ -145,7 +145,8 @@ class Declared:
         """Observe the cells that exist, so that PyMC imputes none. A custom block is the user's."""
         if k not in self.noise and k not in self.own:
             return
-        model, values = pm.modelcontext(None), self.values[k]
+        model = pm.modelcontext(None)
+        values = self.values[k]
         parameters = self.own[k] if k in self.own else {"variance": self.noise[k]}
         dims: tuple[str, ...] = (self.subject_dim(), self.names.feature(k))
         sites: Any = 1.0
@@ -154,9 +155,11 @@ class Declared:
                 self.prepared.cohort.need_visits().site, None
             ]
         if np.isnan(values).any():
-            present, dims = np.nonzero(~np.isnan(values)), (f"cell_{self.names.blocks[k]}",)
+            present = np.nonzero(~np.isnan(values))
+            dims = (f"cell_{self.names.blocks[k]}",)
             model.add_coord(dims[0], np.arange(len(present[0])))
-            eta, values = eta[present], values[present]
+            eta = eta[present]
+            values = values[present]
             parameters = {name: x[present[1]] if x.ndim else x for name, x in parameters.items()}
             sites = sites[present[0], 0] if np.ndim(sites) else sites
         if np.ndim(sites):
@@ -205,7 +208,8 @@ class Declared:
 
     def marginal(self) -> tuple[Tensor, Tensor, Tensor]:
         """`stacked`, with the loadings of standard normal variables that make the scores."""
-        (mean, loadings, noise), prior = self.stacked(), self.score_prior
+        (mean, loadings, noise) = self.stacked()
+        prior = self.score_prior
         return mean, loadings if prior.is_standard else loadings @ prior.root, noise
 
     def stacked(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -239,7 +243,8 @@ def declare(
     prepared: Prepared, structure: Structure, priors: Priors, custom: Collection[int] = ()
 ) -> Declared:
     """Add the parameters and their priors to the current model."""
-    names, unit = Names(structure), prepared.statistics.columns.unit
+    names = Names(structure)
+    unit = prepared.statistics.columns.unit
     slices = prepared.preprocessing.slices
     pm.modelcontext(None).add_coords(coordinates(structure, prepared.preprocessing))
     loadings = {}
@@ -256,14 +261,16 @@ def declare(
     declared = Declared(
         prepared, structure, names, learnt, loadings, {}, {}, study=study, outcome=outcome
     )
-    noise, mean = declared.noise, declared.mean
+    noise = declared.noise
+    mean = declared.mean
     for k, make in enumerate(noise_makers(priors, structure)):
         if k in custom:
             continue
         if k in prepared.preprocessing.codings:
             _declare_family(declared, k, priors)
             continue
-        spread, along = unit[slices[k]], (names.feature(k),)
+        spread = unit[slices[k]]
+        along = (names.feature(k),)
         if prepared.isotropic[k]:
             noise[k] = _made(make, names.noise(k), (), np.asarray(spread[0] ** 2))
         else:
@@ -295,7 +302,9 @@ def _check_study(prepared: Prepared, learnt: tuple[StudyTerms, ...]) -> None:
 
 def _declare_family(declared: Declared, k: int, priors: Priors) -> None:
     """A block's intercepts and its family's own parameters."""
-    model, names, steps = pm.modelcontext(None), declared.names, declared.prepared.preprocessing
+    model = pm.modelcontext(None)
+    names = declared.names
+    steps = declared.prepared.preprocessing
     block = observations_of(steps, declared.prepared.statistics.columns.unit)[k]
     along = names.feature(k)
     declared.mean[k] = pm.Normal(names.mean(k), 0, constants.INTERCEPT_SD * block.unit, dims=along)
@@ -311,7 +320,8 @@ def _declare_family(declared: Declared, k: int, priors: Priors) -> None:
     theta: Tensor = np.zeros((len(block.unit), len(centre)))
     for kind, columns in (("unconstrained", ~block.shared), ("unconstrained_shared", block.shared)):
         if columns.any():
-            model.add_coord(dim := names.own(f"{kind}_entry", k), np.flatnonzero(columns))
+            dim = names.own(f"{kind}_entry", k)
+            model.add_coord(dim, np.flatnonzero(columns))
             dims = (dim,) if kind.endswith("shared") else (along, dim)
             free = pm.Normal(
                 names.own(kind, k), centre[columns], variance[columns] ** 0.5, dims=dims

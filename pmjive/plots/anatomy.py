@@ -35,10 +35,12 @@ def surface(ax: Axes, mesh: Hemisphere, colours: Mapping[str, Any], *, from_left
     normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-12)
     shown = np.flatnonzero(sign * normals[:, 0] > -0.05)
     shown = shown[np.argsort(sign * corners[shown, :, 0].mean(axis=1))]
-    flat, labels = corners[shown][..., 1:] * [sign, 1], mesh.labels[mesh.faces[shown]]
+    flat = corners[shown][..., 1:] * [sign, 1]
+    labels = mesh.labels[mesh.faces[shown]]
     quads, borders = _split(flat, labels)
     whole = (labels == labels[:, :1]).all(axis=1)  # such a face needs one polygon, not three
-    quads[whole, 0], drawn = flat[whole][:, [0, 1, 2, 2]], ~whole[:, None] | (np.arange(3) == 0)
+    quads[whole, 0] = flat[whole][:, [0, 1, 2, 2]]
+    drawn = ~whole[:, None] | (np.arange(3) == 0)
     light = 0.72 + 0.28 * np.sqrt(np.clip(sign * normals[shown, 0], 0, 1))
     table = np.array([colours.get(name, NO_DATA)[:3] for name in mesh.names])
     paint = (table[labels] * light[:, None, None])[drawn]
@@ -46,7 +48,8 @@ def surface(ax: Axes, mesh: Hemisphere, colours: Mapping[str, Any], *, from_left
     ax.add_collection(faces, autolim=False).set_rasterized(True)
     lines = np.pad(borders, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan).reshape(-1, 2)
     ax.plot(*lines.T, color=style.INK, linewidth=0.4, solid_capstyle="round")
-    low, high = flat.min(axis=(0, 1)) - 2, flat.max(axis=(0, 1)) + 2
+    low = flat.min(axis=(0, 1)) - 2
+    high = flat.max(axis=(0, 1)) + 2
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     ax.set_axis_off()
 
@@ -54,7 +57,8 @@ def surface(ax: Axes, mesh: Hemisphere, colours: Mapping[str, Any], *, from_left
 def structures(
     ax: Axes, shapes: Mapping[str, Silhouette], colours: Mapping[str, Any], *, from_left: bool
 ) -> None:
-    sign, halo = -1 if from_left else 1, [patheffects.withStroke(linewidth=2, foreground="white")]
+    sign = -1 if from_left else 1
+    halo = [patheffects.withStroke(linewidth=2, foreground="white")]
     for order, (name, (label, y, z)) in enumerate(_STRUCTURES.items()):
         grid = sign * shapes[name].y, shapes[name].z, shapes[name].cover
         ax.contourf(*grid, [0.5, 2], colors=[colours.get(name, NO_DATA)], zorder=order)

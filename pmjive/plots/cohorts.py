@@ -21,7 +21,8 @@ _LEVELS = {
     "change": ("#44AA99", "change over time"),
     "visit": (style.NOISE, "one visit"),
 }
-_GRID, _ROWS = 13, 40
+_GRID = 13
+_ROWS = 40
 
 
 def trajectories(
@@ -49,8 +50,10 @@ def trajectories(
     """
     check_result(result)
     result._need_argument("trajectories", "time")
-    state, cohort = result._state, result._state.need_cohort("trajectories")
-    visits, study = cohort.need_visits(), state.preprocessing.need_study()
+    state = result._state
+    cohort = result._state.need_cohort("trajectories")
+    visits = cohort.need_visits()
+    study = state.preprocessing.need_study()
     k, column, values = _series(result, what)
     horizon = study.follow_up[2] / 2 if horizon is None else check_positive("horizon", horizon)
     table = pd.DataFrame({"person": visits.person, "time": visits.time, "y": values})
@@ -61,11 +64,13 @@ def trajectories(
         dated = study.time_format not in ("number", "duration")
         return pd.to_datetime(np.asarray(time), unit="D") if dated else time
 
-    ax, handles = style.axes(ax, 6.8, 4.2), []
+    ax = style.axes(ax, 6.8, 4.2)
+    handles = []
     for _, rows in list(by_person)[:: len(by_person) // 60 + 1]:
         ax.plot(shown(rows["time"]), rows["y"], color="#BBBBBB", linewidth=0.5, alpha=0.6)
     for i, person in enumerate(chosen):
-        rows, colour = by_person.get_group(person), style.LEVELS[i % len(style.LEVELS)]
+        rows = by_person.get_group(person)
+        colour = style.LEVELS[i % len(style.LEVELS)]
         grid = rows["time"].max() + np.linspace(0, horizon, _GRID)
         own = cohort.taken(np.flatnonzero(visits.person == person))
         mean, sd = cohorts.at_times(state, own, grid, k)[:, 0, :, column]
@@ -92,13 +97,14 @@ def variance_by_level(result: Result, *, ax: Axes | None = None) -> Axes:
     check_result(result)
     sizes = point(result.variance_explained).sum("block").values
     shares = result.variance_by_level[np.sort(np.argsort(-sizes)[:_ROWS])]
-    ax, left = style.axes(ax, 6.4, 1.3 + 0.24 * len(shares)), np.zeros(len(shares))
+    ax = style.axes(ax, 6.4, 1.3 + 0.24 * len(shares))
+    left = np.zeros(len(shares))
     for level, (colour, _) in _LEVELS.items():
-        ax.barh(
-            range(len(shares)), width := shares.sel(level=level).values, 0.8, left, color=colour
-        )
+        width = shares.sel(level=level).values
+        ax.barh(range(len(shares)), width, 0.8, left, color=colour)
         left = left + width
-    style.label_rows(ax, names := shares["component"].values.tolist())
+    names = shares["component"].values.tolist()
+    style.label_rows(ax, names)
     for label, name in zip(ax.get_yticklabels(), names, strict=True):
         label.set_color(style.component_colour(result, name))
     style.legend(
@@ -117,16 +123,16 @@ def scores_by_site(result: Result, component: str, *, ax: Axes | None = None) ->
     component = check_component(result, component)
     result._need_argument("scores_by_site", "site")
     cohort = result._state.need_cohort("scores_by_site")
-    known, visits = cohort.subjects.isin(scored(result, component)), cohort.need_visits()
-    values, site = point(result.scores.sel(component=component)).values[known], visits.site[known]
+    known = cohort.subjects.isin(scored(result, component))
+    visits = cohort.need_visits()
+    values = point(result.scores.sel(component=component)).values[known]
+    site = visits.site[known]
     sizes = pd.Series(site).value_counts()
     row = sizes.index.get_indexer(pd.Index(site))
     ax = style.axes(ax, 6, 1.2 + 0.24 * len(sizes))
     ax.axvline(0, color="#BBBBBB", linewidth=0.8, zorder=0)
-    rain, colour = (
-        row + np.random.default_rng(0).uniform(-0.3, 0.3, len(row)),
-        style.component_colour(result, component),
-    )
+    rain = row + np.random.default_rng(0).uniform(-0.3, 0.3, len(row))
+    colour = style.component_colour(result, component)
     ax.scatter(values, rain, 7, color=colour, alpha=0.5, linewidths=0, rasterized=len(row) > 5000)
     ax.scatter(np.bincount(row, values) / sizes, range(len(sizes)), 90, color=style.INK, marker="|")
     style.label_rows(
@@ -138,7 +144,8 @@ def scores_by_site(result: Result, component: str, *, ax: Axes | None = None) ->
 
 def _series(result: Result, what: Any) -> tuple[int | None, int, Array]:
     """The block, or None for the scores; the column; and its values by row, NaN without data."""
-    state, cohort = result._state, result._state.need_cohort("trajectories")
+    state = result._state
+    cohort = result._state.need_cohort("trajectories")
     if not isinstance(what, tuple):
         column = state.structure.components.index(check_component(result, what))
         known = state.informed("trajectories")[:, column]
@@ -155,14 +162,17 @@ def _series(result: Result, what: Any) -> tuple[int | None, int, Array]:
 
 def _chosen(values: Any, labels: pd.Index, people: Any) -> Array:
     """By default those at the 10th, 50th and 90th percentile, among the better followed half."""
-    means, sizes = values.mean(), values.size()
+    means = values.mean()
+    sizes = values.size()
     if people is None:
         order = means[sizes >= sizes.median()].sort_values().index.to_numpy()
         return pd.unique(order[(np.array([0.1, 0.5, 0.9]) * len(order)).astype(int)])
-    found = labels.get_indexer(pd.Index(wanted := as_labels(people), tupleize_cols=False))
-    if (absent := ~np.isin(found, means.index)).any():
+    wanted = as_labels(people)
+    positions = labels.get_indexer(pd.Index(wanted, tupleize_cols=False))
+    absent = ~np.isin(positions, means.index)
+    if absent.any():
         lacking = [x for x, flag in zip(wanted, absent, strict=True) if flag]
         raise ValueError(
             f"people has {listing(lacking)}, with no such values; the fit has {listing(labels)}."
         )
-    return found
+    return positions

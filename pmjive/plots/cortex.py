@@ -74,7 +74,8 @@ def brain(
     DataWarning
         Naming the features that match no region.
     """
-    component, hemispheres = loadings_on(result, component)[0], atlases.cortex(atlas, surfaces)
+    component = loadings_on(result, component)[0]
+    hemispheres = atlases.cortex(atlas, surfaces)
     deep = atlases.subcortex()
     match = Matcher([[*x.names, *more] for x, more in zip(hemispheres, deep, strict=True)])
     blocks = [result.blocks[block_position(x, result.blocks, "block")] for x in as_labels(block)]
@@ -112,7 +113,8 @@ def _loadings(result: Result, component: str, block: Any) -> pd.DataFrame:
         pattern = loadings_on(result, component)[1][block]
         return pd.DataFrame({"feature": pattern["feature"], "loading": pattern, "unsure": False})
     loadings = point(result.loadings[block])
-    if component not in (known := loadings.indexes["component"]):
+    known = loadings.indexes["component"]
+    if component not in known:
         raise ValueError(
             f"Component {quote(component)} does not load on block {quote(block)}; those that do "
             f"are {listing(known, 20) or 'none'}."
@@ -142,7 +144,8 @@ def _matched(table: pd.DataFrame, match: Matcher, mapping: Mapping[Any, str]) ->
     if len(lost) == len(table):
         raise ValueError(f"No feature names a hemisphere and a region: {listing(lost, 4)}. {fix}")
     table = table.drop(lost.index)
-    if (again := table["region"].duplicated()).any():
+    again = table["region"].duplicated()
+    if again.any():
         same = table["feature"][[x == table["region"][again].iloc[0] for x in table["region"]]]
         raise ValueError(
             f"The features {listing(same)} are all of one region. Draw one measure at a time: "

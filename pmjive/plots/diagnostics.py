@@ -12,7 +12,8 @@ from pmjive.plots import style
 from pmjive.results.base import Result
 from pmjive.results.fit import Fit
 
-_SMALLEST_GAP, _MOST_CHECKS = 1e-3, 30
+_SMALLEST_GAP = 1e-3
+_MOST_CHECKS = 30
 
 
 def availability(result: Result, *, ax: Axes | None = None) -> Axes:
@@ -50,7 +51,8 @@ def convergence(fit: Fit, *, ax: Axes | None = None) -> Axes:
         raise TypeError(
             "convergence draws a fit's starts; for a posterior, use ArviZ's trace plot."
         )
-    starts, ax = fit.starts, style.axes(ax)
+    starts = fit.starts
+    ax = style.axes(ax)
     figure = "ELBO" if fit._state.posterior.variational else "log-likelihood"
     best = starts["trace" if fit._state.posterior.variational else "log_likelihood"].max()
     gaps = np.maximum((best - starts["trace"]).values, _SMALLEST_GAP)
@@ -89,10 +91,12 @@ def predictive_check(check: PredictiveCheck, *, ax: Axes | None = None) -> Axes:
         raise TypeError(f"Give what predictive_check() returned; got {type(check).__name__}.")
     table = check._ranked().head(_MOST_CHECKS)
     replicated = check.replicated.values[table.index]
-    centre, spread = replicated.mean(axis=1), replicated.std(axis=1)
+    centre = replicated.mean(axis=1)
+    spread = replicated.std(axis=1)
     spread = np.where(spread > 0, spread, 1)
     ends = (np.quantile(replicated, [0.025, 0.975, 0.25, 0.75], axis=1) - centre) / spread
-    observed, rows = (table["observed"].to_numpy() - centre) / spread, np.arange(len(table))
+    observed = (table["observed"].to_numpy() - centre) / spread
+    rows = np.arange(len(table))
     ax = style.axes(ax, 9.5, 1 + 0.22 * len(table))
     ax.hlines(rows, *ends[:2], color="#AAAAAA", linewidth=1.5)
     band = ax.hlines(rows, *ends[2:], color="#AAAAAA", linewidth=6)

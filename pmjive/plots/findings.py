@@ -43,13 +43,15 @@ def cross_validation(report: CrossValidation, *, axes: Sequence[Axes] | None = N
     blocks.xaxis.set_major_formatter(PercentFormatter(1))
     blocks.set(title="predicted by the other blocks", xlabel="held-out share (± 2 se)")
 
-    for row, (name, found) in enumerate(table.iterrows()):
+    for row, (name, measures) in enumerate(table.iterrows()):
         colour = style.component_colour(report.fit, str(name))
-        stable.barh(row, found["stability"], 0.6, color=colour, alpha=0.5 if found["tied"] else 1)
-        if not np.isnan(found["p"]):
-            face = colour if found["q"] < LEVEL else "white"
+        stable.barh(
+            row, measures["stability"], 0.6, color=colour, alpha=0.5 if measures["tied"] else 1
+        )
+        if not np.isnan(measures["p"]):
+            face = colour if measures["q"] < LEVEL else "white"
             sharing.plot(
-                [0, found["correlation"]], [row] * 2, "-o", c=colour, mfc=face, markevery=[1]
+                [0, measures["correlation"]], [row] * 2, "-o", c=colour, mfc=face, markevery=[1]
             )
     for ax in (sharing, stable):
         style.label_rows(ax, list(table.index) or [""], 28)
@@ -60,7 +62,8 @@ def cross_validation(report: CrossValidation, *, axes: Sequence[Axes] | None = N
     sharing.set_xlim(min(-0.05, table["correlation"].min() - 0.05), 1)
     stable.set(title="stability between halves", xlim=(0, 1), yticklabels=[])
     stable.set_xlabel("cosine" + " (pale: of a subspace)" * any(table["tied"]))
-    if left_out := len(report.components) - len(table):
+    left_out = len(report.components) - len(table)
+    if left_out:
         sharing.set_ylabel(f"{count(left_out, 'more component')} not shown", size="small")
     return axes
 
@@ -71,7 +74,8 @@ def enrichment(
     """The `n` sets with the smallest p from `pmjive.enrich`, for one component or among all."""
     if not isinstance(table, pd.DataFrame) or not {"set", "direction", "q"} <= set(table):
         raise TypeError(f"Give the table that enrich returned; got {type(table).__name__}.")
-    if (component := as_label(component)) is not None:
+    component = as_label(component)
+    if component is not None:
         if component not in set(table["component"]):
             known = listing(table["component"].unique(), 30)
             raise ValueError(f"The table has no component {quote(component)}; it has {known}.")

@@ -19,7 +19,8 @@ from pmjive.support.types import BlockName
 
 _MOST_BARS = 100
 _MOST_LABELS = 40
-_MOST_GROUPS, _MOST_COMPONENTS = 9, 30
+_MOST_GROUPS = 9
+_MOST_COMPONENTS = 30
 
 
 def variance_explained(result: Result, *, ax: Axes | None = None) -> Axes:
@@ -28,13 +29,13 @@ def variance_explained(result: Result, *, ax: Axes | None = None) -> Axes:
     For a posterior, a line under each group's end shows the interval of that group's share.
     """
     check_result(result)
-    shares, colours = result.variance_explained, style.group_colours(result)
+    shares = result.variance_explained
+    colours = style.group_colours(result)
     ax = style.axes(ax, 8, 1.2 + 0.5 * len(result.blocks))
-    rows, left = np.arange(len(result.blocks)), np.zeros(len(result.blocks))
-    named, totals = (
-        {x: [x] for x in colours},
-        point(shares).sum("block").groupby("group").sum() if colours else None,
-    )
+    rows = np.arange(len(result.blocks))
+    left = np.zeros(len(result.blocks))
+    named = {x: [x] for x in colours}
+    totals = point(shares).sum("block").groupby("group").sum() if colours else None
     if totals is not None and len(colours) > _MOST_GROUPS:
         small = totals.to_series().sort_values().index[: 1 - _MOST_GROUPS].tolist()
         named = {x: [x] for x in colours if x not in small} | {
@@ -52,7 +53,8 @@ def variance_explained(result: Result, *, ax: Axes | None = None) -> Axes:
         ends = bounds(members.sum("component"))
         for k in np.flatnonzero(left > start).tolist():
             if left[k] - start[k] > 0.07:
-                label, box = f"{left[k] - start[k]:.0%}", {"fc": "white", "ec": "none", "pad": 1}
+                label = f"{left[k] - start[k]:.0%}"
+                box = {"fc": "white", "ec": "none", "pad": 1}
                 ax.text(
                     (start[k] + left[k]) / 2,
                     k,
@@ -129,7 +131,9 @@ def loadings_heatmap(
         if block is None
         else [result.blocks[block_position(block, result.blocks, "block")]]
     )
-    shares, loadings, noise = result.variance_explained, result.loadings, result.noise_variance
+    shares = result.variance_explained
+    loadings = result.loadings
+    noise = result.noise_variance
     components = (
         shares["component"].values if block is None else loadings[block]["component"].values
     )
@@ -176,7 +180,8 @@ def decomposition(fit: Fit, block: BlockName, *, axes: Sequence[Axes] | None = N
     if not isinstance(fit, Fit):
         raise TypeError("decomposition draws a fit, as from model.fit().")
     block = fit.blocks[block_position(block, fit.blocks, "block")]
-    parts, loadings = fit.decompose(block), fit.loadings[block]
+    parts = fit.decompose(block)
+    loadings = fit.loadings[block]
     titles = {
         "data": "data",
         "joint": "= joint",

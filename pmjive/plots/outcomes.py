@@ -28,23 +28,25 @@ def calibration(report: CrossValidation, *, bins: int = 5, ax: Axes | None = Non
     Of two classes it shows the second, and of more each one. For survival it shows the chance of no
     event by the middle of the follow-up, against Kaplan and Meier's estimate, without intervals.
     """
-    values, found = _held_out(report, "calibration", "classes", "ordered", "survival")
-    bins, ax, handles = check_integer("bins", bins, 2), style.axes(ax, 5.6, 4.2), []
-    if "survival" in found:
-        middle = found["survival"].isel(time=found.sizes["time"] // 2)
-        curves, time = (
-            {f"no event by {float(middle['time']):.3g}": middle.values},
-            middle["time"].values,
-        )
+    values, predictions = _held_out(report, "calibration", "classes", "ordered", "survival")
+    bins = check_integer("bins", bins, 2)
+    ax = style.axes(ax, 5.6, 4.2)
+    handles = []
+    if "survival" in predictions:
+        middle = predictions["survival"].isel(time=predictions.sizes["time"] // 2)
+        curves = {f"no event by {float(middle['time']):.3g}": middle.values}
+        time = middle["time"].values
     else:
-        curves = _classes(found)
+        curves = _classes(predictions)
     for i, (label, chance) in enumerate(curves.items()):
         parts = np.array_split(np.argsort(chance), min(bins, len(chance)))
-        x, colour = [chance[rows].mean() for rows in parts], style.LEVELS[i % 6]
-        if "survival" in found:
+        x = [chance[rows].mean() for rows in parts]
+        colour = style.LEVELS[i % 6]
+        if "survival" in predictions:
             y = np.array([kaplan_meier(*values[rows].T)(time) for rows in parts])
         else:
-            sizes, level = np.array(list(map(len, parts))), found.indexes["level"].get_loc(label)
+            sizes = np.array(list(map(len, parts)))
+            level = predictions.indexes["level"].get_loc(label)
             y = np.array([np.mean(values[rows, 0] == level) for rows in parts])
             ax.vlines(
                 x, *proportion_confint(y * sizes, sizes, 0.1, "wilson"), color=colour, alpha=0.5
@@ -56,11 +58,13 @@ def calibration(report: CrossValidation, *, bins: int = 5, ax: Axes | None = Non
 
 def roc(report: CrossValidation, *, ax: Axes | None = None) -> Axes:
     """ROC curves, with the area under each: for the second of two classes, or for each of more."""
-    values, found = _held_out(report, "roc", "classes", "ordered")
-    ax, handles, labels = style.axes(ax, 6, 4.2), [], []
-    for i, (label, chance) in enumerate(_classes(found).items()):
+    values, predictions = _held_out(report, "roc", "classes", "ordered")
+    ax = style.axes(ax, 6, 4.2)
+    handles = []
+    labels = []
+    for i, (label, chance) in enumerate(_classes(predictions).items()):
         false, true, _ = metrics.roc_curve(
-            values[:, 0] == found.indexes["level"].get_loc(label), chance
+            values[:, 0] == predictions.indexes["level"].get_loc(label), chance
         )
         handles += ax.plot(false, true, color=style.LEVELS[i % 6])
         labels.append(f"{style.text(label, 16)} ({metrics.auc(false, true):.2f})")
@@ -70,9 +74,11 @@ def roc(report: CrossValidation, *, ax: Axes | None = None) -> Axes:
 
 def predicted(report: CrossValidation, *, ax: Axes | None = None) -> Axes:
     """A numeric outcome against its prediction; red where it lies outside the 90% interval."""
-    values, found = _held_out(report, "predicted", "number")
-    (y, _), x, ax = values.T, found["estimate"].values, style.axes(ax, 4.6, 4.4)
-    inside = np.abs(y - x) < 1.645 * found["sd"].values
+    values, predictions = _held_out(report, "predicted", "number")
+    (y, _) = values.T
+    x = predictions["estimate"].values
+    ax = style.axes(ax, 4.6, 4.4)
+    inside = np.abs(y - x) < 1.645 * predictions["sd"].values
     size = float(np.clip(5000 / len(x), 3, 24))
     ax.scatter(x, y, size, np.where(inside, style.JOINT, style.ALERT), alpha=0.8, linewidths=0)
     ax.axline((y.mean(), y.mean()), slope=1, **_GUIDE)
@@ -87,16 +93,20 @@ def survival(report: CrossValidation, *, groups: int = 3, ax: Axes | None = None
 
     With repeated visits each visit is a row, and time runs from it.
     """
-    values, found = _held_out(report, "survival", "survival")
-    groups, ax, handles, labels = check_integer("groups", groups, 2), style.axes(ax, 6.4, 4), [], []
+    values, predictions = _held_out(report, "survival", "survival")
+    groups = check_integer("groups", groups, 2)
+    ax = style.axes(ax, 6.4, 4)
+    handles = []
+    labels = []
     fold = report.fold.to_numpy()[~np.isnan(report._observed[:, 0])]
-    ranks = pd.Series(found["risk"].values).groupby(fold).rank(pct=True).to_numpy()
+    ranks = pd.Series(predictions["risk"].values).groupby(fold).rank(pct=True).to_numpy()
     for i, rows in enumerate(np.array_split(np.argsort(ranks), min(groups, len(ranks)))):
-        times, colour = np.unique(np.r_[0, values[rows, 0]]), style.LEVELS[i % 6]
+        times = np.unique(np.r_[0, values[rows, 0]])
+        colour = style.LEVELS[i % 6]
         handles += ax.step(times, kaplan_meier(*values[rows].T)(times), where="post", color=colour)
         ax.plot(
-            found["time"],
-            found["survival"][rows].mean("subject"),
+            predictions["time"],
+            predictions["survival"][rows].mean("subject"),
             color=colour,
             linestyle="--",
             linewidth=1,
@@ -114,7 +124,8 @@ def survival(report: CrossValidation, *, groups: int = 3, ax: Axes | None = None
 def outcome_sources(result: Result, *, ax: Axes | None = None) -> Axes:
     """Where the outcome's explained part lies: in which components, in features, in covariates."""
     check_result(result)
-    shares, colours = result.outcome_sources.to_series(), style.group_colours(result)
+    shares = result.outcome_sources.to_series()
+    colours = style.group_colours(result)
     ax = style.axes(ax, 5.6, 1.1 + 0.3 * len(shares))
     bars = ax.barh(
         range(len(shares)), shares, color=[colours.get(x, "#999999") for x in shares.index]
@@ -131,7 +142,8 @@ def _held_out(report: CrossValidation, what: str, *kinds: str) -> tuple[Array, A
     if not isinstance(report, CrossValidation):
         raise TypeError(f"Give what cross_validate returned; got {type(report).__name__}.")
     report.fit._state.need_outcome(f"plots.{what}")
-    if (kind := report.fit._state.preprocessing.need_outcome().kind) not in kinds:
+    kind = report.fit._state.preprocessing.need_outcome().kind
+    if kind not in kinds:
         raise ValueError(
             f"plots.{what} does not suit this kind of outcome; use plots.{_FOR[kind]}."
         )
@@ -139,8 +151,8 @@ def _held_out(report: CrossValidation, what: str, *kinds: str) -> tuple[Array, A
     return report._observed[known], report.predictions.isel(subject=known)
 
 
-def _classes(found: Any) -> dict[Any, Array]:
-    table = found["probability"].to_pandas()
+def _classes(predictions: Any) -> dict[Any, Array]:
+    table = predictions["probability"].to_pandas()
     return {
         level: column.to_numpy() for level, column in list(table.items())[table.shape[1] == 2 :]
     }

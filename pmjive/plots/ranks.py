@@ -22,7 +22,8 @@ def scree(selection: RankSelection, *, components: int = 30, ax: Axes | None = N
     ax = style.axes(ax)
     handles: list[Any] = []
     for k, (name, totals) in enumerate(selection.totals.iterrows()):
-        shares, colour = selection.scree.loc[name, "share"].iloc[:components], style.block_colour(k)
+        shares = selection.scree.loc[name, "share"].iloc[:components]
+        colour = style.block_colour(k)
         handles += ax.plot(
             shares, "o-", color=colour, markersize=4, markerfacecolor="white", linewidth=1
         )
@@ -49,10 +50,8 @@ def rank_evidence(selection: RankSelection, *, tests: bool = False, ax: Axes | N
     if tests or selection.method not in selection.evidence:
         return _joint_tests(selection, style.axes(ax))
     best = selection.evidence.head(_BEST)
-    ranks, gaps = (
-        best.filter(regex="^rank "),
-        best[selection.method] - best[selection.method].iloc[0],
-    )
+    ranks = best.filter(regex="^rank ")
+    gaps = best[selection.method] - best[selection.method].iloc[0]
     ranks = ranks.loc[:, ranks.any() | (ranks.columns == ranks.columns[:1].max())]
     ax = style.axes(ax, 6.4, 1.6 + 0.26 * len(best))
     bars = ax.barh(range(len(best)), gaps, color=style.NOISE, edgecolor=style.INK, linewidth=0.5)

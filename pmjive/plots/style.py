@@ -17,7 +17,9 @@ _OTHERS = (
     *("#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9"),
     *("#999933", "#DDCC77", "#44AA99", "#AA4499", "#332288", "#882255"),
 )
-ALERT, NOISE, INK = "#D55E00", "#DDDDDD", "#333333"
+ALERT = "#D55E00"
+NOISE = "#DDDDDD"
+INK = "#333333"
 #: For the levels of an outside variable, which should not be mistaken for groups: Tol's bright.
 LEVELS = ("#4477AA", "#EE6677", "#CCBB44", "#228833", "#66CCEE", "#AA3377")
 MARKERS = "os^DvPX"
@@ -32,7 +34,8 @@ def block_colour(position: int) -> str:
 
 def group_colours(result: Result) -> dict[str, str]:
     """Joint is blue, a block's own group has the block's colour, and partial ones take the rest."""
-    colours, spare = {}, 0
+    colours = {}
+    spare = 0
     for group in result._state.structure.groups:
         spare -= group.kind == "partial"
         position = group.blocks[0] if group.kind == "individual" else spare

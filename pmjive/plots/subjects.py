@@ -28,9 +28,11 @@ def scores(
 
     Subjects for whom `color` has no value are grey.
     """
-    x, y = check_component(result, x), check_component(result, y)
+    x = check_component(result, x)
+    y = check_component(result, y)
     subjects = scored(result, x, y)
-    (first, across), (second, up) = _scores(result, x, subjects), _scores(result, y, subjects)
+    (first, across) = _scores(result, x, subjects)
+    (second, up) = _scores(result, y, subjects)
     ax = style.axes(ax, 5.6, 4.4)
     _count_unscored(ax, result.scores.sizes["subject"] - len(subjects))
     if across is not None:
@@ -43,12 +45,14 @@ def scores(
         values, _ = _variable(result, color, x, y)
         unknown = ~subjects.isin(values.index)
         ax.scatter(first[unknown], second[unknown], color="#BBBBBB", **dots)
-        first, second = first.reindex(values.index), second.reindex(values.index)
+        first = first.reindex(values.index)
+        second = second.reindex(values.index)
         if _continuous(values):
             drawn = ax.scatter(first, second, c=values.astype(float), cmap="viridis", **dots)
             ax.figure.colorbar(drawn, ax=ax, label=_name(values))
         else:
-            levels, handles = _levels(values), []
+            levels = _levels(values)
+            handles = []
             for i, level in enumerate(levels):
                 chosen = (values == level).to_numpy(dtype=bool)
                 look: Any = {"color": style.LEVELS[i % 6], "marker": style.MARKERS[i % 7]}
@@ -65,14 +69,16 @@ def scores_by_group(
     """Rainclouds of a component's scores: a density, a box and the subjects, for each level."""
     component = check_component(result, component)
     values, unscored = _variable(result, groups, component)
-    found, ends = _scores(result, component, values.index)
-    levels, colour = _levels(values), style.component_colour(result, component)
+    estimates, ends = _scores(result, component, values.index)
+    levels = _levels(values)
+    colour = style.component_colour(result, component)
     ax = style.axes(ax, 5.6, 1.2 + 0.8 * len(levels))
     _count_unscored(ax, unscored)
-    rng, labels = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    labels = []
     for row, level in enumerate(levels):
         chosen = (values == level).to_numpy(dtype=bool)
-        x = found.to_numpy()[chosen]
+        x = estimates.to_numpy()[chosen]
         if len(x) > 2 and np.ptp(x) > 0:
             grid = np.linspace(x.min(), x.max(), 100)
             density = gaussian_kde(x)(grid)
@@ -84,7 +90,7 @@ def scores_by_group(
         rain = row + rng.uniform(0.12, 0.38, len(x))
         if ends is not None:
             ax.hlines(rain, *ends[:, chosen], **_FAINT)
-        ax.scatter(x, rain, color=colour, **_dots(4 * len(found)))
+        ax.scatter(x, rain, color=colour, **_dots(4 * len(estimates)))
         labels.append(f"{level} ({len(x):,})")
     style.label_rows(ax, labels)
     ax.use_sticky_edges = False
@@ -98,14 +104,16 @@ def scores_against(
     """A continuous variable against a component's scores, with the regression line's 95% band."""
     component = check_component(result, component)
     values, unscored = _variable(result, variable, component)
-    found, ends = _scores(result, component, values.index)
+    estimates, ends = _scores(result, component, values.index)
     if not holds_numbers(values) or values.nunique() < 2 or len(values) < 3:
         raise ValueError(
             f"{quote(values.name)} needs numbers that vary, for 3 or more subjects; for levels, "
             "use scores_by_group."
         )
-    x, y = found.to_numpy(), values.to_numpy(dtype=float)
-    line, grid = OLS(y, np.vander(x, 2)).fit(), np.linspace(x.min(), x.max(), 50)
+    x = estimates.to_numpy()
+    y = values.to_numpy(dtype=float)
+    line = OLS(y, np.vander(x, 2)).fit()
+    grid = np.linspace(x.min(), x.max(), 50)
     predicted = line.get_prediction(np.vander(grid, 2))
     ax = style.axes(ax, 5, 4)
     _count_unscored(ax, unscored)
@@ -148,7 +156,8 @@ def _continuous(values: pd.Series) -> bool:
 
 
 def _levels(values: pd.Series) -> tuple[Any, ...]:
-    if not 0 < len(levels := levels_of(values)) <= _MOST_LEVELS:
+    levels = levels_of(values)
+    if not 0 < len(levels) <= _MOST_LEVELS:
         raise ValueError(
             f"{quote(values.name)} has {len(levels)} levels, and 1 to {_MOST_LEVELS} can be drawn. "
             "Merge some, or for a continuous variable use scores_against."

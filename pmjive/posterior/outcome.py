@@ -111,7 +111,8 @@ class OutcomePosterior:
 
     def rotated(self, matrix: Array) -> "OutcomePosterior":
         """For the scores times an orthogonal `matrix`."""
-        change, prior = np.eye(len(self.mean)), self.prior.copy()
+        change = np.eye(len(self.mean))
+        prior = self.prior.copy()
         change[len(change) - len(matrix) :, len(change) - len(matrix) :] = matrix
         prior[: len(change)] = prior[: len(change)] @ change**2
         covariance = change.T @ self.covariance @ change

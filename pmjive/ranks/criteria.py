@@ -44,12 +44,14 @@ def noise_edge_cost(
     One shared component costs less than one in each block. It earns that discount only as far as
     its blocks have their subjects in `common`, since the others are no evidence of sharing.
     """
-    n_blocks, widths = len(structure.names), np.array(statistics.columns.n_features)
+    n_blocks = len(structure.names)
+    widths = np.array(statistics.columns.n_features)
     chances = n_blocks * (n_blocks - 1) if partial_groups and n_blocks > 2 else 1
     sharing = _COST_OF_SHARING + _TAIL_SCALE * np.log(chances)
     sizes = statistics.block_sizes
     shares = np.where(np.eye(n_blocks), 0, common / np.minimum(sizes[:, None], sizes))
-    taken, total = np.zeros(n_blocks), 0.0
+    taken = np.zeros(n_blocks)
+    total = 0.0
 
     def cost(blocks: list[int]) -> float:
         subjects = sizes[blocks].max()
@@ -78,7 +80,8 @@ class Folds:
     @classmethod
     def of(cls, values: Array, statistics: AnyStatistics, rng: np.random.Generator) -> "Folds":
         fold = rng.permutation(len(values)) % _FOLDS
-        columns, folds = statistics.columns, cls([], [])
+        columns = statistics.columns
+        folds = cls([], [])
         for f in range(_FOLDS):
             training = values[fold != f]
             if not (np.fmax.reduce(training) > np.fmin.reduce(training)).all():
@@ -97,7 +100,8 @@ class Folds:
         self, structure: Structure, start: Parameters, rng: np.random.Generator
     ) -> float:
         """The sum over held-out subjects."""
-        total, options = 0.0, replace(QUICK, n_starts=None)
+        total = 0.0
+        options = replace(QUICK, n_starts=None)
         for training, rows in zip(self.training, self.held_out, strict=True):
             fitted = maximise(training, structure, start, options, rng).parameters
             total += float(score(fitted.flat(), rows).log_likelihood.sum())

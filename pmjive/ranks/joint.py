@@ -52,7 +52,8 @@ def permutation_test(
     the weakest pair: the smallest j-th correlation and the largest p-value. That keeps the level
     even where some of the blocks do share variation. Pairs with too few subjects say nothing.
     """
-    size, pairs = min(each.shape[1] for each in scores), []
+    size = min(each.shape[1] for each in scores)
+    pairs = []
     for a, b in combinations(range(len(scores)), 2):
         both = np.flatnonzero(present[:, a] & present[:, b])
         if size and len(both) > scores[a].shape[1] + scores[b].shape[1] + 1:
@@ -71,19 +72,22 @@ def permutation_test(
 
 
 def ajive_bounds(
-    scores: list[Array], present: Array, found: list[Spectrum], rng: np.random.Generator
+    scores: list[Array], present: Array, spectra: list[Spectrum], rng: np.random.Generator
 ) -> Bounds:
     """The two cut-offs of Feng et al. (2018), for the subjects who have every block.
 
     Below the Wedin bound, directions are further apart than noise could have pushed a common one.
     Below the random-direction bound, they are no closer than chance.
     """
-    ranks, everyone = [each.shape[1] for each in scores], present.all(axis=1)
+    ranks = [each.shape[1] for each in scores]
+    everyone = present.all(axis=1)
     n = int(everyone.sum()) - 1
     if not min(ranks) or n <= sum(ranks):
         return Bounds(np.full(min(ranks), np.nan), np.nan, np.nan)
     bases = np.hstack([_basis(each[everyone]) for each in scores])
-    sines = [_wedin_sines(spectrum, rank, rng) for spectrum, rank in zip(found, ranks, strict=True)]
+    sines = [
+        _wedin_sines(spectrum, rank, rng) for spectrum, rank in zip(spectra, ranks, strict=True)
+    ]
     gram = _wishart(n, sum(ranks), rng)
     own = linalg.block_diag(*(np.ones((rank, rank)) for rank in ranks))
     return Bounds(
@@ -110,7 +114,8 @@ def _wedin_sines(spectrum: Spectrum, rank: int, rng: np.random.Generator) -> Arr
     The noise is measured along random directions outside the signal, among the features and among
     the subjects. Only the remaining singular values bear on that.
     """
-    rest, energies = spectrum.squares[rank:], []
+    rest = spectrum.squares[rank:]
+    energies = []
     for size in (spectrum.n_features - rank, spectrum.n_subjects - rank):
         width = min(rank, size)
         head = rng.standard_normal((_RESAMPLES, len(rest), width))

@@ -28,7 +28,8 @@ class Spectrum(NamedTuple):
         """Count the components that stand out from the noise that remains after them."""
         left = np.cumsum(self.squares[::-1])[::-1]
         for j, square in enumerate(self.squares[:-1]):
-            p, n = self.n_features - j, self.n_subjects - j
+            p = self.n_features - j
+            n = self.n_subjects - j
             if min(p, n) < 2 or square <= largest_noise(p, n, MARGIN) * left[j] / (p * n):
                 return j
         return max(len(self.squares) - 1, 0)
@@ -36,10 +37,12 @@ class Spectrum(NamedTuple):
 
 def spectra(prepared: Prepared, n_axes: list[int]) -> list[Spectrum]:
     """A missing cell counts as the feature's mean here, and a missing block is left out."""
-    statistics, found = prepared.statistics.filled, []
+    statistics = prepared.statistics.filled
+    by_block = []
     columns = statistics.columns
     for k, part in enumerate(columns.slices):
-        values, basis = statistics.rows.values[:, part], columns.bases[k]
+        values = statistics.rows.values[:, part]
+        basis = columns.bases[k]
         axes = principal_axes(values)
         squares = np.square(values @ axes).sum(axis=0)
         axes = axes[:, : n_axes[k]] if basis is None else basis @ axes[:, : n_axes[k]]
@@ -50,13 +53,13 @@ def spectra(prepared: Prepared, n_axes: list[int]) -> list[Spectrum]:
             left = statistics.sum_squares[part].sum() - squares.sum()
             squares = np.concatenate([squares, np.full(beyond, left / beyond)])
         real = squares[:n] > 1e-12 * squares[0]
-        found.append(Spectrum(squares[:n][real], axes, columns.n_features[k], n))
-    return found
+        by_block.append(Spectrum(squares[:n][real], axes, columns.n_features[k], n))
+    return by_block
 
 
-def principal_scores(prepared: Prepared, found: list[Spectrum], ranks: list[int]) -> list[Array]:
+def principal_scores(prepared: Prepared, by_block: list[Spectrum], ranks: list[int]) -> list[Array]:
     """For each block, every subject's leading principal scores."""
-    axes = [spectrum.axes[:, :rank] for spectrum, rank in zip(found, ranks, strict=True)]
+    axes = [spectrum.axes[:, :rank] for spectrum, rank in zip(by_block, ranks, strict=True)]
     widths = [each.shape[1] for each in axes]
     scores = prepared.cohort.map(partial(_project, prepared.preprocessing, axes), sum(widths))
     return np.split(np.asarray(scores), np.cumsum(widths)[:-1], axis=1)

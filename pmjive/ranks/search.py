@@ -52,10 +52,12 @@ class Judge:
     ) -> Candidate:
         # Seeded by the ranks, so that the order of the work cannot matter.
         labels = [x for group in structure.groups for x in (*group.blocks, group.rank)]
-        rng, statistics = np.random.default_rng([self.seed, *labels]), self.statistics
+        rng = np.random.default_rng([self.seed, *labels])
+        statistics = self.statistics
         start = None if previous is None else _warm_start(previous, structure, statistics, rng)
-        found = maximise(statistics, structure, start, options, rng)
-        columns, deviance = statistics.columns, -2 * found.log_likelihood
+        solution = maximise(statistics, structure, start, options, rng)
+        columns = statistics.columns
+        deviance = -2 * solution.log_likelihood
         size = structure.n_parameters(columns.n_features, columns.isotropic)
         criteria = {
             "edge": deviance
@@ -66,8 +68,8 @@ class Judge:
             "aic": deviance + 2 * size,
         }
         if self.folds is not None:
-            criteria["cv"] = -2 * self.folds.log_likelihood(structure, found.parameters, rng)
-        return Candidate(structure, found.log_likelihood, criteria, found.parameters)
+            criteria["cv"] = -2 * self.folds.log_likelihood(structure, solution.parameters, rng)
+        return Candidate(structure, solution.log_likelihood, criteria, solution.parameters)
 
 
 def search(
@@ -88,7 +90,8 @@ def search(
 
     single = [k for k, p in enumerate(judge.statistics.columns.n_features) if p == 1]
     current = judge(None, start)
-    seen, settled = {start: current}, False
+    seen = {start: current}
+    settled = False
     with progress("Searching ranks", progressbar) as advance:
         for step in range(1, MAX_STEPS + 1):
             around = neighbours(current.structure, caps, judge.partial_groups, single)
@@ -103,7 +106,8 @@ def search(
                 seen[candidate.structure] = candidate._replace(parameters=None, step=step)
                 best = min(best, candidate, key=value)
                 advance()
-            if settled := best is current:
+            settled = best is current
+            if settled:
                 break
             current = best
     return sorted(seen.values(), key=value), settled
@@ -116,7 +120,8 @@ def neighbours(
 
     A block of a `single` feature has no cap, and no component without a wider block.
     """
-    found, wide = [], [k for k in range(len(caps)) if k not in single]
+    candidates = []
+    wide = [k for k in range(len(caps)) if k not in single]
     for removed, added in _moves(list(structure.ranks), len(caps), partial_groups):
         ranks = Counter(structure.ranks)
         ranks.subtract(removed)
@@ -125,8 +130,8 @@ def neighbours(
         if min(ranks.values(), default=0) >= 0:
             candidate = Structure.from_ranks(structure.names, ranks)
             if (candidate.mask.sum(axis=1) <= caps)[wide].all():
-                found.append(candidate)
-    return list(dict.fromkeys(found))
+                candidates.append(candidate)
+    return list(dict.fromkeys(candidates))
 
 
 def _moves(
@@ -166,8 +171,10 @@ def _warm_start(
 ) -> Parameters:
     """Keep each group's strongest components, and build new ones from those that were dropped."""
     assert previous.parameters is not None
-    unit, ranks = statistics.columns.unit[:, None], structure.ranks
-    kept, dropped = {}, np.zeros(unit.shape)
+    unit = statistics.columns.unit[:, None]
+    ranks = structure.ranks
+    kept = {}
+    dropped = np.zeros(unit.shape)
     for group in previous.structure.groups:
         loadings = previous.parameters.loadings[:, group.columns] / unit
         loadings = loadings @ orientation.canonical(loadings, orientation.Symmetry())

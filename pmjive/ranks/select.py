@@ -103,7 +103,8 @@ def select_ranks(
         raise ValueError(
             f"partial=True needs a search: use a method of {listing(search.CRITERIA)}."
         )
-    permutations, rng = check_integer("permutations", permutations, 19), generator(random_seed)
+    permutations = check_integer("permutations", permutations, 19)
+    rng = generator(random_seed)
     named = model_blocks(blocks)
     families = standard.read(family, list(named))
     design = {"person": person, "time": time, "site": site}
@@ -150,7 +151,8 @@ def select_ranks(
         )
     shared = by_test.get(method, permutation.rank)
     chosen = Structure.from_arguments(names, shared, [rank - shared for rank in tested], None)
-    common, too_few = overlap.in_common(prepared.availability), []
+    common = overlap.in_common(prepared.availability)
+    too_few = []
     trial = Structure.from_arguments(names, 1, [max(rank - 1, 0) for rank in tested], None)
     for _, a, b in overlap.weak_links(trial, common):
         chosen = Structure.from_arguments(names, 0, tested, None)
@@ -173,7 +175,8 @@ def select_ranks(
             held, prepared.n_terms, partial, folds, int(rng.integers(2**31)), common
         )
         candidates, settled = search.search(judge, chosen, method, caps, n_jobs, progressbar)
-        chosen, evidence = candidates[0].structure, selection.search_table(candidates)
+        chosen = candidates[0].structure
+        evidence = selection.search_table(candidates)
         if not settled:
             warnings.append(
                 f"The search was still improving after {search.MAX_STEPS} steps. Start it nearer "
@@ -221,15 +224,16 @@ def _uneven(prepared: Prepared, chosen: Structure) -> list[BlockName]:
     state = Problem(pooled, None, chosen.rank + 1).variational(options)._state
     fewer = state.structure.mask.sum(axis=1) < chosen.mask.sum(axis=1)
     spread = np.array([np.log(state.parameters.noise[part]).std() for part in steps.slices])
-    found = fewer & (spread > _UNEVEN) & prepared.isotropic
-    return [steps.names[k] for k in np.flatnonzero(found)]
+    uneven = fewer & (spread > _UNEVEN) & prepared.isotropic
+    return [steps.names[k] for k in np.flatnonzero(uneven)]
 
 
 def _limits(
     prepared: Prepared, max_rank: Any, total_ranks: Any
 ) -> tuple[list[int], list[int], list[int] | None]:
     """For each block: the highest possible total rank, its cap, and the total rank given."""
-    names, p = prepared.names, np.array(prepared.preprocessing.n_features)
+    names = prepared.names
+    p = np.array(prepared.preprocessing.n_features)
     n = prepared.statistics.block_sizes - prepared.n_terms
     prepared.check_fits(Structure.from_ranks(names, {}))
     limits = np.minimum(p, n) - 1

@@ -36,8 +36,8 @@ class RankSelection(Displayed):
     method : str
     evidence : DataFrame
         What the method decided by. For a search, the candidates, best first: each group's rank,
-        the log-likelihood and the criteria (lower is better). For the variational search, the test of
-        sharing, as `VariationalFit.sharing` has it. Otherwise `joint_tests`.
+        the log-likelihood and the criteria (lower is better). For the variational search, the test
+        of sharing, as `VariationalFit.sharing` has it. Otherwise `joint_tests`.
     scree : DataFrame
         Each block's principal components: `share` of its variance, and the `cumulative` share.
     totals : DataFrame

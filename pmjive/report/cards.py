@@ -17,7 +17,9 @@ from pmjive.results.fit import Fit
 from pmjive.support.messages import DataWarning, recording, warn
 from pmjive.support.types import BlockName
 
-_FEATURES, _ROWS, _UNVALIDATED = 6, 5, 6
+_FEATURES = 6
+_ROWS = 5
+_UNVALIDATED = 6
 
 
 @dataclass(eq=False)
@@ -36,20 +38,21 @@ class Card:
 def gather(fit: Fit, report: CrossValidation | None, variables: Any, sets: Any) -> list[Card]:
     """The stable components; or without a cross-validation, the largest."""
     names = describe.largest(fit._state)[:_UNVALIDATED] if report is None else report._readable()
-    found = [_card(fit, name, report) for name in names]
+    cards = [_card(fit, name, report) for name in names]
     if variables is not None and names:
         table = associate(fit, variables, components=names).query(f"q < {LEVEL}").sort_values("p")
-        for card in found:
+        for card in cards:
             card.associations = list(table[table["component"] == card.name][:_ROWS].itertuples())
-    if sets is not None and len(table := _enriched(fit, sets, found)):
-        for card in (x for x in found if x.name in set(table["component"])):
+    if sets is not None and len(table := _enriched(fit, sets, cards)):
+        for card in (x for x in cards if x.name in set(table["component"])):
             rows = table[(table["component"] == card.name) & (table["q"] < LEVEL)]
             card.sets = list(rows.nsmallest(_ROWS, "p").itertuples())
-    return found
+    return cards
 
 
 def _card(fit: Fit, name: str, report: CrossValidation | None) -> Card:
-    shares, features = fit.variance_explained.sel(component=name).values, {}
+    shares = fit.variance_explained.sel(component=name).values
+    features = {}
     table = top_loadings(fit, name, n=max(fit._state.preprocessing.n_features))
     for block, rows in table.groupby("block", sort=False):
         sd = ((fit.loadings[block] ** 2).sum("component") + fit.noise_variance[block]) ** 0.5
@@ -67,7 +70,8 @@ def _card(fit: Fit, name: str, report: CrossValidation | None) -> Card:
 
 def _enriched(fit: Fit, sets: Any, shown: list[Card]) -> pd.DataFrame:
     """In every block that has the sets' features. That the others lack them is no surprise."""
-    tables, errors = [], []
+    tables = []
+    errors = []
     for block in fit.blocks:
         wanted = [x.name for x in shown if block in x.shares]
         if not wanted:

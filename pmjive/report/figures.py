@@ -19,8 +19,10 @@ from pmjive.support.messages import DataWarning, quote, recording
 from pmjive.support.types import BlockName
 
 # A brain takes most of a second to draw.
-_BRAINS, _TRAJECTORIES = 8, 2
-_WIDTH, _DPI = 5.0, 140
+_BRAINS = 8
+_TRAJECTORIES = 2
+_WIDTH = 5.0
+_DPI = 140
 
 
 class Picture(NamedTuple):
@@ -33,7 +35,8 @@ def add_brains(fit: Fit, shown: Sequence[Card]) -> list[str]:
 
     Returns what the page should say of those that were not drawn, or not whole.
     """
-    anatomical, notes = _anatomical(fit), []
+    anatomical = _anatomical(fit)
+    notes = []
     wanted = [(card, block) for card in shown for block in card.shares if block in anatomical]
     drawn = 0
     for card, block in wanted:
@@ -55,7 +58,8 @@ def add_brains(fit: Fit, shown: Sequence[Card]) -> list[str]:
 
 
 def of_study(fit: Fit, names: Sequence[str], *, labelled: bool) -> list[Picture]:
-    state, found = fit._state, []
+    state = fit._state
+    figures = []
     design = state.preprocessing.design
     if not state.structure.rank:
         return []
@@ -63,9 +67,9 @@ def of_study(fit: Fit, names: Sequence[str], *, labelled: bool) -> list[Picture]
     if design.repeated:
         caption = "How much of each component is stable in a person, changes, or is one visit's."
         height = 1.2 + 0.22 * min(state.structure.rank, 40)
-        found.append(_drawn(caption, partial(plots.variance_by_level, fit), height))
+        figures.append(_drawn(caption, partial(plots.variance_by_level, fit), height))
     if state.cohort is None:
-        return found
+        return figures
     for name in names[: _TRAJECTORIES * ("slope" in design.levels)]:
 
         def course(ax: Any, name: str = name) -> None:
@@ -74,44 +78,50 @@ def of_study(fit: Fit, names: Sequence[str], *, labelled: bool) -> list[Picture]
                 ax.get_legend().remove()
 
         caption = f"Three people's scores on {name}, and their forecasts with 90% bands."
-        found.append(_drawn(caption, course))
+        figures.append(_drawn(caption, course))
     if len(design.sites):
         caption = f"Scores on {names[0]} at each site, after the sites' effects are taken out."
         height = 1.2 + 0.2 * len(design.sites)
-        found.append(_drawn(caption, partial(plots.scores_by_site, fit, names[0]), min(height, 12)))
-    return found
+        figures.append(
+            _drawn(caption, partial(plots.scores_by_site, fit, names[0]), min(height, 12))
+        )
+    return figures
 
 
 def of_outcome(fit: Fit, report: CrossValidation | None) -> list[Picture]:
     if fit._state.outcome is None:
         return []
-    kind, found = fit._state.preprocessing.need_outcome().kind, []
+    kind = fit._state.preprocessing.need_outcome().kind
+    figures = []
     if report is not None:
         caption, plot = {
             "number": ("The outcome against its held-out prediction.", plots.predicted),
             "survival": ("Survival by held-out risk group.", plots.survival),
         }.get(kind, ("ROC curves in held-out subjects.", plots.roc))
-        found.append(_drawn(caption, partial(plot, report)))  # type: ignore[arg-type]
+        figures.append(_drawn(caption, partial(plot, report)))  # type: ignore[arg-type]
         if kind != "number":
             caption = "Held-out predictions against what happened; on the diagonal they are right."
-            found.append(_drawn(caption, partial(plots.calibration, report)))
-    caption, height = "Where the explained part lies.", 1.1 + 0.28 * len(fit.outcome_sources)
-    return [*found, _drawn(caption, partial(plots.outcome_sources, fit), height)]
+            figures.append(_drawn(caption, partial(plots.calibration, report)))
+    caption = "Where the explained part lies."
+    height = 1.1 + 0.28 * len(fit.outcome_sources)
+    return [*figures, _drawn(caption, partial(plots.outcome_sources, fit), height)]
 
 
 def _anatomical(fit: Fit) -> dict[BlockName, int]:
     """The number of views that each such block needs."""
     try:
-        sides, deep = atlases.cortex(None, None), atlases.subcortex()
+        sides = atlases.cortex(None, None)
+        deep = atlases.subcortex()
     except ImportError:
         return {}
-    match, found = Matcher([[*x.names, *more] for x, more in zip(sides, deep, strict=True)]), {}
+    match = Matcher([[*x.names, *more] for x, more in zip(sides, deep, strict=True)])
+    by_block = {}
     for block, features in zip(fit.blocks, fit._state.preprocessing.features, strict=True):
         regions = [x for x in match(features[:1000]) if x is not None]
         if 2 * len(regions) > len(features):
             inside = [name in deep[side] for side, name in regions]
-            found[block] = 4 * (not all(inside)) + 2 * any(inside)
-    return found
+            by_block[block] = 4 * (not all(inside)) + 2 * any(inside)
+    return by_block
 
 
 def _brain(fit: Fit, component: str, block: BlockName, views: int) -> Picture:
@@ -130,5 +140,6 @@ def _drawn(caption: str, plot: Callable[..., Any], height: float = 3.3) -> Pictu
 
 
 def _encoded(figure: Figure) -> str:
-    figure.savefig(buffer := io.BytesIO(), format="png", dpi=_DPI, metadata={"Software": None})
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -50,7 +50,8 @@ def write_report(
             "Give write_report what pj.cross_validate(model) or model.fit() returned; got "
             f"{type(report).__name__}."
         )
-    labelled, path = check_flag("subject_labels", subject_labels), Path(path).expanduser()
+    labelled = check_flag("subject_labels", subject_labels)
+    path = Path(path).expanduser()
     if path.is_dir() or not path.parent.is_dir():
         raise FileNotFoundError(
             f"Cannot write {path}: give the name of a file, in a folder that exists."

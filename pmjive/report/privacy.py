@@ -31,7 +31,8 @@ def without_labels(fit: Fit, variables: Any) -> Callable[[str], str]:
     Where labels are numbers, so goes every number that is not plainly a count. Where they are
     numbers written as text, those numbers go, since another table may hold them as integers.
     """
-    state, steps = fit._state, fit._state.preprocessing
+    state = fit._state
+    steps = fit._state.preprocessing
     names = [*steps.names, *state.structure.components, *NAMED, *NOISE_MODELS, *_OWN_WORDS]
     names += [x for labels in steps.all_features for x in labels]
     names += [x.name for x in steps.encoding] + list(steps.outcome.names if steps.outcome else ())

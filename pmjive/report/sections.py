@@ -11,9 +11,11 @@ from pmjive.results import describe, outcomes
 from pmjive.results.fit import Fit
 from pmjive.support.messages import count
 
-_ROWS, _MISFITS = 15, 4
+_ROWS = 15
+_MISFITS = 4
 # The fewest with which a misfit can be flagged; and the most cells that are replicated in seconds.
-_REPLICATES, _CHECKED_CELLS = 40, 2**21
+_REPLICATES = 40
+_CHECKED_CELLS = 2**21
 _MEASURES = {
     "auc": "AUC",
     "log_loss": "log loss",
@@ -24,9 +26,11 @@ _MEASURES = {
 
 
 def data(fit: Fit) -> dict[str, Any]:
-    state, steps = fit._state, fit._state.preprocessing
+    state = fit._state
+    steps = fit._state.preprocessing
     rows = f"{steps.design.row_noun}s"
-    table, text = [["block", rows, "features", "missing cells", "family"]], describe.data(state)
+    table = [["block", rows, "features", "missing cells", "family"]]
+    text = describe.data(state)
     for k, name in enumerate(fit.blocks):
         missing = "?"
         if state.subjects is not None:
@@ -43,7 +47,8 @@ def data(fit: Fit) -> dict[str, Any]:
 
 def variance(fit: Fit) -> dict[str, Any]:
     """Each block's shares by kind of component, with their colours."""
-    structure, shares = fit._state.structure, np.nan_to_num(fit.variance_explained.values)
+    structure = fit._state.structure
+    shares = np.nan_to_num(fit.variance_explained.values)
     reach = structure.mask.sum(axis=0)
     kinds = {
         "shared by all": (reach == len(fit.blocks), style.JOINT),
@@ -64,7 +69,8 @@ def variance(fit: Fit) -> dict[str, Any]:
 def replication(report: CrossValidation | None) -> dict[str, Any] | None:
     if report is None:
         return None
-    ranked, table = report._ranked(), [["component", "stability", "same blocks", "held-out r", "q"]]
+    ranked = report._ranked()
+    table = [["component", "stability", "same blocks", "held-out r", "q"]]
     for name, row in ranked[:_ROWS].iterrows():
         tested = ["", ""] if pd.isna(row["p"]) else [f"{row['correlation']:.2f}", _small(row["q"])]
         stability = f"{row['stability']:.2f}" + "*" * bool(row["tied"])

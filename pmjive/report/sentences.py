@@ -26,19 +26,21 @@ def joined(names: Iterable[Any], most: int = 6) -> str:
 
 
 def findings(fit: Fit, report: CrossValidation | None, shown: Sequence[Card]) -> list[str]:
-    found = ["The fit did not converge, so nothing here can be relied on."] * (not fit.converged)
-    found += _unvalidated(fit) if report is None else _validated(report, shown)
+    sentences = ["The fit did not converge, so nothing here can be relied on."] * (
+        not fit.converged
+    )
+    sentences += _unvalidated(fit) if report is None else _validated(report, shown)
     if fit._state.preprocessing.design.repeated:
-        found += describe.pairs(fit._state)[:2]
+        sentences += describe.pairs(fit._state)[:2]
     tested = [(row, card) for card in shown for row in card.associations or ()]
     if tested:
         row, card = max(tested, key=lambda pair: pair[0].r2)
-        found.append(
+        sentences.append(
             f"Of the outside variables, {row.variable} goes most closely with {card.name}."
         )
     elif any(card.associations is not None for card in shown):
-        found.append("No outside variable was shown to go with these components.")
-    return found + (report._of_outcome() if report else [])
+        sentences.append("No outside variable was shown to go with these components.")
+    return sentences + (report._of_outcome() if report else [])
 
 
 def _unvalidated(fit: Fit) -> Iterator[str]:
@@ -46,7 +48,8 @@ def _unvalidated(fit: Fit) -> Iterator[str]:
         "Nothing was cross-validated. Any component below may be chance in these subjects, and "
         "may not come out again in others."
     )
-    if shared := int((fit._state.structure.mask.sum(axis=0) > 1).sum()):
+    shared = int((fit._state.structure.mask.sum(axis=0) > 1).sum())
+    if shared:
         how = "was asked for" if fit._state.sharing is None else "has"
         yield f"The fit {how} {count(shared, 'shared component')}. {describe.shared(fit._state)}"
     else:
@@ -54,15 +57,18 @@ def _unvalidated(fit: Fit) -> Iterator[str]:
 
 
 def _validated(report: CrossValidation, shown: Sequence[Card]) -> Iterator[str]:
-    table, names, mask = report.components, report.fit.blocks, report.fit._state.structure.mask
-    shared, held = int(table["p"].notna().sum()), (table["q"] < LEVEL).to_numpy()
+    table = report.components
+    names = report.fit.blocks
+    mask = report.fit._state.structure.mask
+    shared = int(table["p"].notna().sum())
+    held = (table["q"] < LEVEL).to_numpy()
     together = mask[:, held] @ mask[:, held].T
     pairs = {
         f"{names[a]} with {names[b]}": together[a, b] for a, b in combinations(range(len(names)), 2)
     }
     if held.any():
         involved = [x for x, flag in zip(names, together.diagonal(), strict=True) if flag]
-        k = int(report.r2.argmax("block"))  # type: ignore[arg-type]
+        k = int(report.r2.to_series().argmax())
         yield (
             f"The blocks {joined(involved)} vary together: {held.sum()} of "
             f"{count(shared, 'shared component')} held in subjects that the fit had not seen."
@@ -72,7 +78,8 @@ def _validated(report: CrossValidation, shown: Sequence[Card]) -> Iterator[str]:
                 f"The block that the others predict best is {names[k]}, with "
                 f"{float(report.r2[k]):.0%} of its variation."
             )
-        if apart := [x for x, flag in pairs.items() if not flag]:
+        apart = [x for x, flag in pairs.items() if not flag]
+        if apart:
             yield f"No sharing was shown for {joined(apart, _NAMED)}, which does not rule it out."
     else:
         what = f"None of {count(shared, 'shared component')} held in new subjects"

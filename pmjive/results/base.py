@@ -174,8 +174,10 @@ class Result(Displayed):
         shares = self._state.parameters.flat().variance_shares(self._state.preprocessing.slices)
         active = np.median(shares, axis=0) > check_fraction("threshold", threshold)
         patterns = [tuple(np.flatnonzero(column).tolist()) for column in active.T if column.any()]
-        found = Structure.from_ranks(self.blocks, {each: patterns.count(each) for each in patterns})
-        return found.arguments
+        active_structure = Structure.from_ranks(
+            self.blocks, {each: patterns.count(each) for each in patterns}
+        )
+        return active_structure.arguments
 
     def transform(
         self,
@@ -208,7 +210,8 @@ class Result(Displayed):
             `estimate` and `sd`, (subject, component). A posterior's average over its draws, so its
             `sd` includes the uncertainty of the parameters.
         """
-        state, visits = self._state, {"person": person, "time": time, "site": site}
+        state = self._state
+        visits = {"person": person, "time": time, "site": site}
         cohort = self._new(blocks, covariates, "transform", None, exposure, visits)
         moments = prediction.scores(state, with_history(cohort, state.cohort))[:2]
         mean, sd = (x[: len(cohort.subjects)] for x in moments)
@@ -281,7 +284,8 @@ class Result(Displayed):
             `probability` (subject, level). For survival, `risk`, the logarithm of the relative
             hazard, so that higher is sooner; and with `times`, `survival` (subject, time).
         """
-        state, visits = self._state, {"person": person, "time": time, "site": site}
+        state = self._state
+        visits = {"person": person, "time": time, "site": site}
         state.need_outcome("predict_outcome")
         labels, numbers = outcomes.checked_times(state, times)
         cohort = self._new(blocks, covariates, "predict_outcome", None, exposure, visits)
@@ -349,7 +353,8 @@ class Result(Displayed):
         Takes new subjects as `transform` does, or by default the fitted ones. For a posterior it
         is the logarithm of the density averaged over the draws.
         """
-        state, what = self._state, "subject_log_likelihood"
+        state = self._state
+        what = "subject_log_likelihood"
         if blocks is None or state.reweighted or not state.preprocessing.closed_form:
             self._need_densities(what)
         if blocks is not None:
@@ -517,7 +522,8 @@ class Result(Displayed):
             )
 
     def _need_gaussian(self, what: str, used: list[int] | None = None) -> None:
-        if custom := [self.blocks[k] for k in self._state.custom if used is None or k in used]:
+        custom = [self.blocks[k] for k in self._state.custom if used is None or k in used]
+        if custom:
             raise ValueError(
                 f"{what} assumes Gaussian noise, but you gave {listing(custom)} a likelihood of "
                 "your own. Leave that block out, or use PyMC's predictive sampling on your model."

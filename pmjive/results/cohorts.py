@@ -52,7 +52,8 @@ def at_times(state: State, cohort: Cohort, times: Array, k: int | None) -> Array
 
     The cost is cubic in a person's rows, so those are at most doubled at once.
     """
-    n_people, found = len(cohort.need_visits().people), []
+    n_people = len(cohort.need_visits().people)
+    by_block = []
     step = -(-cohort.shape[0] // n_people)
     for some in (times[i : i + step].tolist() for i in range(0, len(times), step)):
         rows = history.with_future(cohort, some)
@@ -60,8 +61,8 @@ def at_times(state: State, cohort: Cohort, times: Array, k: int | None) -> Array
             prediction.scores(state, rows)[:2] if k is None else prediction.cells(state, rows, k)
         )
         new = np.array(moments)[:, : n_people * len(some)]
-        found.append(new.reshape(2, n_people, len(some), new.shape[-1]))
-    return np.concatenate(found, axis=2)
+        by_block.append(new.reshape(2, n_people, len(some), new.shape[-1]))
+    return np.concatenate(by_block, axis=2)
 
 
 def _warn_of_held_covariates(state: State, cohort: Cohort) -> None:

@@ -15,7 +15,9 @@ from pmjive.support.display import Summary
 from pmjive.support.messages import count, listing, quote
 from pmjive.support.types import Array
 
-_GROUPS, _PAIRS, _FIRST = 8, 6, 3
+_GROUPS = 8
+_PAIRS = 6
+_FIRST = 3
 _LOOKS = {"bernoulli": "binary", "ordinal": "ordinal", "negativebinomial": "like counts"}
 
 
@@ -48,7 +50,8 @@ def data(state: State) -> str:
         facts.append(f"{'Gaussian ' * bool(steps.codings)}features {' and '.join(done)}")
     if steps.codings and steps.encoding:
         facts.append(f"{listing(each.name for each in steps.encoding)} in the linear predictors")
-    if exposed := [steps.names[k] for k, coding in steps.codings.items() if coding.exposure]:
+    exposed = [steps.names[k] for k, coding in steps.codings.items() if coding.exposure]
+    if exposed:
         facts.append(f"exposure for {listing(exposed)}")
     return "; ".join(facts)
 
@@ -62,7 +65,8 @@ def ranks(state: State) -> str:
     """The groups with the most components, and a count of the rest."""
     groups = sorted(state.structure.groups, key=lambda group: -group.rank)
     shown = [f"{x.label} {x.rank}" for x in state.structure.groups if x in groups[:_GROUPS]]
-    if rest := groups[_GROUPS:]:
+    rest = groups[_GROUPS:]
+    if rest:
         shown.append(f"and {sum(x.rank for x in rest)} in {count(len(rest), 'more group')}")
     how = "given" if state.sharing is None else "learnt from the data"
     listed = f": {', '.join(shown)}" if shown else ""
@@ -94,14 +98,13 @@ def largest(state: State) -> list[str]:
 
 def shared(state: State) -> str:
     """How much of each block the shared components hold."""
-    mask, shares = (
-        state.structure.mask,
-        state.parameters.variance_shares(state.preprocessing.slices),
-    )
-    if not (flags := mask.sum(axis=0) > 1).any():
+    mask = state.structure.mask
+    shares = state.parameters.variance_shares(state.preprocessing.slices)
+    flags = mask.sum(axis=0) > 1
+    if not flags.any():
         return "No component is shared."
-    found = zip(state.structure.names, np.nansum(shares[:, flags], axis=1), strict=True)
-    parts = [f"{share:.0%} of {name}" for name, share in found if share > 0]
+    by_block = zip(state.structure.names, np.nansum(shares[:, flags], axis=1), strict=True)
+    parts = [f"{share:.0%} of {name}" for name, share in by_block if share > 0]
     more = ", and more" * (len(parts) > _GROUPS)
     return f"Shared components hold {', '.join(parts[:_GROUPS])}{more}."
 
@@ -111,7 +114,8 @@ def finding(state: State) -> list[str]:
     lines = pairs(state) or [shared(state)]
     if state.sharing is not None and not (state.structure.mask.sum(axis=0) > 1).any():
         lines = [f"No component is shared, at a false-discovery rate of {constants.LEVEL:.0%}."]
-    if names := largest(state)[:_FIRST]:
+    names = largest(state)[:_FIRST]
+    if names:
         lines.append(f"Read {', '.join(names)} first; cross_validate says which components hold.")
     return lines
 
@@ -142,7 +146,8 @@ def by_degree(state: State) -> list[str]:
             "Some patterns are shared only in part: a block then has a shared component and one "
             "of its own with parallel loadings."
         )
-    if (shares := unnamed(state)).max() >= 0.0005:
+    shares = unnamed(state)
+    if shares.max() >= 0.0005:
         blocks = zip(state.structure.names, shares, strict=True)
         parts = ", ".join(f"{share:.1%} of {name}" for name, share in blocks)
         shown.append(f"Sharing that is not named, but helps predictions, explains {parts}.")
@@ -157,7 +162,7 @@ def _figures(kept: pd.DataFrame) -> str:
 def _by_level(kept: pd.DataFrame, timed: bool) -> str:
     """Whether two blocks change together, or only differ together."""
     verbs = {"between": "differ", "within": "change" if timed else "vary"}
-    found = [
+    phrases = [
         f"{verbs[str(level)]} together {level} people, in {count(len(rows), 'direction')} "
         f"({_figures(rows)})"
         for level, rows in kept.groupby("level")
@@ -165,15 +170,17 @@ def _by_level(kept: pd.DataFrame, timed: bool) -> str:
     absent = [
         f"to {verb} together {x} them" for x, verb in verbs.items() if x not in set(kept["level"])
     ]
-    return f"They {', and '.join(found)}" + "".join(f", and were not shown {x}" for x in absent)
+    return f"They {', and '.join(phrases)}" + "".join(f", and were not shown {x}" for x in absent)
 
 
 def unnamed(state: State) -> Array:
     """The share of each block's variance that other blocks' scores explain through its own."""
-    mask, covariance = state.structure.mask, state.score_prior.covariance
+    mask = state.structure.mask
+    covariance = state.score_prior.covariance
     shares = np.zeros(len(mask))
     for k, part in enumerate(state.preprocessing.slices):
-        loadings, others = state.parameters.loadings[part], np.delete(mask, k, axis=0).any(axis=0)
+        loadings = state.parameters.loadings[part]
+        others = np.delete(mask, k, axis=0).any(axis=0)
         cross = loadings[:, ~others] @ covariance[np.ix_(~others, others)]
         explained = np.vdot(cross.T, np.linalg.solve(covariance[np.ix_(others, others)], cross.T))
         shares[k] = explained / (np.square(loadings).sum() + state.parameters.noise[part].sum())
@@ -186,7 +193,8 @@ def predictable(state: State) -> Array:
     With the scores' covariance S, and their covariance C given the other blocks, the predictions
     of a block with the loadings W have the covariance ``W (S - C) W'``.
     """
-    prior, parameters = state.score_prior, state.parameters
+    prior = state.score_prior
+    parameters = state.parameters
     shares = np.zeros(len(state.structure.names))
     for k, part in enumerate(state.preprocessing.slices):
         others = state.preprocessing.block != k
@@ -200,7 +208,8 @@ def predictable(state: State) -> Array:
 
 def block_table(state: State) -> list[list[str]]:
     """Each block's size and its variance by kind of group; with 90% intervals for a posterior."""
-    structure, steps = state.structure, state.preprocessing
+    structure = state.structure
+    steps = state.preprocessing
     shares = state.parameters.flat().variance_shares(steps.slices)
     kinds = np.array([group.kind for group in structure.groups for _ in range(group.rank)], str)
     shown = ["joint", *(["partial"] if structure.partial_ranks else []), "individual"]
@@ -224,26 +233,30 @@ def block_table(state: State) -> list[list[str]]:
 
 def gaps(state: State) -> list[str]:
     """Who lacks what, and which features were set aside."""
-    notes, steps = [], state.preprocessing
+    notes = []
+    steps = state.preprocessing
     noun = steps.design.row_noun
     for k, name in enumerate(steps.names):
-        found = []
+        remarks = []
         if state.subjects is not None:
             share = state.subjects.availability[:, k]
-            if (absent := state.subjects.labels[share == 0]).size:
-                found.append(f"absent for {count(len(absent), noun)} ({listing(absent, 3)})")
-            if partial := int(((share > 0) & (share < 1)).sum()):
-                found.append(f"incomplete for {count(partial, noun)}")
-        if (aside := steps.all_features[k][~steps.kept[steps.all_slices[k]]]).size:
-            found.append(f"{count(len(aside), 'feature')} set aside ({listing(aside, 3)})")
+            absent = state.subjects.labels[share == 0]
+            if absent.size:
+                remarks.append(f"absent for {count(len(absent), noun)} ({listing(absent, 3)})")
+            partial = int(((share > 0) & (share < 1)).sum())
+            if partial:
+                remarks.append(f"incomplete for {count(partial, noun)}")
+        aside = steps.all_features[k][~steps.kept[steps.all_slices[k]]]
+        if aside.size:
+            remarks.append(f"{count(len(aside), 'feature')} set aside ({listing(aside, 3)})")
         constant = int(steps.constant[steps.all_slices[k]].sum())
         if constant:
-            found.append(
+            remarks.append(
                 f"{count(constant, 'feature')} constant within people, and counted once for each"
             )
-        found += _suggestion(steps, k)
-        if found:
-            notes.append(f"{name}: {'; '.join(found)}.")
+        remarks += _suggestion(steps, k)
+        if remarks:
+            notes.append(f"{name}: {'; '.join(remarks)}.")
     return [*notes, *unseen.findings(steps.unseen, steps.encoding, steps.names)]
 
 

@@ -32,10 +32,8 @@ def arviz_groups(state: State) -> dict[str, xr.Dataset]:
 
 def observations(state: State, values: Any) -> xr.Dataset:
     """Label the preprocessed features of all subjects, observed or replicated."""
-    subjects, features = (
-        portable(state.need_subjects("to_arviz").labels),
-        stacked_features(state.preprocessing),
-    )
+    subjects = portable(state.need_subjects("to_arviz").labels)
+    features = stacked_features(state.preprocessing)
     return labelled(values, OBSERVATIONS, subject=subjects, feature=features).to_dataset()
 
 
@@ -45,8 +43,10 @@ def by_cell(state: State, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     With ``h`` the share of a cell's noise variance that its fitted value takes up, leaving the
     cell out divides its residual, and its variance, by ``1 - h``.
     """
-    values, shape = state.values("to_arviz"), state.parameters.noise.shape[:2]
-    (i, j), cohort = np.nonzero(~np.isnan(values)), state.need_cohort("to_arviz")
+    values = state.values("to_arviz")
+    shape = state.parameters.noise.shape[:2]
+    (i, j) = np.nonzero(~np.isnan(values))
+    cohort = state.need_cohort("to_arviz")
     memory.require(8 * shape[0] * shape[1] * len(i), "Every draw of every cell", "Use fewer draws.")
     predictor = Predictor.of(state, cohort)
     site_noise = np.array([block.residuals.site_noise for block in state.posterior.blocks])
@@ -63,7 +63,8 @@ def by_cell(state: State, rng: np.random.Generator) -> dict[str, xr.Dataset]:
             fitted[draws, here] = (means * state.unit)[cells]
             variance[draws, here] = (variances * state.unit**2)[cells]
     left = 1 - variance / noise
-    error, sd = (values[i, j] - fitted) / left, np.sqrt(noise / left)
+    error = (values[i, j] - fitted) / left
+    sd = np.sqrt(noise / left)
     subjects = portable(state.need_subjects("to_arviz").labels).to_numpy()
     features = np.array(stacked_features(state.preprocessing), dtype=object)
     arrays = {

@@ -120,11 +120,11 @@ class Fit(Result):
     def noise_at_floor(self) -> dict[BlockName, list[Any]]:
         """The features whose noise variance fell to its floor, for the blocks that have any."""
         steps = self._state.preprocessing
-        found = {
+        by_block = {
             name: labels[self._record.at_floor[part]].tolist()
             for name, labels, part in zip(steps.names, steps.features, steps.slices, strict=True)
         }
-        return {name: labels for name, labels in found.items() if labels}
+        return {name: labels for name, labels in by_block.items() if labels}
 
     @property
     def identifiability(self) -> identifiability.Identifiability:
@@ -141,20 +141,23 @@ class Fit(Result):
             has its fitted mean removed, with any trend and site effects.
             `data` and `residual` are NaN where a cell is missing.
         """
-        state, k = self._state, block_position(block, self.blocks, "block")
+        state = self._state
+        k = block_position(block, self.blocks, "block")
         if k in state.preprocessing.codings:
             raise ValueError(
                 f"Block {quote(block)} is not Gaussian, so its data are no sum of parts. Use "
                 "reconstruct, or scores @ loadings for the parts of its linear predictor."
             )
-        part, subjects = state.preprocessing.slices[k], state.need_subjects("decompose")
+        part = state.preprocessing.slices[k]
+        subjects = state.need_subjects("decompose")
         data = state.values("decompose")[:, part] - state.parameters.mean[part]
         if state.preprocessing.design.arguments:
             cohort = state.need_cohort("decompose")
             rows = RowReader.of(state.preprocessing, state.unit, cohort).read(cohort.whole())
             fixed = state.posterior.blocks[k].fixed_part(rows.design, rows.site)
             data += state.parameters.mean[part] - fixed * state.unit[part]
-        scores, loadings = np.asarray(subjects.scores), state.parameters.loadings[part]
+        scores = np.asarray(subjects.scores)
+        loadings = state.parameters.loadings[part]
         parts = {kind: np.zeros(data.shape) for kind in ("joint", "partial", "individual")}
         for group in state.structure.groups_of(k):
             parts[group.kind] += scores[:, group.columns] @ loadings[:, group.columns].T
@@ -238,7 +241,8 @@ class Fit(Result):
 
     def summary(self) -> Summary:
         """What is printed for this fit, as text or, in a notebook, as HTML."""
-        record, state = self._record, self._state
+        record = self._record
+        state = self._state
         kind = "maximum likelihood" if record.log_prior is None else "penalised"
         facts = [describe.shared(state), describe.data(state), *describe.learnt(state)]
         solver = [

@@ -47,7 +47,8 @@ def intervals(
     state: State, draws: Parameters, scores: Array | None, probability: float
 ) -> Intervals:
     """From a flat batch of `draws`, and of `scores` if there are any."""
-    structure, steps = state.structure, state.preprocessing
+    structure = state.structure
+    steps = state.preprocessing
 
     def bounds(values: Array) -> Array:
         return np.quantile(values, [(1 - probability) / 2, (1 + probability) / 2], axis=0)

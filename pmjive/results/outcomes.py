@@ -17,7 +17,8 @@ from pmjive.support.types import Array, BlockName
 OUTCOME = "outcome"
 _KINDS = {"number": "a number", "classes": "classes", "ordered": "ordered classes"}
 # Years in place of days are 365 times too short, and months in place of years 12 times too long.
-_TOO_SHORT, _TOO_LONG = 100, 5
+_TOO_SHORT = 100
+_TOO_LONG = 5
 
 
 def checked_times(state: State, times: Any) -> tuple[pd.Index | None, Array | None]:
@@ -75,10 +76,8 @@ def pattern_names(state: State) -> list[str]:
 
 
 def pattern(state: State, name: str) -> dict[BlockName, xr.DataArray]:
-    steps, values = (
-        state.preprocessing,
-        state.need_outcome(name).pattern[:, pattern_names(state).index(name)],
-    )
+    steps = state.preprocessing
+    values = state.need_outcome(name).pattern[:, pattern_names(state).index(name)]
     return by_block(
         state.structure,
         lambda k: labelled(values[steps.slices[k]], name, feature=steps.features[k]),

@@ -29,7 +29,8 @@ from pmjive.support.messages import (
 )
 from pmjive.support.types import Seed
 
-_R_HAT, _ESS = 1.01, 400
+_R_HAT = 1.01
+_ESS = 400
 _PREDICTIVE_CELLS = 2**24
 
 
@@ -69,7 +70,8 @@ class Posterior(Result):
 
     def intervals(self, probability: float = 0.9) -> Intervals:
         """Equal-tailed credible intervals of the loadings, scores and variance explained."""
-        state, scores = self._state, None
+        state = self._state
+        scores = None
         if state.subjects is not None:
             scores = np.concatenate(state.subjects.scores)
         probability = check_fraction("probability", probability)
@@ -101,7 +103,8 @@ class Posterior(Result):
         random_seed : int or Generator, optional
             For the replicates.
         """
-        state, record = self._state, self._record
+        state = self._state
+        record = self._record
         groups = export.arviz_groups(state)
         groups["posterior"] = groups["posterior"].merge(
             self.other_variables, join="override", compat="override"
@@ -161,7 +164,8 @@ class Posterior(Result):
 
     def summary(self) -> Summary:
         """What is printed for this posterior, as text or, in a notebook, as HTML."""
-        state, record = self._state, self._record
+        state = self._state
+        record = self._record
         n_chains, n_draws = state.parameters.noise.shape[:2]
         facts = [
             describe.data(state),
@@ -192,7 +196,8 @@ def judged(
     log_likelihood: xr.Dataset | None = None,
 ) -> Posterior:
     """The posterior, with a warning if the aligned draws have not converged."""
-    parameters, steps = state.parameters, state.preprocessing
+    parameters = state.parameters
+    steps = state.preprocessing
     columns = [parameters.loadings[..., state.structure.mask[steps.block]]]
     for k, part in enumerate(steps.slices):
         if k not in state.custom and k not in steps.codings:
@@ -214,13 +219,15 @@ def judged(
     )
     posterior = Posterior(state, record)
     doubts.warn_of_components(state)
-    if message := not_converged(posterior):
+    message = not_converged(posterior)
+    if message:
         warn(message, ConvergenceWarning)
     return posterior
 
 
 def not_converged(posterior: Posterior) -> str | None:
-    if problems := _problems(posterior._record):
+    problems = _problems(posterior._record)
+    if problems:
         return f"The aligned draws cannot be trusted yet. {' '.join(problems)}"
     return None
 

@@ -18,8 +18,10 @@ from pmjive.support.types import Array, BlockName
 
 def preprocessing(state: State, k: int) -> xr.Dataset:
     steps = state.preprocessing
-    part, labels = steps.all_slices[k], steps.all_features[k]
-    coefficients, kept = steps.coefficients[:, part].copy(), steps.kept[part]
+    part = steps.all_slices[k]
+    labels = steps.all_features[k]
+    coefficients = steps.coefficients[:, part].copy()
+    kept = steps.kept[part]
     if steps.design.arguments and k not in steps.codings:
         # Least squares knew nothing of people, times and sites; the model has corrected it.
         coefficients[1:, kept] += _on_covariates(state, k)[1:] * steps.scale[part][kept]
@@ -64,11 +66,14 @@ def cells(state: State, cohort: Cohort, k: int, longer: Cohort | None = None) ->
 def log_densities(
     state: State, cohort: Cohort, given: Mapping[int, Any]
 ) -> dict[BlockName, pd.DataFrame]:
-    roster, found = state.roster("log_density"), ByBlock[pd.DataFrame]()
+    roster = state.roster("log_density")
+    by_block = ByBlock[pd.DataFrame]()
     for k, block in given.items():
         values = values_for(roster, block, k, state.preprocessing)
-        found[cohort.names[k]] = frame(prediction.log_density(state, cohort, k, values), cohort, k)
-    return found
+        by_block[cohort.names[k]] = frame(
+            prediction.log_density(state, cohort, k, values), cohort, k
+        )
+    return by_block
 
 
 def frame(values: Array, cohort: Cohort, k: int) -> pd.DataFrame:
@@ -85,7 +90,8 @@ def restored(labels: pd.Index) -> pd.Index:
 
 def _regression(state: State, coefficients: Array, labels: pd.Index) -> xr.Dataset:
     """With the intercept where the covariates are 0, and not at their means."""
-    steps, slopes = state.preprocessing, coefficients[1:]
+    steps = state.preprocessing
+    slopes = coefficients[1:]
     origin = np.array([each.centre for each in steps.encoding for _ in each.terms])
     return xr.Dataset(
         {

@@ -95,7 +95,8 @@ class VariationalFit(Fit):
 
     def summary(self) -> Summary:
         """What is printed for this fit, as text or, in a notebook, as HTML."""
-        state, record = self._state, self._record
+        state = self._state
+        record = self._record
         facts = [*describe.finding(state), *outcomes.notes(state)]
         solver = (
             f"ELBO {self.elbo:,.1f}; {'converged' if self.converged else 'NOT converged'} in "

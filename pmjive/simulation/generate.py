@@ -19,7 +19,8 @@ from pmjive.simulation.visits import Schedule
 from pmjive.support.messages import check_choice, check_fraction, check_integer, generator, quote
 from pmjive.support.types import Array, BlockName, Seed
 
-_CLASS_MEANS, _CLASS_WEIGHTS = np.array([-4.0, 0.0, 4.0]), np.array([0.2, 0.5, 0.3])
+_CLASS_MEANS = np.array([-4.0, 0.0, 4.0])
+_CLASS_WEIGHTS = np.array([0.2, 0.5, 0.3])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -149,10 +150,8 @@ def simulate(
     check_choice("scores", scores, ("gaussian", "mixture"))
     check_choice("loadings", loadings, ("gaussian", "rademacher"))
     shares = {"joint": joint_share, "individual": individual_share, "partial": partial_share}
-    cells, absent = (
-        _chances("missing_cells", missing_cells, names),
-        _chances("missing_blocks", missing_blocks, names),
-    )
+    cells = _chances("missing_cells", missing_cells, names)
+    absent = _chances("missing_blocks", missing_blocks, names)
     rng = generator(random_seed, default=None)
 
     schedule = None
@@ -163,9 +162,12 @@ def simulate(
     else:
         schedule = Schedule.drawn(n, visits, sites, level_shares, rng)
         kinds = [group.kind for group in structure.groups for _ in range(group.rank)]
-        true_scores, mixing, n = schedule.process(kinds, rng), np.eye(structure.rank), n * visits
+        true_scores = schedule.process(kinds, rng)
+        mixing = np.eye(structure.rank)
+        n = n * visits
     weights = np.array([w for group in structure.groups for w in range(group.rank, 0, -1)])
-    shapes, variances = [], []
+    shapes = []
+    variances = []
     for p, model in zip(sizes, noise_models(noise, names), strict=True):
         raw = rng.standard_normal((p, structure.rank))
         shapes.append(((np.sign(raw) if loadings == "rademacher" else raw) * weights) @ mixing)
@@ -211,7 +213,9 @@ def simulate_feng(n_features: int = 1000, *, random_seed: Seed = None) -> Simula
     if check_integer("n_features", n_features, 20) % 20:
         raise ValueError(f"n_features must be a multiple of 20; got {n_features}.")
     structure = Structure.from_arguments(["block1", "block2"], 1, [1, 2], None)
-    i, j, k = np.arange(100), np.arange(100), np.arange(n_features)
+    i = np.arange(100)
+    j = np.arange(100)
+    k = np.arange(n_features)
     scores = np.column_stack([i // 50, i // 25 % 2, i % 3, i % 2]).astype(float)
     scores = (scores - scores.mean(axis=0)) / scores.std(axis=0)
     first = np.column_stack([j >= 50, (-1.0) ** j, 0 * j, 0 * j])
@@ -236,7 +240,9 @@ def assemble(
     subjects = pd.Index([f"s{i + 1}" for i in range(len(scores))], name="subject")
     subjects = subjects if schedule is None else schedule.labels
     centred = scores - scores.mean(axis=0)
-    frames, loadings, noise = [], [], []
+    frames = []
+    loadings = []
+    noise = []
     for k, (name, shape, variance) in enumerate(
         zip(structure.names, shapes, variances, strict=True)
     ):
@@ -250,8 +256,10 @@ def assemble(
             size = np.linalg.norm(centred[:, group.columns] @ part.T)
             direction[:, group.columns] = part * np.sqrt(share) / size
         # With the block t * signal + errors, the shares are right where its norm is t.
-        signal, rest = centred @ direction.T, errors - errors.mean(axis=0)
-        room, overlap = 1 - np.sum(signal**2), np.sum(signal * rest)
+        signal = centred @ direction.T
+        rest = errors - errors.mean(axis=0)
+        room = 1 - np.sum(signal**2)
+        overlap = np.sum(signal * rest)
         if room <= 0:
             raise ValueError(
                 f"The shares of block {quote(name)} leave no room for noise; lower them."
@@ -274,26 +282,28 @@ def assemble(
 
 
 def _shares(structure: Structure, k: int, shares: Mapping[str, Any]) -> dict[Group, float]:
-    groups, found = structure.groups_of(k), {}
+    groups = structure.groups_of(k)
+    by_block = {}
     for group in groups:
         argument = f"{group.kind}_share"
         share = check_fraction(
             argument, per_block(argument, shares[group.kind], structure.names)[k]
         )
-        found[group] = share / sum(other.kind == group.kind for other in groups)
-    if sum(found.values()) >= 1:
+        by_block[group] = share / sum(other.kind == group.kind for other in groups)
+    if sum(by_block.values()) >= 1:
         raise ValueError(
-            f"The shares of block {quote(structure.names[k])} sum to {sum(found.values()):g}; they "
-            "must sum to less than 1, to leave room for noise."
+            f"The shares of block {quote(structure.names[k])} sum to "
+            f"{sum(by_block.values()):g}; they must sum to less than 1, to leave room for noise."
         )
-    return found
+    return by_block
 
 
 def _draw_scores(
     n: int, structure: Structure, mixture: bool, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Scores with identity covariance, and the factor that gives the design's own covariance."""
-    scores, mixing = rng.standard_normal((n, structure.rank)), np.eye(structure.rank)
+    scores = rng.standard_normal((n, structure.rank))
+    mixing = np.eye(structure.rank)
     if mixture and (rank := structure.joint_rank):
         shifts = _CLASS_MEANS - _CLASS_WEIGHTS @ _CLASS_MEANS
         mixing[:rank, :rank] = np.linalg.cholesky(np.eye(rank) + _CLASS_WEIGHTS @ shifts**2)

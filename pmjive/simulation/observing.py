@@ -29,8 +29,10 @@ def observe(
     `more` is added to the linear predictor, in units of the Gaussian block's noise. Its personal
     residuals have the `personal_variance`, which counts as noise.
     """
-    frame, size = data.complete[name], _NOISE.get(family.support, 1.0)
-    p, ordinal = frame.shape[1], family.support == "ordinal"
+    frame = data.complete[name]
+    size = _NOISE.get(family.support, 1.0)
+    p = frame.shape[1]
+    ordinal = family.support == "ordinal"
     block = Observation(family, np.ones(p), [(1, 2, 3, 4, 5)] * p * ordinal, [1] * p)
     extra = np.tile(_PARAMETERS.get(family.name, block.prior[0]), (p, 1))
     level = rng.uniform(-1, 1, p) * (family.support != "real")

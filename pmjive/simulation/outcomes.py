@@ -18,10 +18,8 @@ def draw(data: Any, kind: str, source: Any, share: float, rng: np.random.Generat
     check_choice("outcome", kind, KINDS)
     groups = data.scores["group"].values
     check_choice("outcome_source", source, [*dict.fromkeys(groups), "features"])
-    ratio, index = (
-        share / (1 - check_fraction("outcome_share", share)),
-        data.scores.indexes["subject"],
-    )
+    ratio = share / (1 - check_fraction("outcome_share", share))
+    index = data.scores.indexes["subject"]
     if source == "features":
         signals = [
             data.scores.sel(component=w["component"]).values @ w.values.T

@@ -26,7 +26,8 @@ class Schedule:
     def drawn(
         cls, n: int, visits: int, sites: int, shares: Any, rng: np.random.Generator
     ) -> "Schedule":
-        visits, sites = check_integer("visits", visits, 1), check_integer("sites", sites, 1)
+        visits = check_integer("visits", visits, 1)
+        sites = check_integer("sites", sites, 1)
         given = shares if isinstance(shares, Mapping) else dict.fromkeys(_PARTS, shares)
         parts = {name: np.array(given.get(name, _SHARES), dtype=float) for name in _PARTS}
         valid = (
@@ -59,10 +60,8 @@ class Schedule:
 
     def process(self, parts: list[str], rng: np.random.Generator) -> Array:
         """(row, column): of variance 1, with the shares of each column's part. Change is linear."""
-        (n, visits), weights = (
-            self.time.shape,
-            np.sqrt([self.shares[x] for x in parts]).reshape(-1, 3),
-        )
+        (n, visits) = self.time.shape
+        weights = np.sqrt([self.shares[x] for x in parts]).reshape(-1, 3)
         if visits == 1:
             return rng.standard_normal((n, len(parts)))
         level, slope = rng.standard_normal((2, n, 1, len(parts)))
@@ -91,7 +90,8 @@ class Schedule:
                     data, name, families[k], rng, more, lasting.shares["noise"].sum() * repeated
                 )
             else:
-                data.complete[name], data.blocks[name] = frame + more, frame + more
+                data.complete[name] = frame + more
+                data.blocks[name] = frame + more
 
     def _effects(self, n_features: int, rng: np.random.Generator) -> Array:
         """(row, feature): everyone's linear trend and the sites' effects, each of variance 1/4."""

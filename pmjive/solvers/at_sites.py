@@ -82,7 +82,7 @@ def maximise(
 
 
 @dataclass(frozen=True, eq=False)
-class _Regression:
+class _SiteRegression:
     """Weighted least squares on the covariates and the sites, with the sites absorbed."""
 
     covariates: Array  # (row, term)
@@ -93,7 +93,7 @@ class _Regression:
     inverse: Array  # (column, term, term): of the covariates' cross-products within sites
 
     @classmethod
-    def of(cls, covariates: Array, site: Array, n_sites: int, weights: Array) -> "_Regression":
+    def of(cls, covariates: Array, site: Array, n_sites: int, weights: Array) -> "_SiteRegression":
         site_weights = sums_by_class(weights, site, n_sites).clip(1e-300)
         sums = moments_by_class(weights, covariates, site, n_sites)
         means = sums / site_weights[..., None]
@@ -119,7 +119,7 @@ class _SiteData:
     prepared: Prepared
     values: Array  # (row, feature), NaN where missing
     site_noise: Array
-    regression: _Regression
+    regression: _SiteRegression
 
     @classmethod
     def of(cls, prepared: Prepared, site_noise: Array) -> "_SiteData":
@@ -127,7 +127,7 @@ class _SiteData:
         values = prepared.values()
         covariates = cohort.design[:, 1:] / prepared.preprocessing.design.units(Role.COVARIATE)
         weights = ~np.isnan(values) / site_noise[cohort.site]
-        regression = _Regression.of(covariates, cohort.site, cohort.n_sites, weights)
+        regression = _SiteRegression.of(covariates, cohort.site, cohort.n_sites, weights)
         return cls(prepared, values, site_noise, regression)
 
     def less(self, terms: Terms) -> Array:
@@ -143,7 +143,7 @@ class _SiteData:
         centred = replace(parameters, mean=0 * parameters.mean).flat()
         has_data = regression.weights.any(axis=1, keepdims=True)
         weights = np.repeat(1.0 * has_data, loadings.shape[1], axis=1)
-        of_scores = _Regression.of(
+        of_scores = _SiteRegression.of(
             regression.covariates, regression.site, len(self.site_noise), weights
         )
         unit = self.prepared.statistics.columns.unit[:, None]

@@ -78,7 +78,9 @@ def maximise(
         search = _Search(statistics, structure, options, rng, report, single)
         if init is not None and single:
             run = search.finish(search.begin(search.make(init, search.full)))
-            kinds, runs, winner = [_kind(init)], [run], 0
+            kinds = [_kind(init)]
+            runs = [run]
+            winner = 0
         elif isinstance(init, str):
             kinds, runs, winner = search.screen(repeat(init), default=False)
         else:
@@ -148,7 +150,8 @@ class _Search:
         self, kinds: Iterator[str | Parameters], default: bool
     ) -> tuple[list[str], list[Run], int]:
         """Run starts; while they disagree, add rounds of more until one brings no improvement."""
-        sketch, options = self.starter.statistics, self.options
+        sketch = self.starter.statistics
+        options = self.options
         size = options.n_starts or (6 if all(sketch.columns.isotropic) else 15)
         # The weakest of several shared components is easily misplaced by every start alike.
         shared = np.sum(self.structure.mask.sum(axis=0) > 1)
@@ -158,7 +161,8 @@ class _Search:
         contenders: list[int] = []
         starts: list[Parameters] = []
         for _ in range(1 if options.n_starts else _ROUNDS):
-            before, batch = _values(runs).max(initial=-np.inf), list(islice(kinds, size))
+            before = _values(runs).max(initial=-np.inf)
+            batch = list(islice(kinds, size))
             used += ["swap"] * len(starts) + [_kind(each) for each in batch]
             new, decided = self._heat(starts + [self.make(kind, sketch) for kind in batch])
             contenders += [len(runs) + i for i in decided]
@@ -176,7 +180,8 @@ class _Search:
         The eventual winner leads after some 10 iterations, and more are run where they are cheap.
         Of the starts that are still climbing then, only the leaders go on.
         """
-        sketch, options = self.starter.statistics, self.options
+        sketch = self.starter.statistics
+        options = self.options
         limit = int(np.clip(400 // max(self.structure.rank, 1), 10, 60))
         limit = min(limit * (1 if options.accelerate else 20), options.max_iter)
         runs = self._em(sketch, Parameters.stack(starts), _SCREENING_TOL, limit)
@@ -235,7 +240,9 @@ class _Search:
         self, run: Run, tol: float, statistics: AnyStatistics | None = None, limit: float = np.inf
     ) -> Run:
         left = int(min(self.options.max_iter - run.n_iter, limit))
-        data, end, stretch = statistics or self.full, run.n_iter + left, _STRETCH
+        data = statistics or self.full
+        end = run.n_iter + left
+        stretch = _STRETCH
         if not (self.options.accelerate and isinstance(data, Statistics) and self._pinned(data)):
             return run.then(self._em(data, Parameters.stack([run.parameters]), tol, left)[0])
         while True:
@@ -247,7 +254,8 @@ class _Search:
 
     def _pinned(self, data: Statistics) -> bool:
         """Whether a wide block fixes the scores, while its missing cells make steps dear."""
-        whole, widths = self.statistics, data.columns.n_features
+        whole = self.statistics
+        widths = data.columns.n_features
         if not isinstance(whole, Statistics) or max(widths) <= 2 * data.n_subjects:
             return False
         if whole.rows.scales is not None:

@@ -141,11 +141,11 @@ class Starter:
             else:
                 scores = choose(group.rank, {k: (left[k], int(unused[k])) for k in group.blocks})
             for k in group.blocks:
-                found = left[k].T @ scores
-                left[k] -= scores @ found.T
+                projections = left[k].T @ scores
+                left[k] -= scores @ projections.T
                 unused[k] -= group.rank
                 part = self.statistics.columns.slices[k]
-                loadings[part, group.start : group.start + scores.shape[1]] = found
+                loadings[part, group.start : group.start + scores.shape[1]] = projections
         return loadings
 
     def _zeros(self) -> Array:
@@ -163,7 +163,8 @@ class Starter:
     @cached_property
     def _block_noise(self) -> Array:
         """The mean of each block's eigenvalues beyond its total rank."""
-        statistics, columns = self.statistics, self.statistics.columns
+        statistics = self.statistics
+        columns = self.statistics.columns
         noise = []
         for k, (values, rank) in enumerate(
             zip(self._blocks, self.structure.mask.sum(axis=1), strict=True)

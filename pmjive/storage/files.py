@@ -21,7 +21,8 @@ from pmjive.support.messages import DataWarning, warn
 FORMAT_VERSION = 4
 _UNSEALED = (1, 2)
 
-_VERSION, _METADATA = "pmjive_format_version", "pmjive_metadata"
+_VERSION = "pmjive_format_version"
+_METADATA = "pmjive_metadata"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
@@ -58,13 +59,15 @@ def write(path: Any, state: State, record: FitRecord | SamplingRecord, subjects:
 def to_bytes(state: State, record: FitRecord | SamplingRecord) -> bytes:
     """The file that `write` would make."""
     with tempfile.TemporaryDirectory() as folder:
-        write(path := Path(folder) / "result.nc", state, record, subjects=True)
+        path = Path(folder) / "result.nc"
+        write(path, state, record, subjects=True)
         return path.read_bytes()
 
 
 def from_bytes(data: bytes) -> tuple[State, FitRecord | SamplingRecord]:
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder) / "result.nc").write_bytes(data)
+        path = Path(folder) / "result.nc"
+        path.write_bytes(data)
         return read(path)
 
 
@@ -100,7 +103,7 @@ def read(path: Any) -> tuple[State, FitRecord | SamplingRecord]:
         sealed = integrity.verify(source)
         with xr.open_dataset(source, engine="h5netcdf", phony_dims="sort") as opened:
             version = opened.attrs.get(_VERSION)
-            if version in range(1, FORMAT_VERSION + 1):
+            if version is not None and version in range(1, FORMAT_VERSION + 1):
                 if not sealed and version not in _UNSEALED:
                     raise integrity.Damaged
                 return layout.unpack(opened.load(), json.loads(opened.attrs[_METADATA]), version)

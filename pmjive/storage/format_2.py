@@ -15,7 +15,8 @@ def upgraded(old: dict[str, Any], state: State, n_terms: int) -> dict[str, Any]:
     design's columns only if some block had them. Its table `extra` held the noise's shape and its
     prior's shape and rate, or else a family's parameters and their prior's means and variances.
     """
-    q, rank = state.preprocessing.design.n_columns, state.structure.rank
+    q = state.preprocessing.design.n_columns
+    rank = state.structure.rank
     basis = old.get("belief_mixing", np.eye(rank))
     new = {"unit": old["belief_unit"], "factor_basis": basis}
     new["factor_precision"] = np.linalg.inv(basis @ basis.T)
@@ -24,7 +25,8 @@ def upgraded(old: dict[str, Any], state: State, n_terms: int) -> dict[str, Any]:
         had = {name.removeprefix(prefix): x for name, x in old.items() if name.startswith(prefix)}
         columns = had["columns"] + (q - n_terms) * (had["columns"] >= n_terms)
         every = np.union1d(np.arange(q), columns)
-        place, p = columns[:, None] == every, len(had["mean"])
+        place = columns[:, None] == every
+        p = len(had["mean"])
         variance = had["prior"] @ place
         variance[:q] = np.r_[constants.INTERCEPT_SD, [constants.SLOPE_SD] * (q - 1)] ** 2
         parts = {

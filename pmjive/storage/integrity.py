@@ -45,7 +45,8 @@ def _walk_heaps(data: mmap.mmap) -> None:
     """
     end = 0
     while (start := data.find(_HEAP, end)) >= 0:
-        at, end = start + 16, start + int.from_bytes(data[start + 8 : start + 16], "little")
+        at = start + 16
+        end = start + int.from_bytes(data[start + 8 : start + 16], "little")
         if not at <= end <= len(data):
             raise Damaged
         while at + 16 <= end:

@@ -61,7 +61,9 @@ def _leading(state: State) -> tuple[str, ...]:
 
 
 def _model_parts(state: State) -> tuple[Parts, Parts]:
-    structure, steps, parameters = state.structure, state.preprocessing, state.parameters
+    structure = state.structure
+    steps = state.preprocessing
+    parameters = state.parameters
     lead = _leading(state)
     names = np.array([str(x) if str(x).isprintable() else ascii(x) for x in steps.names], object)
     widths = [len(labels) for labels in steps.all_features]

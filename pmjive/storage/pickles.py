@@ -14,6 +14,7 @@ import cloudpickle
 import numpy as np
 
 from pmjive.data import preprocessing
+from pmjive.data.preprocessing import study
 from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.estimates.state import State
 from pmjive.model import noise_priors
@@ -45,17 +46,18 @@ def answer_to_old_names() -> None:
     for old, new in _MOVED.items():
         sys.modules[old] = importlib.import_module(new)
     vars(preprocessing)["Preprocessing"] = Preprocessing
+    vars(study)["Study"] = study.StudyDesign
     vars(noise_priors).update(NormalLoadings=_NormalLoadings, MixedLoadings=GroupLoadings)
 
 
 def own_families(state: State) -> list[bytes]:
     """The classes of the user's families, which a worker process has no other way to know."""
-    found = []
+    families = []
     for kind in {type(coding.family) for coding in state.preprocessing.codings.values()}:
         if kind.name not in NAMED:
             with suppress(pickle.PicklingError, TypeError):  # the reader must then define it
-                found.append(cloudpickle.dumps(kind))
-    return found
+                families.append(cloudpickle.dumps(kind))
+    return families
 
 
 def define(families: Iterable[bytes]) -> None:

@@ -138,7 +138,8 @@ def _with_draws(dims: list[str], array: Any) -> tuple[list[str], Any]:
 def codings(metadata: Parts) -> dict[int, Coding]:
     by_block = {}
     for each in map(dict, metadata.get("families", ())):
-        k, family = each.pop("block"), _family(each.pop("family"), each.pop("settings"))
+        k = each.pop("block")
+        family = _family(each.pop("family"), each.pop("settings"))
         by_block[k] = Coding(family, **{name: codec.decode(x) for name, x in each.items()})
     return by_block
 

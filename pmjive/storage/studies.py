@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmjive.data.preprocessing.study import Study
+from pmjive.data.preprocessing.study import StudyDesign
 from pmjive.data.preprocessing.trends import Trend
 from pmjive.data.reading.tables import plain_index
 from pmjive.data.subjects.visits import Visits
@@ -26,7 +26,8 @@ _ROWS = {"row_person": "person", "row_time": "time", "row_start": "start", "row_
 
 
 def pack(variables: Parts, metadata: Parts, state: State) -> None:
-    if (study := state.preprocessing.study) is None:
+    study = state.preprocessing.study
+    if study is None:
         return
     metadata["study"] = {
         "repeated": study.repeated,
@@ -49,14 +50,16 @@ def pack(variables: Parts, metadata: Parts, state: State) -> None:
 
 
 def unpack(state: State, dataset: xr.Dataset, metadata: Parts) -> State:
-    if (plain := metadata.get("study")) is None:
+    plain = metadata.get("study")
+    if plain is None:
         return state
-    sites, cohort = plain_index(codec.decode(plain["sites"])), state.cohort
+    sites = plain_index(codec.decode(plain["sites"]))
+    cohort = state.cohort
     arrays = {field: dataset[name].values for name, (_, field) in _STUDY.items()}
     trend, course = (
         Trend(dataset[f"{x}_knots"].values, dataset[f"{x}_contrasts"].values) for x in _TRENDS
     )
-    study = Study(
+    study = StudyDesign(
         plain["repeated"],
         plain["time_format"],
         sites,

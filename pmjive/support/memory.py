@@ -13,7 +13,8 @@ _ALWAYS_FITS = 2**26
 def available() -> int:
     """Bytes that this process may still use, within a container's limit and its own."""
     process = psutil.Process()
-    limits, used = [psutil.virtual_memory().available], process.memory_info()
+    limits = [psutil.virtual_memory().available]
+    used = process.memory_info()
     limits += [limit - used.rss for limit in control_group_limits()]
     if hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         limits.append(cap - used.vms)

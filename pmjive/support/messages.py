@@ -41,8 +41,10 @@ def warn(message: str, category: type[Warning]) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    if (recorded := _RECORDED.get()) is not None:
+        frame = frame.f_back
+        level = level + 1
+    recorded = _RECORDED.get()
+    if recorded is not None:
         recorded.append(message)
     warnings.warn(message, category, stacklevel=level)
 

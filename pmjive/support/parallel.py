@@ -16,7 +16,9 @@ from pmjive.support.progress import progress
 
 T = TypeVar("T")
 
-_COUNTING, _limit, _inside = threading.Lock(), ExitStack(), 0
+_COUNTING = threading.Lock()
+_limit = ExitStack()
+_inside = 0
 
 
 def each(
@@ -46,7 +48,8 @@ def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T
     matrices. Few items are in hand at once, so an interrupt waits for no more than those.
     """
     blas = _controller().select(user_api="blas").lib_controllers if len(items) > 1 else ()
-    if (number := min((x.num_threads or 1 for x in blas), default=1)) < 2:
+    number = min((x.num_threads or 1 for x in blas), default=1)
+    if number < 2:
         yield from map(function, items)
         return
     with _one_thread(), ThreadPoolExecutor(number) as pool:

@@ -114,7 +114,7 @@ def test_each_subjects_log_likelihood_is_the_dense_one(method):
     np.testing.assert_allclose(fit.subject_log_likelihood(), expected)
     np.testing.assert_allclose(fit.subject_log_likelihood(data.blocks, **data.design), expected)
     assert fit.log_likelihood == pytest.approx(expected.sum())
-    with pytest.raises(ValueError, match="needs sites of the fit.*For a new site, use predict"):
+    with pytest.raises(ValueError, match=r"needs sites of the fit.*For a new site, use predict"):
         fit.subject_log_likelihood(data.blocks, **data.design | {"site": data.site + 1})
 
 

@@ -68,7 +68,9 @@ def test_select_ranks_finds_the_planted_ranks(options):
 
 def test_select_ranks_keeps_to_its_caps_and_shares_in_part_only_on_request():
     ranks = {"joint_rank": 0, "individual_ranks": 2, "partial_ranks": {("a", "b"): 1}}
-    data = pj.simulate(300, dict.fromkeys("abc", 30), **ranks, individual_share=0.5, sites=3, random_seed=0)
+    data = pj.simulate(
+        300, dict.fromkeys("abc", 30), **ranks, individual_share=0.5, sites=3, random_seed=0
+    )
     assert pj.select_ranks(data.blocks, partial=True, **data.design).ranks == data.ranks
     with pytest.warns(pj.RankWarning, match="'a\\+b' share components.*partial=True"):
         whole = pj.select_ranks(data.blocks, **data.design)

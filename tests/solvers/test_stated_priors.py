@@ -40,7 +40,7 @@ def model(data):
     ],
 )
 def test_the_elbo_is_that_of_the_pymc_model(model, loadings, slack):
-    """It is a little lower for a scale mixture, whose scales it takes for independent of the rest."""
+    """It is a little lower for a scale mixture, whose scales it takes for independent."""
     priors = pj.Priors(loadings=loadings, noise="weak")
     fit = model.fit("variational", priors=priors)
     latent, draw = model.to_pymc(latent=True, priors=priors), Sampler(fit, standardised=False)

@@ -28,10 +28,10 @@ def rotation(own: Array, own_mask: Array, full: Array, mask: Array, *, shared: b
     if not allowed.any():
         return np.zeros(allowed.shape)
     left, sizes, right = np.linalg.svd(own.T @ full * allowed, full_matrices=False)
-    found: Array = (left * (sizes > 1e-9 * sizes[0])) @ right * allowed
+    nearest: Array = (left * (sizes > 1e-9 * sizes[0])) @ right * allowed
     if shared:  # one without a counterpart would borrow a little of the others'
-        found *= np.square(found).sum(axis=0) > 0.5
-    return found
+        nearest *= np.square(nearest).sum(axis=0) > 0.5
+    return nearest
 
 
 def correlation(alone: Array, has: Array, clusters: Array, fold: Array) -> tuple[float, float]:
@@ -42,21 +42,23 @@ def correlation(alone: Array, has: Array, clusters: Array, fold: Array) -> tuple
     Each subject trains the other folds' fits, so every pair of subjects can count twice. The test
     therefore doubles the variance that independent clusters would give.
     """
-    total, found = np.zeros(len(clusters)), []
+    total = np.zeros(len(clusters))
+    correlations = []
     for a, b in combinations(range(len(alone)), 2):
         both = has[a] & has[b]
         if both.sum() > 3:
             x, y = (_normal_scores(alone[k, both], fold[both]) for k in (a, b))
             products = x * y / max(x.std() * y.std(), 1e-300)
             total[both] += products
-            found.append(products.mean())
-    if not found:
+            correlations.append(products.mean())
+    if not correlations:
         return np.nan, np.nan
     sums = np.bincount(clusters, total)
-    if len(sums := sums[sums != 0]) < 2:
+    sums = sums[sums != 0]
+    if len(sums) < 2:
         return 0.0, 1.0
     t = sums.mean() / np.sqrt(2 * sums.var(ddof=1) / len(sums) + 1e-300)
-    return float(np.mean(found)), float(stats.t.sf(t, len(sums) - 1))
+    return float(np.mean(correlations)), float(stats.t.sf(t, len(sums) - 1))
 
 
 def _normal_scores(scores: Array, fold: Array) -> Array:
@@ -85,7 +87,8 @@ def ties(loadings: Array, structure: Structure, n_subjects: int) -> list[list[in
 
     The angle between two has a standard error of about one over ``sqrt(n) log(ratio of sizes)``.
     """
-    sizes, runs = np.log(np.square(loadings).sum(axis=0) + 1e-300), list[list[int]]()
+    sizes = np.log(np.square(loadings).sum(axis=0) + 1e-300)
+    runs = list[list[int]]()
     for group in structure.groups:
         order = group.start + np.argsort(-sizes[group.columns], kind="stable")
         apart = -np.diff(sizes[order]) * np.sqrt(n_subjects) > 4
@@ -103,11 +106,10 @@ def stability(
     or between either of them and the component itself, if that is less. In a run of ties it is
     the cosine between one's loadings and the other's subspace.
     """
-    (values, mask), ((first, a), (second, b)) = (
-        full,
-        (_counterparts(full, x, block) for x in halves),
-    )
-    whole, by_block = np.zeros(len(mask.T)), np.full(mask.T.shape, np.nan)
+    (values, mask) = full
+    ((first, a), (second, b)) = (_counterparts(full, x, block) for x in halves)
+    whole = np.zeros(len(mask.T))
+    by_block = np.full(mask.T.shape, np.nan)
     for run in runs:
         patterns = [x[:, run] for x in (first, second, values)]
         whole[run] = _agreement(*patterns)
@@ -123,23 +125,30 @@ def _counterparts(full: Loadings, half: Loadings, block: Array) -> tuple[Array, 
     counterpart lacks some of the component's blocks, another fills those in. Also says whether
     the counterpart has the same blocks.
     """
-    (values, mask), (own, own_mask) = full, half
+    (values, mask) = full
+    (own, own_mask) = half
     parts = [block == k for k in range(len(mask))]
     products = np.array([values[rows].T @ own[rows] for rows in parts])
     squares = np.array([np.square(own[rows]).sum(axis=0) for rows in parts])
-    sizes, left, taken = np.square(values).sum(axis=0), mask.copy(), np.zeros_like(own_mask)
-    found, same = np.zeros(values.shape), np.zeros(len(sizes))
+    sizes = np.square(values).sum(axis=0)
+    left = mask.copy()
+    taken = np.zeros_like(own_mask)
+    counterparts = np.zeros(values.shape)
+    same = np.zeros(len(sizes))
     while True:
         cross = np.einsum("kc,kch->ch", left, products) * ~(left.T @ taken)
         slopes = cross / np.maximum(left.T @ squares, 1e-300)
-        if not (shares := slopes * cross / np.maximum(sizes, 1e-300)[:, None]).any():
-            return found, same
+        shares = slopes * cross / np.maximum(sizes, 1e-300)[:, None]
+        if not shares.any():
+            return counterparts, same
         c, h = np.unravel_index(shares.argmax(), shares.shape)
         used = left[:, c] & own_mask[:, h]
-        found[used[block], c] = slopes[c, h] * own[used[block], h]
+        counterparts[used[block], c] = slopes[c, h] * own[used[block], h]
         if np.array_equal(own_mask[:, h], mask[:, c]):
             same[c] = 1
-        left[used, c], taken[used, h], products[:, c, h] = False, True, 0
+        left[used, c] = False
+        taken[used, h] = True
+        products[:, c, h] = 0
 
 
 def _agreement(first: Array, second: Array, full: Array) -> Array:

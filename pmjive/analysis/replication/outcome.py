@@ -64,17 +64,18 @@ def table(
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """A row for each of the `predictions`, and each measure with its standard error."""
-    known, rows = ~np.isnan(values[:, 0]), []
+    known = ~np.isnan(values[:, 0])
+    rows = []
     weights = rng.exponential(size=(_REPLICATES, clusters.max() + 1))[:, clusters[known]]
     for arrays in predictions:
         given = {name: x[known] for name, x in arrays.items()}
-        found = {}
+        by_measure = {}
         for name, measure in measures(
             outcome, values[known], given, fold[known], person[known]
         ).items():
-            found[name] = measure(np.ones(known.sum()))
-            found[f"{name}_se"] = float(np.std([measure(w) for w in weights], ddof=1))
-        rows.append(found)
+            by_measure[name] = measure(np.ones(known.sum()))
+            by_measure[f"{name}_se"] = float(np.std([measure(w) for w in weights], ddof=1))
+        rows.append(by_measure)
     return pd.DataFrame(rows)
 
 
@@ -141,7 +142,8 @@ def brier_terms(values: Array, survival: Array, times: Array) -> Array:
     They are weighted by the inverse probability of not being censored (Graf et al., 1999): up to
     each of the times for those still followed, and up to just before it for an event.
     """
-    (time, event), failed = values.T, values[:, :1] <= times
+    (time, event) = values.T
+    failed = values[:, :1] <= times
     # Where an event and a censoring are tied, the event comes first.
     sooner = time - event * 1e-9 * time.max()
     uncensored = kaplan_meier(sooner, 1 - event)

@@ -54,20 +54,21 @@ class Refitting:
                 train, self.steps if len(test) else replace(self.steps, outcome=None)
             )
             state = fit._state
-            found = (
+            refitted = (
                 _held_out(state, self.cohort.taken(test), counted)
                 if len(test)
                 else [np.empty(0)] * 3
             )
             predictions: tuple[dict[str, Array], ...] = ()
             if state.outcome is not None:
-                cohort, blocks = _in_memory(self.cohort.taken(test)), range(len(self.cohort.names))
+                cohort = _in_memory(self.cohort.taken(test))
+                blocks = range(len(self.cohort.names))
                 subsets = [blocks, *([k] for k in blocks), []]
                 predictions = tuple(
                     outcome.predicted(state, cohort.only(x), self.times, from_visit=True)
                     for x in subsets
                 )
-        scores, alone, losses = found
+        scores, alone, losses = refitted
         return Refit(
             in_user_units(state),
             state.structure.mask,

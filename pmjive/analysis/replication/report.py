@@ -11,7 +11,8 @@ from pmjive.support.display import Displayed, Summary
 from pmjive.support.messages import count, listing
 from pmjive.support.types import Array
 
-LEVEL, STABLE = 0.05, 0.8
+LEVEL = 0.05
+STABLE = 0.8
 _ROWS = 12
 _MEASURES = {"auc": "AUC", "r2": "R²", "concordance": "concordance"}
 
@@ -76,7 +77,8 @@ class CrossValidation(Displayed):
             )
         else:
             facts.append("No component is shared, so there is no sharing to replicate.")
-        stable = len(readable := self._readable())
+        readable = self._readable()
+        stable = len(readable)
         facts.append(
             f"{stable} of {count(len(table), 'component')} "
             f"{'is' if stable == 1 else 'are'} stable between halves ({STABLE} or more)"
@@ -109,7 +111,8 @@ class CrossValidation(Displayed):
 
     def _ranked(self) -> pd.DataFrame:
         """Those, then the other shared ones by their evidence, and then the rest by stability."""
-        rest = self.components.drop(readable := self._readable())
+        readable = self._readable()
+        rest = self.components.drop(readable)
         rest = rest.sort_values(["p", "stability"], ascending=[True, False], kind="stable")
         return self.components.loc[[*readable, *rest.index]]
 
@@ -120,7 +123,8 @@ class CrossValidation(Displayed):
         if self.outcome is None:
             return []
         name = next(x for x in _MEASURES if x in self.outcome)
-        values, errors = self.outcome[name].to_numpy(), self.outcome[f"{name}_se"].to_numpy()
+        values = self.outcome[name].to_numpy()
+        errors = self.outcome[f"{name}_se"].to_numpy()
         alone = ", ".join(
             f"{block} {x:.2f}" for block, x in zip(self.fit.blocks, values[1:-1], strict=True)
         )
@@ -135,7 +139,8 @@ class CrossValidation(Displayed):
         ]
 
     def _predicted(self) -> list[str]:
-        lines, codings = [], self.fit._state.preprocessing.codings
+        lines = []
+        codings = self.fit._state.preprocessing.codings
         for k, (name, r2, se) in enumerate(
             zip(self.fit.blocks, self.r2.values, self.r2_se.values, strict=True)
         ):

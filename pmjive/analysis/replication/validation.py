@@ -83,8 +83,10 @@ def cross_validate(
             "cross_validate refits, so give it the model, as in pj.ProJIVE(blocks); got "
             f"{type(model).__name__}."
         )
-    problem, rng = model._problem, generator(random_seed)
-    prepared, cohort = problem.prepared, problem.prepared.cohort
+    problem = model._problem
+    rng = generator(random_seed)
+    prepared = problem.prepared
+    cohort = problem.prepared.cohort
     codes = clustering.of(clusters, cohort)
     grouped = clusters is not None or codes.max() + 1 < len(codes)
     check_integer("splits", splits, 1)
@@ -99,7 +101,9 @@ def cross_validate(
     fit = FitRequest(method, sparse=sparse, progressbar=progressbar).run(problem)
     warn_of(fit)
 
-    outcome, times, nobody = prepared.preprocessing.outcome, None, np.zeros(0, dtype=int)
+    outcome = prepared.preprocessing.outcome
+    times = None
+    nobody = np.zeros(0, dtype=int)
     if outcome is None:
         fold = clustering.dealt(codes, folds, rng)
     else:
@@ -121,7 +125,8 @@ def cross_validate(
     )
     refits = list(each(work, tasks, n_jobs, progressbar, "Cross-validating"))
 
-    state, has = fit._state, prepared.availability.T > 0
+    state = fit._state
+    has = prepared.availability.T > 0
     scores, alone, losses = _pooled(state, refits[:folds], fold)
     losses *= has.sum(axis=0)[:, None] > 1  # a lone block has nothing to be predicted from
     shares = np.array([agreement.share_explained(x, codes) for x in np.moveaxis(losses, -1, 0)])
@@ -132,7 +137,8 @@ def cross_validate(
     tested = table["p"].notna()
     table.loc[tested, "q"] = false_discovery_control(table["p"][tested].to_numpy())
     warnings = list(_unseen_levels(prepared, fold)) if clusters is not None else []
-    if failed := sum(not x.converged for x in refits):
+    failed = sum(not x.converged for x in refits)
+    if failed:
         warnings.append(
             f"{failed} of {len(refits)} refits did not converge, and count as they stood."
         )
@@ -159,17 +165,19 @@ def _of_outcome(
     rng: np.random.Generator,
 ) -> tuple[Any, ...]:
     """The measures, the predictions from all blocks, and the outcome itself; or nothing."""
-    if (outcome := state.preprocessing.outcome) is None:
+    outcome = state.preprocessing.outcome
+    if outcome is None:
         return ()
-    cohort, back = state.need_cohort("cross_validate"), np.argsort(np.argsort(fold, kind="stable"))
-    found = [
+    cohort = state.need_cohort("cross_validate")
+    back = np.argsort(np.argsort(fold, kind="stable"))
+    by_fold = [
         {name: np.concatenate([x[name] for x in parts])[back] for name in parts[0]}
         for parts in zip(*(refit.outcome for refit in refits), strict=True)
     ]
     person = clustering.of(None, cohort)
-    table = measuring.table(outcome, cohort.need_outcome(), found, fold, codes, person, rng)
+    table = measuring.table(outcome, cohort.need_outcome(), by_fold, fold, codes, person, rng)
     table.index = pd.Index(["all", *cohort.names, "covariates"], dtype=object, name="from")
-    return table, outcomes.dataset(state, found[0], cohort.subjects, times), cohort.outcome
+    return table, outcomes.dataset(state, by_fold[0], cohort.subjects, times), cohort.outcome
 
 
 def _unseen_levels(prepared: Prepared, fold: Array) -> Iterator[str]:
@@ -199,9 +207,12 @@ def _weights(state: State) -> Array:
 
 def _pooled(state: State, refits: list[Refit], fold: Array) -> tuple[Array, Array, Array]:
     """The folds' held-out figures side by side, with scores rotated to match the full fit."""
-    mask, weights = state.structure.mask, _weights(state)
-    full, shape = in_user_units(state) * weights, (len(fold), state.structure.rank)
-    scores, alone = np.zeros(shape), np.zeros((len(mask), *shape))
+    mask = state.structure.mask
+    weights = _weights(state)
+    full = in_user_units(state) * weights
+    shape = (len(fold), state.structure.rank)
+    scores = np.zeros(shape)
+    alone = np.zeros((len(mask), *shape))
     losses = np.zeros((2, len(fold), len(mask)))
     for i, refit in enumerate(refits):
         pair = refit.loadings * weights, refit.mask, full, mask
@@ -212,20 +223,21 @@ def _pooled(state: State, refits: list[Refit], fold: Array) -> tuple[Array, Arra
 
 
 def _stabilities(state: State, halves: list[Refit]) -> pd.DataFrame:
-    structure, weights, names = state.structure, _weights(state), state.structure.components
+    structure = state.structure
+    weights = _weights(state)
+    names = state.structure.components
     runs = agreement.ties(state.parameters.loadings, structure, state.n_subjects // 2)
     if state.posterior.variational:  # its axes are varimax's or its zeros', and not set by size
         runs = [[c] for c in range(structure.rank)]
-    full, widths = in_user_units(state) * weights, list(map(len, state.preprocessing.all_features))
-    block, loadings = (
-        np.repeat(range(len(widths)), widths),
-        [(x.loadings * weights, x.mask) for x in halves],
-    )
-    found = [
+    full = in_user_units(state) * weights
+    widths = list(map(len, state.preprocessing.all_features))
+    block = np.repeat(range(len(widths)), widths)
+    loadings = [(x.loadings * weights, x.mask) for x in halves]
+    stabilities = [
         agreement.stability((full, structure.mask), pair, block, runs)
         for pair in zip(loadings[::2], loadings[1::2], strict=True)
     ]
-    whole, by_block, same = (np.mean(x, axis=0) for x in zip(*found, strict=True))
+    whole, by_block, same = (np.mean(x, axis=0) for x in zip(*stabilities, strict=True))
     tied = {c: tuple(names[x] for x in run if x != c) for run in runs for c in run}
     return pd.DataFrame(
         {

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import linalg
 
 from pmjive.data.preprocessing.covariates import Covariate, term_columns
-from pmjive.data.preprocessing.study import Study
+from pmjive.data.preprocessing.study import StudyDesign
 from pmjive.data.subjects.cohort import Cohort
 from pmjive.data.subjects.visits import Visits
 from pmjive.support.messages import listing, quote
@@ -23,7 +23,7 @@ _ALIKE = 3
 _FEATURES = 200
 
 
-def cautions(cohort: Cohort, study: Study, encoding: tuple[Covariate, ...]) -> Iterator[str]:
+def cautions(cohort: Cohort, study: StudyDesign, encoding: tuple[Covariate, ...]) -> Iterator[str]:
     visits = cohort.need_visits()
     if study.repeated and len(visits.people) == len(visits.person):
         yield (
@@ -59,7 +59,7 @@ def _covariates_tied_to_sites(cohort: Cohort, encoding: tuple[Covariate, ...]) -
             )
 
 
-def _sites_tied_to_time(visits: Visits, study: Study) -> Iterator[str]:
+def _sites_tied_to_time(visits: Visits, study: StudyDesign) -> Iterator[str]:
     """By the first canonical correlation, within people, of the sites and the trend's terms.
 
     Its square is adjusted for the number of sites, as a regression's is.

@@ -63,7 +63,8 @@ def learn_encoding(frame: pd.DataFrame) -> tuple[Covariate, ...]:
 
 def design_matrix(encoding: tuple[Covariate, ...], frame: pd.DataFrame) -> Array:
     """A column of ones, then the terms of each covariate. A missing value is the fit's average."""
-    if absent := [each.name for each in encoding if each.name not in frame.columns]:
+    absent = [each.name for each in encoding if each.name not in frame.columns]
+    if absent:
         raise ValueError(
             f"covariates lacks {listing(absent)}, which the fit regressed out; add the column."
         )
@@ -144,15 +145,18 @@ def _date_format(title: str, column: pd.Series) -> str | None:
 
 def _indicators(covariate: Covariate, column: pd.Series) -> Array:
     known = pd.Index(covariate.levels, dtype=object, tupleize_cols=False)
-    found = known.get_indexer(pd.Index(column.astype(object), dtype=object, tupleize_cols=False))
+    positions = known.get_indexer(
+        pd.Index(column.astype(object), dtype=object, tupleize_cols=False)
+    )
     missing = column.isna().to_numpy()
-    if (new := (found < 0) & ~(missing & bool(covariate.shares))).any():
+    new = (positions < 0) & ~(missing & bool(covariate.shares))
+    if new.any():
         raise ValueError(
             f"Covariate {quote(covariate.name)} has the level {listing(column[new].unique())}, "
             f"unseen in the fit, at subject {quote(column.index[new][0])}. Recode it as one of "
             f"{listing(known)}, or refit with it."
         )
-    indicators = np.eye(len(known))[found]
+    indicators = np.eye(len(known))[positions]
     if missing.any():
         indicators[missing] = covariate.shares
     return indicators[:, 1:]
@@ -161,8 +165,8 @@ def _indicators(covariate: Covariate, column: pd.Series) -> Array:
 def _trend(covariate: Covariate, column: pd.Series) -> Array:
     values = _numbers(covariate, column)[:, None]
     if covariate.date_format is None:
-        found = codes.far_from(values, np.array(covariate.centre), np.array(covariate.spread))
-        for finding in codes.findings(found, [covariate.name]):
+        suspects = codes.far_from(values, np.array(covariate.centre), np.array(covariate.spread))
+        for finding in codes.findings(suspects, [covariate.name]):
             warn(f"covariates {finding}", DataWarning)
     elif not dates.holds_durations(column):
         title = f"Covariate {quote(covariate.name)}"
@@ -171,10 +175,12 @@ def _trend(covariate: Covariate, column: pd.Series) -> Array:
 
 
 def _numbers(covariate: Covariate, column: pd.Series) -> Array:
-    name, form = quote(covariate.name), covariate.date_format
+    name = quote(covariate.name)
+    form = covariate.date_format
     if form is not None:
         read = dates.days(column, form, covariate.first_year)
-        if (unread := read.isna() & column.notna()).any():
+        unread = read.isna() & column.notna()
+        if unread.any():
             raise ValueError(
                 f"Covariate {name} is a date in the fit, but holds {quote(column[unread].iloc[0])}"
                 "; write it like the others, convert it with pandas.to_datetime, or use NaN."

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pmjive.data.preprocessing.covariates import Covariate
-from pmjive.data.preprocessing.study import Study
+from pmjive.data.preprocessing.study import StudyDesign
 from pmjive.support.messages import count
 from pmjive.support.types import Array
 
@@ -41,7 +41,7 @@ class Design:
     levels: tuple[str, ...]
 
     @classmethod
-    def of(cls, encoding: tuple[Covariate, ...], study: Study | None) -> "Design":
+    def of(cls, encoding: tuple[Covariate, ...], study: StudyDesign | None) -> "Design":
         terms = [Term("intercept", Role.INTERCEPT)]
         for covariate in encoding:
             unit = covariate.spread or 1.0

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pmjive.data.preprocessing.confounding import OWN_VARIANCE
-from pmjive.data.preprocessing.study import Study
+from pmjive.data.preprocessing.study import StudyDesign
 from pmjive.data.preprocessing.trends import Trend
 from pmjive.data.reading import dates, visit_times
 from pmjive.data.subjects import visits as reading
@@ -26,7 +26,7 @@ _EXPECTED_CHANGES = 3
 
 def learn(
     cohort: Cohort, subjects: Roster, given: Mapping[str, Any]
-) -> tuple[Cohort, Study | None]:
+) -> tuple[Cohort, StudyDesign | None]:
     """`given` has the three arguments by name, and `subjects` has the people already."""
     if all(x is None for x in given.values()):
         return cohort, None
@@ -51,11 +51,12 @@ def learn(
             f"person= has {count(len(visits.people), 'label')}, too few to learn how "
             "people differ. Give the label of each row's person."
         )
-    elapsed, time = visits.elapsed[measured], visits.time[measured]
+    elapsed = visits.elapsed[measured]
+    time = visits.time[measured]
     spans = pd.Series(elapsed).groupby(visits.person[measured]).max()
     follow_up = np.nan_to_num([elapsed.mean(), elapsed.std(), spans[spans > 0].median()])
     staggered = follow_up[1] and np.corrcoef(time, elapsed)[0, 1] ** 2 < 1 - OWN_VARIANCE
-    study = Study(
+    study = StudyDesign(
         repeated=subjects.person is not None,
         time_format=form,
         sites=visits.sites,
@@ -68,7 +69,7 @@ def learn(
     return replace(cohort, visits=visits), study
 
 
-def check_given(study: Study | None, given: Mapping[str, Any]) -> None:
+def check_given(study: StudyDesign | None, given: Mapping[str, Any]) -> None:
     """New rows without `person=` are each another person, if the study had no times."""
     wanted = study.arguments if study else []
     extra = [f"{x}=" for x in given if given[x] is not None and x not in wanted]
@@ -83,7 +84,7 @@ def check_given(study: Study | None, given: Mapping[str, Any]) -> None:
 
 
 def for_new(
-    cohort: Cohort, subjects: Roster, study: Study | None, given: Mapping[str, Any]
+    cohort: Cohort, subjects: Roster, study: StudyDesign | None, given: Mapping[str, Any]
 ) -> Cohort:
     """With the visits of new rows, whose arguments have passed `check_given`."""
     if study is None:
@@ -103,8 +104,10 @@ def _visits(
     subjects: Roster, time: Array, sites_given: Any, measured: Array, known: pd.Index | None = None
 ) -> Visits:
     n = len(measured)
-    person, people = np.arange(n), pd.Index([None] * n)
-    site, sites = np.zeros(n, dtype=int), pd.Index([], dtype=object)
+    person = np.arange(n)
+    people = pd.Index([None] * n)
+    site = np.zeros(n, dtype=int)
+    sites = pd.Index([], dtype=object)
     if subjects.person is not None:
         person, people = reading.numbered(subjects.person)
         people = people.rename(subjects.person.name)

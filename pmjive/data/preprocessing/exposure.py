@@ -26,7 +26,8 @@ _STEEP = 1.5
 
 def learn(cohort: Cohort, codings: Codings, exposure: Any) -> tuple[Cohort, dict[int, Coding]]:
     """Add a model's offsets to its cohort, and to its codings what new subjects will need."""
-    given, found = _by_position(exposure, cohort, codings), dict(codings)
+    given = _by_position(exposure, cohort, codings)
+    learnt = dict(codings)
     for k, coding in codings.items():
         if coding.support != "count":
             continue
@@ -37,20 +38,23 @@ def learn(cohort: Cohort, codings: Codings, exposure: Any) -> tuple[Cohort, dict
         if k not in given:
             _warn_of_depth(cohort, k, totals)
             continue
-        total, has = isinstance(given[k], str), ~np.isnan(totals)
+        total = isinstance(given[k], str)
+        has = ~np.isnan(totals)
         sizes = totals if total else _read(given[k], cohort, k, has)
         if not total:
             _warn_of_depth_left(cohort, k, shared, totals, sizes)
-        logs, left = np.log(sizes[has]), np.log(totals / sizes)[has]
-        typical, depths = float(np.exp(logs.mean())), (np.median(left), left.std(), logs.std())
-        found[k] = replace(
+        logs = np.log(sizes[has])
+        left = np.log(totals / sizes)[has]
+        typical = float(np.exp(logs.mean()))
+        depths = (np.median(left), left.std(), logs.std())
+        learnt[k] = replace(
             shared,
             exposure="total" if total else "given",
             typical=typical,
             depths=tuple(map(float, depths)),
         )
         cohort = _with_offset(cohort, k, sizes / typical)
-    return cohort, found
+    return cohort, learnt
 
 
 def for_new(cohort: Cohort, codings: Codings, exposure: Any, target: int | None) -> Cohort:
@@ -135,14 +139,16 @@ def _sums(chunk: Chunk) -> Array:
 def _totals(cohort: Cohort, k: int, coding: Coding, weights: Any = 1.0) -> Array:
     """Row sums, scaled up by the share that missing cells would hold; NaN for an absent row."""
     shares = np.array(coding.shares) * weights
-    weights, shares = weights / shares.sum(), shares / shares.sum()
-    part, weights = cohort.slices[k], weights + 0 * shares
+    weights = weights / shares.sum()
+    shares = shares / shares.sum()
+    part = cohort.slices[k]
+    weights = weights + 0 * shares
 
     def totals(chunk: Chunk) -> Array:
         values = chunk.values[:, part]
         seen = ~np.isnan(values) @ shares
-        found = np.maximum(np.fmax(values, 0) @ weights, 0.5) / np.maximum(seen, 0.02)
-        return np.where(seen > 0, found, np.nan)[:, None]
+        scaled_up = np.maximum(np.fmax(values, 0) @ weights, 0.5) / np.maximum(seen, 0.02)
+        return np.where(seen > 0, scaled_up, np.nan)[:, None]
 
     return np.asarray(cohort.only([k]).map(totals, 1, threads=True))[:, 0]
 
@@ -190,9 +196,12 @@ def _warn_of_depth_left(
 def _warn_of_units(name: str, coding: Coding, totals: Array, sizes: Array) -> None:
     """Compare new subjects' counts for each unit of exposure with the fit's; or the exposures."""
     usual, spread, variation = coding.depths or (np.nan, 1.0, 1.0)
-    gaps, factor = np.log(sizes / totals) + usual, _DEPTH
+    gaps = np.log(sizes / totals) + usual
+    factor = _DEPTH
     if np.isnan(gaps).all():  # a deeper run is no mistake, so this takes a wider margin
-        gaps, spread, factor = np.log(sizes / coding.typical), variation, _DEPTH**2
+        gaps = np.log(sizes / coding.typical)
+        spread = variation
+        factor = _DEPTH**2
     gaps = gaps[~np.isnan(gaps)]
     if len(gaps) and abs(gap := np.median(gaps)) > np.log(factor) + 3 * spread / len(gaps) ** 0.5:
         warn(

@@ -9,7 +9,7 @@ from pmjive.data.outcomes import Outcome
 from pmjive.data.preprocessing import unseen
 from pmjive.data.preprocessing.covariates import Covariate
 from pmjive.data.preprocessing.steps import Preprocessing, Regression
-from pmjive.data.preprocessing.study import Study
+from pmjive.data.preprocessing.study import StudyDesign
 from pmjive.data.reading.levels import Coding
 from pmjive.data.reading.tables import COPIED_CELLS
 from pmjive.data.statistics.held import Columns
@@ -27,45 +27,48 @@ class Recipe(NamedTuple):
     scaled: bool
     codings: Mapping[int, Coding]
     suggested: tuple[str, ...]
-    study: Study | None
+    study: StudyDesign | None
     outcome: Outcome | None
 
 
-def learn(cohort: Cohort, recipe: Recipe, found: Regression) -> tuple[Preprocessing, Regression]:
+def learn(
+    cohort: Cohort, recipe: Recipe, regression: Regression
+) -> tuple[Preprocessing, Regression]:
     """Also returns the regression as it was used, which is not at all in a block with a family."""
     for k, coding in recipe.codings.items():
-        found = _left_to_the_model(found, cohort, k, coding)
-    kept = found.sd > 0
+        regression = _left_to_the_model(regression, cohort, k, coding)
+    kept = regression.sd > 0
     steps = Preprocessing(
         names=cohort.names,
         all_features=cohort.features,
-        coefficients=np.where(found.counts == 0, np.nan, found.coefficients),
-        scale=np.where(kept & recipe.scaled, found.sd, 1.0),
+        coefficients=np.where(regression.counts == 0, np.nan, regression.coefficients),
+        scale=np.where(kept & recipe.scaled, regression.sd, 1.0),
         kept=kept,
-        unseen=unseen.find(recipe.encoding, cohort.design, found.moments, kept, cohort.slices),
+        unseen=unseen.find(recipe.encoding, cohort.design, regression.moments, kept, cohort.slices),
         **recipe._asdict(),
     )
     for k, (labels, part) in enumerate(zip(cohort.features, cohort.slices, strict=True)):
         title = f"Block {quote(cohort.names[k])}"
-        if not np.isfinite(found.sd[part]).all():
+        if not np.isfinite(regression.sd[part]).all():
             raise ValueError(
                 f"{title} has values too large to square, in "
-                f"{listing(labels[~np.isfinite(found.sd[part])])}; divide them by a constant."
+                f"{listing(labels[~np.isfinite(regression.sd[part])])}; divide them by a constant."
             )
         if not kept[part].any():
             raise ValueError(
                 f"{title} has no feature that varies between subjects: "
-                f"{_reasons(steps, found, k)}. Leave the block out."
+                f"{_reasons(steps, regression, k)}. Leave the block out."
             )
-    return steps, found
+    return steps, regression
 
 
-def set_aside(steps: Preprocessing, found: Regression) -> Iterator[str]:
+def set_aside(steps: Preprocessing, regression: Regression) -> Iterator[str]:
     for k, part in enumerate(steps.all_slices):
-        if number := int((~steps.kept[part]).sum()):
+        number = int((~steps.kept[part]).sum())
+        if number:
             yield (
                 f"Block {quote(steps.names[k])} has {count(number, 'feature')} set aside, absent "
-                f"from the loadings but present in predictions: {_reasons(steps, found, k)}."
+                f"from the loadings but present in predictions: {_reasons(steps, regression, k)}."
             )
 
 
@@ -73,24 +76,26 @@ def streamed(
     cohort: Cohort,
     steps: Preprocessing,
     isotropic: tuple[bool, ...],
-    found: Regression,
+    regression: Regression,
     present: Array,
 ) -> Streamed:
-    counts = found.counts[steps.kept]
-    squares = (found.sd / steps.scale)[steps.kept] ** 2 * (counts - 1)
+    counts = regression.counts[steps.kept]
+    squares = (regression.sd / steps.scale)[steps.kept] ** 2 * (counts - 1)
     coded = np.isin(steps.block, list(steps.codings))
-    variances = np.where(coded, (found.sd / steps.scale)[steps.kept] ** 2, squares / counts)
+    variances = np.where(coded, (regression.sd / steps.scale)[steps.kept] ** 2, squares / counts)
     columns = Columns.normalising(variances, steps.n_features, isotropic)
-    n_subjects, sizes = int(present.any(axis=1).sum()), np.count_nonzero(present, axis=0)
+    n_subjects = int(present.any(axis=1).sum())
+    sizes = np.count_nonzero(present, axis=0)
     return Streamed(cohort, steps, columns, counts, squares / columns.unit**2, n_subjects, sizes)
 
 
-def _reasons(steps: Preprocessing, found: Regression, k: int) -> str:
-    part, empty = steps.all_slices[k], found.counts == 0
+def _reasons(steps: Preprocessing, regression: Regression, k: int) -> str:
+    part = steps.all_slices[k]
+    empty = regression.counts == 0
     reasons = {
         "empty": empty,
-        "constant": ~steps.kept & ~empty & ~found.varies,
-        "fully explained by the covariates": ~steps.kept & found.varies,
+        "constant": ~steps.kept & ~empty & ~regression.varies,
+        "fully explained by the covariates": ~steps.kept & regression.varies,
     }
     return "; ".join(
         f"{listing(steps.all_features[k][flags[part]])} ({reason})"
@@ -99,18 +104,23 @@ def _reasons(steps: Preprocessing, found: Regression, k: int) -> str:
     )
 
 
-def _left_to_the_model(found: Regression, cohort: Cohort, k: int, coding: Coding) -> Regression:
+def _left_to_the_model(
+    regression: Regression, cohort: Cohort, k: int, coding: Coding
+) -> Regression:
     """Values stay as they are, except that real ones get a robust origin and unit.
 
     In a very large block those come from evenly spaced rows.
     """
-    part, coefficients, sd = cohort.slices[k], found.coefficients.copy(), found.sd.copy()
-    kept = found.varies[part]
+    part = cohort.slices[k]
+    coefficients = regression.coefficients.copy()
+    sd = regression.sd.copy()
+    kept = regression.varies[part]
     if coding.support in ("binary", "count"):  # never seen is not impossible
-        kept = found.counts[part] > 0
+        kept = regression.counts[part] > 0
     elif coding.levels:
-        kept = (found.counts[part] > 0) & np.array([len(x) > 1 for x in coding.levels])
-    coefficients[1:, part], sd[part] = 0, kept
+        kept = (regression.counts[part] > 0) & np.array([len(x) > 1 for x in coding.levels])
+    coefficients[1:, part] = 0
+    sd[part] = kept
     coefficients[0, part] *= ~kept
     if coding.support == "real":
         step = cohort.shape[0] * int(kept.sum()) // COPIED_CELLS + 1
@@ -120,9 +130,9 @@ def _left_to_the_model(found: Regression, cohort: Cohort, k: int, coding: Coding
 
         values = np.concatenate(cohort.only([k]).total(sample))
         gaps = np.isnan(values).all(axis=0)  # a sample can miss a feature, which then has its mean
-        values[0, gaps] = found.coefficients[0, part][kept][gaps]
+        values[0, gaps] = regression.coefficients[0, part][kept][gaps]
         coefficients[0, part][kept] = centre = np.nanmedian(values, axis=0)
         distances = np.abs(values - centre)
         spreads = 1.4826 * np.nanmedian(distances, axis=0), 1.2533 * np.nanmean(distances, axis=0)
-        sd[part][kept] = np.select([x > 0 for x in spreads], spreads, found.sd[part][kept])
-    return found._replace(coefficients=coefficients, sd=sd)
+        sd[part][kept] = np.select([x > 0 for x in spreads], spreads, regression.sd[part][kept])
+    return regression._replace(coefficients=coefficients, sd=sd)

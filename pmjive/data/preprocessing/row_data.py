@@ -7,7 +7,7 @@ import pandas as pd
 
 from pmjive.data.preprocessing.design import Role
 from pmjive.data.preprocessing.steps import Preprocessing
-from pmjive.data.preprocessing.study import Study
+from pmjive.data.preprocessing.study import StudyDesign
 from pmjive.data.subjects.cohort import Chunk, Cohort
 from pmjive.data.subjects.visits import Visits
 from pmjive.support.types import Array
@@ -21,7 +21,7 @@ class RowData:
     site: Array  # (row): 0 without sites
     #: Where rows are visits: whose and when they are, and the study with its kernels over time.
     visits: Visits | None = None
-    study: Study | None = None
+    study: StudyDesign | None = None
 
     def __len__(self) -> int:
         return len(self.design)

@@ -12,7 +12,7 @@ import pandas as pd
 from pmjive.data.outcomes import Outcome
 from pmjive.data.preprocessing.covariates import Covariate
 from pmjive.data.preprocessing.design import Design
-from pmjive.data.preprocessing.study import Study
+from pmjive.data.preprocessing.study import StudyDesign
 from pmjive.data.preprocessing.unseen import Unseen
 from pmjive.data.reading.levels import Coding, ranks_of
 from pmjive.data.reading.rows import Rows
@@ -76,7 +76,8 @@ def _products(mean: Array, rows: Rows) -> tuple[Array, ...]:
 def _solve(gram: Array, cross: Array) -> Array:
     """Solve each feature's normal equations. A term that is constant there gets the slope 0."""
     size = np.maximum(gram[:, 0, 0], 1)[:, None]
-    centre, level = gram[:, 0, 1:] / size, cross[0] / size[:, 0]
+    centre = gram[:, 0, 1:] / size
+    level = cross[0] / size[:, 0]
     scatter = gram[:, 1:, 1:] - centre[:, :, None] * gram[:, None, 0, 1:]
     spread = np.einsum("jtt->jt", scatter)
     alive = spread > 1e-10 * np.einsum("jtt->jt", gram)[:, 1:]
@@ -106,7 +107,7 @@ class Preprocessing:
     #: By position, the blocks that are not Gaussian. Their covariates are left to the model.
     codings: Mapping[int, Coding] = field(default_factory=dict)
     suggested: tuple[str, ...] = ()  # the family that each block looks like, or ""
-    study: Study | None = None  # with person=, time= or site=
+    study: StudyDesign | None = None  # with person=, time= or site=
     outcome: Outcome | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -140,7 +141,7 @@ class Preprocessing:
         assert self.outcome is not None
         return self.outcome
 
-    def need_study(self) -> Study:
+    def need_study(self) -> StudyDesign:
         assert self.study is not None
         return self.study
 
@@ -179,7 +180,8 @@ class Preprocessing:
     def forward(self, values: Array, design: Array) -> Array:
         """The model's features from the user's, whose array may be overwritten. NaN stays NaN."""
         kept: Any = slice(None) if self.kept.all() else self.kept
-        values, coefficients = values[:, kept], self.coefficients[:, kept]
+        values = values[:, kept]
+        coefficients = self.coefficients[:, kept]
         plain = design.shape[1] == 1 and (design == 1).all()
         values -= coefficients if plain else design @ coefficients
         if self.scaled:
@@ -199,7 +201,8 @@ class Preprocessing:
     def backward(self, block: int, mean: Array, sd: Array, design: Array) -> tuple[Array, Array]:
         """A block's predictions and their spread in the user's units, for all of its features."""
         part = self.all_slices[block]
-        kept, scale = self.kept[part], self.scale[part]
+        kept = self.kept[part]
+        scale = self.scale[part]
         estimate = design @ self.coefficients[:, part]
         spread = estimate * 0.0
         estimate[:, kept] += mean * scale[kept]
@@ -210,6 +213,8 @@ class Preprocessing:
 def standardised(values: Array, design: Array, scaled: bool) -> tuple[Array, Regression]:
     """Preprocess an array of subjects afresh, as for a resample or a replicate."""
     rows = Rows.of_subjects(values, design)
-    found = regress(lambda function: function(rows))
-    residuals = values - design @ found.coefficients
-    return (residuals / np.where(found.sd > 0, found.sd, 1) if scaled else residuals), found
+    regression = regress(lambda function: function(rows))
+    residuals = values - design @ regression.coefficients
+    return (
+        residuals / np.where(regression.sd > 0, regression.sd, 1) if scaled else residuals
+    ), regression

@@ -14,7 +14,7 @@ from pmjive.support.types import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class StudyDesign:
     """What was learnt from `person=`, `time=` and `site=`, to be applied to new rows alike."""
 
     repeated: bool  # whether people were given
@@ -39,11 +39,11 @@ class Study:
         """Whether the times were dates or durations."""
         return self.time_format not in (None, visit_times.NUMBER)
 
-    def sites_alone(self, n_features: int) -> "Study":
+    def sites_alone(self, n_features: int) -> "StudyDesign":
         """A study of independent rows at the same sites."""
         no_trend = Trend.of(np.zeros(1))
         constant = np.zeros(n_features, dtype=bool)
-        return Study(False, None, self.sites, no_trend, no_trend, np.zeros(3), constant)
+        return StudyDesign(False, None, self.sites, no_trend, no_trend, np.zeros(3), constant)
 
     def read_times(self, values: pd.Series) -> Array:
         """Further times of the study's kind, as numbers."""

@@ -27,7 +27,7 @@ def find(
     slices: Sequence[slice],
 ) -> tuple[Unseen, ...]:
     """`moments` has each term's mean and mean square where each feature is observed."""
-    found = []
+    unseen = []
     for c, (covariate, terms) in enumerate(zip(encoding, term_columns(encoding), strict=True)):
         for k, part in enumerate(slices):
             if not kept[part].any():  # which the caller refuses
@@ -43,12 +43,12 @@ def find(
             else:
                 fixed = (square - mean**2 <= 1e-10 * square)[:, 0] & (np.ptp(design[:, terms]) > 0)
                 cases = [(float(mean[fixed.argmax(), 0]), fixed)]
-            found += [
+            unseen += [
                 Unseen(k, c, value, 0 if flags.all() else int(flags.sum()))
                 for value, flags in cases
                 if flags.any()
             ]
-    return tuple(found)
+    return tuple(unseen)
 
 
 def findings(
@@ -60,7 +60,8 @@ def findings(
     """Describe each case; given a `design`, only those that concern some of its subjects."""
     columns = term_columns(encoding)
     for each in unseen:
-        covariate, number = encoding[each.covariate], None
+        covariate = encoding[each.covariate]
+        number = None
         terms: Any = None if design is None else design[:, columns[each.covariate]]
         if covariate.levels:
             where = f"where {quote(covariate.name)} is {quote(covariate.levels[int(each.value)])}"

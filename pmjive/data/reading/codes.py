@@ -26,8 +26,9 @@ def in_columns(values: Array) -> dict[int, list[float]]:
     """The suspects of each column that has any."""
     if len(values) < _FEWEST_VALUES:
         return {}
-    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-    found: dict[int, list[float]] = {}
+    low = np.fmin.reduce(values)
+    high = np.fmax.reduce(values)
+    by_column: dict[int, list[float]] = {}
     for sign, ends in ((-1, low), (1, high)):
         possible = np.flatnonzero(_typed(ends) & (low < high) & np.isfinite(high - low))
         if not possible.size:
@@ -41,14 +42,15 @@ def in_columns(values: Array) -> dict[int, list[float]]:
             (repeated > 1) | _chosen(ends[possible]) | (values[:, possible] % 1 > 0).any(axis=0)
         )
         for j in possible[marked & ~near].tolist():
-            if codes := _at_one_end(values[:, j], sign):
-                found.setdefault(j, []).extend(codes)
-    found = _without_ceilings(found, low, high) if found else found
-    return _without_long_tails(found, values) if found else found
+            codes = _at_one_end(values[:, j], sign)
+            if codes:
+                by_column.setdefault(j, []).extend(codes)
+    by_column = _without_ceilings(by_column, low, high) if by_column else by_column
+    return _without_long_tails(by_column, values) if by_column else by_column
 
 
 def _without_ceilings(
-    found: dict[int, list[float]], low: Array, high: Array
+    by_column: dict[int, list[float]], low: Array, high: Array
 ) -> dict[int, list[float]]:
     """A block that was cut off at some value has that value apart from the rest in a few columns.
 
@@ -57,11 +59,11 @@ def _without_ceilings(
     """
     ends = np.fmax(np.abs(low), np.abs(high))
     ceiling = np.nanmax(ends)
-    if ceiling not in np.delete(ends, list(found)):
-        return found
+    if ceiling not in np.delete(ends, list(by_column)):
+        return by_column
     return {
         j: codes
-        for j, codes in found.items()
+        for j, codes in by_column.items()
         if np.any(np.abs(codes) != ceiling) or _chosen(np.array(codes)).any()
     }
 
@@ -82,17 +84,18 @@ def in_times(times: Array) -> dict[int, list[float]]:
     return {0: suspects} if suspects else {}
 
 
-def _without_long_tails(found: dict[int, list[float]], values: Array) -> dict[int, list[float]]:
+def _without_long_tails(by_column: dict[int, list[float]], values: Array) -> dict[int, list[float]]:
     """Among hundreds of skewed counts, some lone maximum has the look of a code by chance.
 
     It is no suspect if a column without any has a maximum as many times its next largest value.
     """
     second, first = np.partition(np.nan_to_num(values), -2, axis=0)[-2:]
-    leaps, often = first / np.maximum(second, 1), Counter(chain(*found.values()))
-    usual = np.delete(leaps, list(found)).max(initial=0)
+    leaps = first / np.maximum(second, 1)
+    often = Counter(chain(*by_column.values()))
+    usual = np.delete(leaps, list(by_column)).max(initial=0)
     return {
         j: codes
-        for j, codes in found.items()
+        for j, codes in by_column.items()
         if not (codes == [first[j]] and often[first[j]] == 1 and 1 < leaps[j] <= usual)
     }
 
@@ -105,7 +108,7 @@ def far_from(
     In a `skewed` column, such as a count, a value must also lie five standard deviations out in
     the log-normal distribution of that mean and spread.
     """
-    found = in_columns(values)
+    by_column = in_columns(values)
     with np.errstate(all="ignore"):
         distance = np.where(spread > 0, np.abs(values - centre) / spread, 0)
         variance = np.log1p((spread / centre) ** 2)
@@ -116,25 +119,25 @@ def far_from(
         # A rare count can be dozens of standard deviations out, but seldom reaches 999.
         needed = 5 if value < 0 else 15 if value > 900 else 25
         if distance[i, j] > needed and _chosen(np.array([value]))[0]:
-            found[j] = sorted({*found.get(j, []), value})
-    return found
+            by_column[j] = sorted({*by_column.get(j, []), value})
+    return by_column
 
 
-def findings(found: dict[int, list[float]], names: Sequence[Any]) -> Iterator[str]:
+def findings(by_column: dict[int, list[float]], names: Sequence[Any]) -> Iterator[str]:
     """One sentence about all the suspects, to follow a table's title."""
-    if found:
-        codes = sorted({code for some in found.values() for code in some})
+    if by_column:
+        codes = sorted({code for some in by_column.values() for code in some})
         shown = ", ".join(f"{code:.10g}" for code in codes[:8]) + ", ..." * (len(codes) > 8)
         yield (
             f"holds {shown}, far from the other values, in "
-            f"{listing(names[j] for j in sorted(found))}. If that marks a missing value, replace "
-            "it with NaN."
+            f"{listing(names[j] for j in sorted(by_column))}. If that marks a missing value, "
+            "replace it with NaN."
         )
 
 
 def _at_one_end(column: Array, sign: int) -> list[float]:
     distinct, counts = np.unique(sign * column[~np.isnan(column)], return_counts=True)
-    found: list[float] = []
+    codes: list[float] = []
     for k in range(1, min(_MOST_CODES, len(distinct) - 1) + 1):
         suspects = sign * distinct[-k:]
         if not _typed(suspects).all() or counts[:-k].sum() < max(
@@ -145,16 +148,18 @@ def _at_one_end(column: Array, sign: int) -> list[float]:
         # Codes at the other end would hide the spread of the real values.
         rest = rest[~(_chosen(sign * rest) & (rest < rest[len(rest) // 2] - 10 * _body(rest)))]
         if _stands_apart(suspects, counts[-k:], rest, sign):
-            found = suspects.tolist()
-    return found
+            codes = suspects.tolist()
+    return codes
 
 
 def _stands_apart(suspects: Array, counts: Array, rest: Array, sign: int) -> bool:
     """`rest` is sorted, and multiplied by `sign` so that the suspects lie above it."""
     inner = suspects[0]
-    gap, span = sign * inner - rest[-1], rest[-1] - rest[0]
+    gap = sign * inner - rest[-1]
+    span = rest[-1] - rest[0]
     tail = rest[-1] - rest[int(0.9 * (len(rest) - 1))]
-    chosen, repeated = _chosen(suspects), counts > 1
+    chosen = _chosen(suspects)
+    repeated = counts > 1
     if (rest % 1 > 0).mean() > 0.7:  # a whole number is itself a mark here
         if inner == 0 or not ((chosen & ((suspects < 0) | (suspects > 9))) | repeated).all():
             fine = (rest * 10 % 1 > 1e-6).mean() > 0.8 and np.abs(suspects).max() < 1e4
@@ -167,7 +172,8 @@ def _stands_apart(suspects: Array, counts: Array, rest: Array, sign: int) -> boo
     if span == 0:
         return bool(chosen.all() and abs(inner) > 900)
     if rest[len(rest) // 2] - rest[0] < 0.25 * span:  # a long tail on this side
-        many, nines = counts.sum() > 2, f"{abs(inner):.0f}".startswith("99") or abs(inner) > 1e3
+        many = counts.sum() > 2
+        nines = f"{abs(inner):.0f}".startswith("99") or abs(inner) > 1e3
         return bool(
             (
                 chosen.all()

@@ -10,7 +10,8 @@ from pmjive.support.types import Array
 # Rows that agree in this many evenly spaced columns are then compared in full.
 _SCREENED = 64
 # This many groups of identical rows are judged, each against a sample of this many cells.
-_GROUPS, _CELLS = 20, 2**18
+_GROUPS = 20
+_CELLS = 2**18
 # The chance, among all pairs of rows, of so unusual a row twice if the features were independent.
 _CHANCE = 1e-6
 # Features are not independent, but a row that recurs by chance has near misses too. No other row
@@ -21,33 +22,39 @@ _APART = 3
 def groups(matrix: Any) -> list[Array]:
     """The positions of each set of copies, for a dense or sparse matrix; empty without any."""
     n, p = matrix.shape
-    step, columns = _CELLS // _SCREENED, slice(None, None, p // _SCREENED + 1)
+    step = _CELLS // _SCREENED
+    columns = slice(None, None, p // _SCREENED + 1)
     screened = np.concatenate(
         [_hashes(dense(matrix[i : i + step, columns])) for i in range(0, n, step)]
     )
     _, index, sizes = np.unique(screened, return_inverse=True, return_counts=True)
-    if not (rows := np.flatnonzero(sizes[index] > 1)).size:
+    rows = np.flatnonzero(sizes[index] > 1)
+    if not rows.size:
         return []
     parts = np.array_split(rows, len(rows) * p // _CELLS + 1)
     keys = np.concatenate([_hashes(dense(matrix[part])) for part in parts])
     order = np.argsort(keys, kind="stable")
-    found = np.split(rows[order], np.flatnonzero(np.diff(keys[order])) + 1)
-    found = sorted((x for x in found if len(x) > 1), key=lambda x: x[0])
-    if not found:
+    duplicates = np.split(rows[order], np.flatnonzero(np.diff(keys[order])) + 1)
+    duplicates = sorted((x for x in duplicates if len(x) > 1), key=lambda x: x[0])
+    if not duplicates:
         return []
     sample = np.asarray(dense(matrix[:: n * p // _CELLS + 1]), dtype=float)
     sample = sample[np.unique(_hashes(sample), return_index=True)[1]]
-    judged = found[:: len(found) // _GROUPS + 1]
+    judged = duplicates[:: len(duplicates) // _GROUPS + 1]
     rows_judged = dense(matrix[[x[0] for x in judged]]).astype(float)
     unlikely = [x for x, row in zip(judged, rows_judged, strict=True) if _unlikely(row, sample, n)]
-    return found if len(judged) < len(found) and 2 * len(unlikely) > len(judged) else unlikely
+    return (
+        duplicates
+        if len(judged) < len(duplicates) and 2 * len(unlikely) > len(judged)
+        else unlikely
+    )
 
 
 def _hashes(values: Array) -> Array:
     bits = np.nan_to_num(values + 0.0, nan=np.pi).astype(float, order="C").view(np.uint64)
     odd = np.random.default_rng(0).integers(2**63, size=bits.shape[1], dtype=np.uint64) * 2 + 1
-    found: Array = (bits ^ (bits >> 32)) @ odd
-    return found
+    hashes: Array = (bits ^ (bits >> 32)) @ odd
+    return hashes
 
 
 def _unlikely(row: Array, others: Array, n: int) -> bool:

@@ -37,7 +37,8 @@ _FORMATS = (
 #: Eight digits, which a file reader takes for a number.
 COMPACT_FORMATS = ("%Y%m%d", "%d%m%Y", "%m%d%Y")
 # The days since 1970 within which eight digits are taken for a date: the years 1800 to 2099.
-_EARLIEST, _LATEST = -62091, 47481
+_EARLIEST = -62091
+_LATEST = 47481
 #: What databases and spreadsheets write for no date: their day zero, or their last.
 _PLACEHOLDERS = np.array(
     [
@@ -87,11 +88,11 @@ def readings(column: pd.Series) -> list[str]:
     text = column.dropna().astype(str).str.strip().drop_duplicates()
     if text.empty or not all(DATE_LIKE.fullmatch(x) for x in text):
         return []
-    found: dict[tuple[float, ...], str] = {}
+    by_reading: dict[tuple[float, ...], str] = {}
     for form in _FORMATS:
         if days(text[:1], form).notna().all() and (read := days(text, form)).notna().all():
-            found.setdefault(tuple(read), form)
-    return list(found.values())
+            by_reading.setdefault(tuple(read), form)
+    return list(by_reading.values())
 
 
 def first_year(column: pd.Series, form: str, title: str) -> int | None:

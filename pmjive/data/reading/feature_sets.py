@@ -24,19 +24,19 @@ _KINDS = {
 def read(sets: Any, features: Collection[str]) -> list[FeatureSet]:
     """Members come as text, once each. `features` are the block's, as text."""
     if isinstance(sets, str | os.PathLike):
-        found = set_files.read(Path(sets).expanduser(), features)
+        feature_sets = set_files.read(Path(sets).expanduser(), features)
     elif isinstance(sets, Mapping | pd.Series) and len(sets):
-        found = [FeatureSet(name, "", members) for name, members in sets.items()]
+        feature_sets = [FeatureSet(name, "", members) for name, members in sets.items()]
     else:
         raise TypeError(
             "sets must be a dict from each set's name to its features, or the path of a GMT file, "
             "with at least one set."
         )
-    for name, _, members in found:
+    for name, _, members in feature_sets:
         if isinstance(members, str) or not isinstance(members, Iterable):
             raise TypeError(f"Set {quote(name)} must be a list of features; got {members!r}.")
     return _distinct(
-        [x._replace(members=list(dict.fromkeys(map(as_text, x.members)))) for x in found]
+        [x._replace(members=list(dict.fromkeys(map(as_text, x.members)))) for x in feature_sets]
     )
 
 
@@ -46,7 +46,7 @@ def as_text(label: Any) -> str:
 
 def why_few(features: list[str], members: set[str]) -> str | None:
     """The likely cause, if far fewer of the sets' members are found than could be."""
-    found = len(members.intersection(features))
+    n_matched = len(members.intersection(features))
     repairs = {
         "They differ in letter case: convert one side, as with str.upper.": str.casefold,
         "They differ by a version suffix, such as '.12': strip it.": lambda x: re.sub(
@@ -57,9 +57,9 @@ def why_few(features: list[str], members: set[str]) -> str | None:
         ).casefold(),
     }
     for cause, repair in repairs.items():
-        if len({repair(x) for x in members} & {repair(x) for x in features}) > 1.25 * found + 1:
+        if len({repair(x) for x in members} & {repair(x) for x in features}) > 1.25 * n_matched + 1:
             return cause
-    if found > 0.2 * min(len(features), len(members)):
+    if n_matched > 0.2 * min(len(features), len(members)):
         return None
     return (
         f"They may be another kind of identifier: the block has {_kind(features)}, and the sets "
@@ -76,18 +76,20 @@ def _kind(labels: list[str]) -> str:
 
 def _distinct(sets: list[FeatureSet]) -> list[FeatureSet]:
     """Drop exact repeats, and number the other sets that have one name."""
-    found: dict[Any, FeatureSet] = {}
+    by_name: dict[Any, FeatureSet] = {}
     repeated = []
     for each in sets:
         names = chain([each.name], (f"{each.name} ({i})" for i in count(2)))
-        name = next(x for x in names if x not in found or {*found[x].members} == {*each.members})
+        name = next(
+            x for x in names if x not in by_name or {*by_name[x].members} == {*each.members}
+        )
         if name != each.name:
             repeated.append(each.name)
-        found.setdefault(name, each._replace(name=name))
+        by_name.setdefault(name, each._replace(name=name))
     if repeated:
         warn(
             f"Different sets have the same name: {listing(dict.fromkeys(repeated))}. Each is "
             f"tested apart, and the later ones are numbered, as in '{repeated[0]} (2)'.",
             DataWarning,
         )
-    return list(found.values())
+    return list(by_name.values())

@@ -41,7 +41,8 @@ def split_at_decimal_commas(frame: pd.DataFrame) -> str | None:
     """The same where decimal commas cut up the rows, and pandas took the pieces for an index."""
     if frame.shape[1] != 1 or frame.empty:
         return None
-    header, label = str(frame.columns[0]), str(frame.index.get_level_values(0)[0])
+    header = str(frame.columns[0])
+    label = str(frame.index.get_level_values(0)[0])
     if any(separator in header and separator in label for separator in _SEPARATORS):
         return f"{unsplit(frame)} It also seems to need decimal=','."
     return None
@@ -67,9 +68,11 @@ def long_form(frame: pd.DataFrame) -> str | None:
 
 def why_not_numbers(frame: pd.DataFrame, columns: list[Any]) -> str:
     """Say what the first of these non-numeric columns looks like, and what to do."""
-    if fix := unsplit(frame):
+    fix = unsplit(frame)
+    if fix:
         return fix
-    if fix := long_form(frame):
+    fix = long_form(frame)
+    if fix:
         return fix
     unnamed = sum(str(name).startswith("Unnamed:") for name in columns)
     if 2 * unnamed >= frame.shape[1] and not _parses(frame[columns].iloc[0].dropna()).all():
@@ -82,7 +85,8 @@ def why_not_numbers(frame: pd.DataFrame, columns: list[Any]) -> str:
         return "They look like dates: drop them, or turn them into numbers such as an age."
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "They are categories: drop them, or move them to covariates=."
-    if fix := misread_numbers(column):
+    fix = misread_numbers(column)
+    if fix:
         odd = ~_parses(frame[columns].iloc[0].dropna())
         if len(odd) > 1 and odd.all() and _parses(frame[columns[0]].iloc[1:].dropna()).all():
             return (
@@ -116,7 +120,8 @@ def misread_numbers(column: pd.Series) -> str | None:
             f"{quote(stripped[thousands].iloc[0])} has a thousands separator or a decimal comma: "
             "read the file with thousands=',' or decimal=','."
         )
-    if (wide := _parses(odd.str.normalize("NFKC"))).any():
+    wide = _parses(odd.str.normalize("NFKC"))
+    if wide.any():
         return (
             f"{quote(odd[wide].iloc[0])} is a number in other characters: use "
             "str.normalize('NFKC') on the column, then pandas.to_numeric."
@@ -144,13 +149,16 @@ def misread_numbers(column: pd.Series) -> str | None:
 
 def suspicious(values: Array, subjects: pd.Index | None, features: pd.Index) -> Iterator[str]:
     """Describe whatever in a numeric block is probably not a measurement."""
-    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    low = np.fmin.reduce(values)
+    high = np.fmax.reduce(values)
     whole = np.flatnonzero((low == np.round(low)) & (high == np.round(high)) & (low < high))
     spread = whole[high[whole] - low[whole] >= len(values) - 1]
-    if found := [features[j] for j in spread if _identifies(features[j], values[:, j])]:
+    identifiers = [features[j] for j in spread if _identifies(features[j], values[:, j])]
+    if identifiers:
         yield (
-            f"has {count(len(found), 'column')} that may be an identifier: {listing(found)}. If "
-            "so, make it the index with set_index, or blocks are not joined by it."
+            f"has {count(len(identifiers), 'column')} that may be an identifier: "
+            f"{listing(identifiers)}. If so, make it the index with set_index, or blocks are "
+            "not joined by it."
         )
     yield from codes.findings(codes.in_columns(values), features)
     if features.dtype == object:

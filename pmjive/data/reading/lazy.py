@@ -20,7 +20,8 @@ Task = Callable[[Array, Array, int], T]
 
 PASS = "Pass over the data"
 _FAN_IN = 4
-_CELLS, _MOST_CELLS = 2**20, 2**23
+_CELLS = 2**20
+_MOST_CELLS = 2**23
 
 
 def join(
@@ -69,7 +70,8 @@ def total(blocks: Sequence[Any], design: Array, task: Task[T], add: Callable[[T,
 
 def over_rows(matrix: Any, function: Callable[[Array, int], T]) -> list[T]:
     """`function` of each chunk of one block, lazy or not, and of its first row's position."""
-    (n, p), rows = matrix.shape, _CELLS // matrix.shape[1] + 1
+    (n, p) = matrix.shape
+    rows = _CELLS // matrix.shape[1] + 1
     if not is_lazy(matrix):
         return [function(_dense(matrix[i : i + rows]), i) for i in range(0, n, rows)]
     blocks = join([matrix], [None], n, [p], rows)

@@ -44,19 +44,21 @@ class Coding:
 
 def read(name: BlockName, block: Any, family: Any) -> tuple[Table, Coding]:
     """Read a block for a model, with only the levels that it declares; `checked` finds the rest."""
-    support, found, declared = family.support, {}, {}
+    support = family.support
+    by_block = {}
+    declared = {}
     numbered = lacks_index(block)
     block = _as_frame(block)
     if isinstance(block, pd.DataFrame) and support in ("binary", "ordinal"):
         for j, (_, column) in enumerate(block.items()):
-            found[j], declared[j] = _categories(name, column, support)
-        block = _numbers(name, block, list(found.values()), support)
+            by_block[j], declared[j] = _categories(name, column, support)
+        block = _numbers(name, block, list(by_block.values()), support)
     table = read_table(name, block, in_passes=True)
     if numbered:
         table = replace(table, subjects=None)
     columns = range(table.matrix.shape[1])
     levels = tuple(tuple(declared.get(j, ())) for j in columns) if support == "ordinal" else ()
-    return table, Coding(family, tuple(found.get(j, ()) for j in columns), levels)
+    return table, Coding(family, tuple(by_block.get(j, ()) for j in columns), levels)
 
 
 def checked(table: Table, coding: Coding) -> Coding:
@@ -70,8 +72,8 @@ def recoded(name: BlockName, block: Any, coding: Coding, features: pd.Index) -> 
     block = _as_frame(block)
     if not isinstance(block, pd.DataFrame) or coding.support not in ("binary", "ordinal"):
         return block
-    found = features.get_indexer(block.columns)
-    labels = [coding.labels[j] if j >= 0 else () for j in found]
+    positions = features.get_indexer(block.columns)
+    labels = [coding.labels[j] if j >= 0 else () for j in positions]
     return _numbers(name, block, labels, coding.support)
 
 
@@ -81,7 +83,8 @@ def check(table: Table, coding: Coding) -> None:
         return
     search = partial(_first_misfit, coding.support, coding.levels)
     if sparse.issparse(table.matrix) and not coding.levels:  # zeros are always allowed
-        stored, step = table.matrix.data[:, None], 2**20
+        stored = table.matrix.data[:, None]
+        step = 2**20
         if not any(search(stored[i : i + step], 0) for i in range(0, len(stored), step)):
             return
     for i, j, value in filter(None, over_rows(table.matrix, search)):
@@ -99,7 +102,8 @@ def _first_misfit(
     else:
         good = (values >= 0) & (values == np.round(values))
         good &= values <= (1 if support == "binary" else 2.0**53)
-    if not (bad := ~good & ~np.isnan(values)).any():
+    bad = ~good & ~np.isnan(values)
+    if not bad.any():
         return None
     i, j = divmod(int(bad.argmax()), bad.shape[1])
     return start + i, j, float(values[i, j])
@@ -107,10 +111,10 @@ def _first_misfit(
 
 def ranks_of(values: Array, levels: list[tuple[float, ...]]) -> Array:
     """Ordinal values as 0, 1, ... by feature; NaN stays."""
-    found = [
+    ranks = [
         (x[:, None] == known).argmax(axis=1) for x, known in zip(values.T, levels, strict=True)
     ]
-    return np.where(np.isnan(values), np.nan, np.column_stack(found))
+    return np.where(np.isnan(values), np.nan, np.column_stack(ranks))
 
 
 def as_given(values: Array, coding: Coding) -> Array:
@@ -220,17 +224,18 @@ def _tallies(values: Array, start: int) -> list[tuple[Array, Array]]:
 
 
 def _with_levels(coding: Coding, table: Table) -> Coding:
-    levels, anchors = [], []
+    levels = []
+    anchors = []
     for j, tallies in enumerate(zip(*over_rows(table.matrix, _tallies), strict=True)):
         seen, counts = map(np.concatenate, zip(*tallies, strict=True))
-        found = np.array(coding.levels[j] or np.unique(seen), dtype=float)
-        if len(found) > _MOST_LEVELS:
+        known = np.array(coding.levels[j] or np.unique(seen), dtype=float)
+        if len(known) > _MOST_LEVELS:
             raise ValueError(
-                f"{table.title} has {len(found)} levels in feature "
+                f"{table.title} has {len(known)} levels in feature "
                 f"{quote(j if table.features is None else table.features[j])}, and an ordinal "
                 f"one may have {_MOST_LEVELS}. Merge levels, or treat the block as Gaussian."
             )
-        below = (counts @ (seen[:, None] == found[:-1])).cumsum()
-        levels.append(tuple(found.tolist()))
+        below = (counts @ (seen[:, None] == known[:-1])).cumsum()
+        levels.append(tuple(known.tolist()))
         anchors.append(int(np.abs(below - counts.sum() / 2).argmin()) if below.size else 0)
     return replace(coding, levels=tuple(levels), anchors=tuple(anchors))

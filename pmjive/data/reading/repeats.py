@@ -12,7 +12,8 @@ from pmjive.components.random_matrix import spectrum
 from pmjive.support.types import Array
 
 #: At most this many rows and features are looked at, which bounds the cost to a tenth of a second.
-ROWS, FEATURES = 1000, 300
+ROWS = 1000
+FEATURES = 300
 # With fewer scores, a few tight groups of subjects could fill both halves.
 _FEWEST_SCORES = 24
 _MOST_SCORES = 120
@@ -32,10 +33,12 @@ def share_with_a_twin(values: Array) -> float:
     if min(table.shape[1], len(table) // 3) < _FEWEST_SCORES:
         return 0.0
     scores = spectrum(((table - table.mean()) / table.std()).fillna(0).to_numpy())[1]
-    if (number := min(scores.shape[1], len(table) // 3, _MOST_SCORES) // 2) < _FEWEST_SCORES // 2:
+    number = min(scores.shape[1], len(table) // 3, _MOST_SCORES) // 2
+    if number < _FEWEST_SCORES // 2:
         return 0.0
     halves = (scores[:, i : 2 * number : 2] for i in (0, 1))
     first, second = (x / np.linalg.norm(x, axis=1, keepdims=True).clip(1e-12) for x in halves)
-    np.fill_diagonal(cosines := first @ first.T, -1)
+    cosines = first @ first.T
+    np.fill_diagonal(cosines, -1)
     nearest = cosines.argmax(axis=1)
     return float(np.mean((second * second[nearest]).sum(axis=1) * np.sqrt(number) > 2))

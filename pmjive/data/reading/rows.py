@@ -94,7 +94,7 @@ class Rows:
         """Replace the rows of each pattern by fewer, where it has more rows than columns."""
         if not self._compressible().any():
             return self
-        return Summary.of(self).rows()
+        return RowSummary.of(self).rows()
 
     def _compressible(self) -> Array:
         n_rows = np.bincount(self.pattern, minlength=len(self.observed))
@@ -123,7 +123,8 @@ class _Moments:
         return cls(size, origin + mean, columns.T @ columns - size * np.outer(mean, mean))
 
     def __add__(self, other: "_Moments") -> "_Moments":
-        size, step = self.size + other.size, other.mean - self.mean
+        size = self.size + other.size
+        step = other.mean - self.mean
         between = np.outer(step * (self.size * other.size / size), step)
         return _Moments(
             size, self.mean + step * (other.size / size), self.scatter + other.scatter + between
@@ -142,7 +143,7 @@ class _Moments:
 
 
 @dataclass(frozen=True)
-class Summary:
+class RowSummary:
     """What is kept of chunks of rows: moments for common patterns, the rows for rare ones.
 
     Summaries add up, so a data set of any length is summarised in one pass.
@@ -152,7 +153,7 @@ class Summary:
     loose: tuple[Rows, ...]
 
     @classmethod
-    def of(cls, rows: Rows) -> "Summary":
+    def of(cls, rows: Rows) -> "RowSummary":
         common = rows._compressible()
         moments = {}
         for g in np.flatnonzero(common):
@@ -176,11 +177,11 @@ class Summary:
         )
         return cls(moments, (loose,))
 
-    def __add__(self, other: "Summary") -> "Summary":
+    def __add__(self, other: "RowSummary") -> "RowSummary":
         moments = dict(self.moments)
         for key, more in other.moments.items():
             moments[key] = moments[key] + more if key in moments else more
-        return Summary(moments, self.loose + other.loose)
+        return RowSummary(moments, self.loose + other.loose)
 
     @property
     def cells(self) -> int:

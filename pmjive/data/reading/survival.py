@@ -13,7 +13,8 @@ from pmjive.data.reading.tables import holds_numbers
 from pmjive.support.messages import DataWarning, check_choice, listing, quote, warn
 from pmjive.support.types import Array
 
-FIRST_VISIT, OWN_VISIT = "first visit", "own visit"
+FIRST_VISIT = "first visit"
+OWN_VISIT = "own visit"
 
 #: Answers whose meaning depends on the question, and words that say what happened.
 _FLAGS = dict.fromkeys(["1", "true", "t", "yes", "y"], 1.0)
@@ -107,7 +108,8 @@ def intervals(start: pd.Series, stop: pd.Series) -> tuple[Array, Array]:
             "Survival's start and time must be of one kind: both numbers, both dates or both "
             "durations."
         )
-    first, last = _numbers(start, "start"), _numbers(stop, "time")
+    first = _numbers(start, "start")
+    last = _numbers(stop, "time")
     _check_lengths(last - first, stop.index, "is infinite or comes before its start")
     return first, last
 

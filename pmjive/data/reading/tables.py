@@ -80,12 +80,16 @@ def read_table(name: BlockName, block: Any, *, in_passes: bool = False) -> Table
         block = block.to_frame()
     if isinstance(block, pd.DataFrame):
         block = without_blank_rows(block)
-        subjects, features = block.index, block.columns
-        if fix := block.shape[1] == 0 and hints.unsplit(block):
+        subjects = block.index
+        features = block.columns
+        fix = block.shape[1] == 0 and hints.unsplit(block)
+        if fix:
             raise ValueError(f"{title} has no features. {fix}")
-        if fix := hints.split_at_decimal_commas(block):
+        fix = hints.split_at_decimal_commas(block)
+        if fix:
             raise ValueError(f"{title} has numbers in its subjects' labels. {fix}")
-        if fix := subjects.has_duplicates and hints.long_form(block):
+        fix = subjects.has_duplicates and hints.long_form(block)
+        if fix:
             raise ValueError(f"{title} has duplicate subject labels. {fix}")
         subjects = None if numbered else subjects
     elif isinstance(block, xr.DataArray):
@@ -96,7 +100,8 @@ def read_table(name: BlockName, block: Any, *, in_passes: bool = False) -> Table
     elif hasattr(block, "obs_names"):  # an AnnData or its raw part
         if block.X is None:
             raise ValueError(f"{title} is an AnnData without X; put the measurements in X.")
-        subjects, features = block.obs_names, block.var_names
+        subjects = block.obs_names
+        features = block.var_names
         block = block.X if _in_memory_or_lazy(block.X) else _backed(block.X, in_passes)
 
     if subjects is not None:
@@ -188,7 +193,8 @@ def _in_memory_or_lazy(matrix: Any) -> bool:
 
 def _backed(stored: Any, in_passes: bool) -> Any:
     """A small matrix is read at once, and so is any if Dask is not there to read it in chunks."""
-    (n, p), element = stored.shape, getattr(stored, "group", stored)
+    (n, p) = stored.shape
+    element = getattr(stored, "group", stored)
     stays = n * p > COPIED_CELLS and (in_passes or not memory.fits(n * p))
     if not stays or not importlib.util.find_spec("dask"):
         return stored[:]
@@ -207,7 +213,8 @@ def _from_frame(title: str, frame: pd.DataFrame) -> Any:
         for kind in kinds
     ):
         return frame.sparse.to_coo()
-    if bad := [label for label, column in frame.items() if not holds_numbers(column)]:
+    bad = [label for label, column in frame.items() if not holds_numbers(column)]
+    if bad:
         raise ValueError(
             f"{title} has text or dates, not numbers, in {count(len(bad), 'column')}: "
             f"{listing(bad, 5)}. {hints.why_not_numbers(frame, bad)}"

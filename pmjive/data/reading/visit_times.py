@@ -10,7 +10,8 @@ from pmjive.support.messages import DataWarning, listing, quote, warn
 from pmjive.support.types import Array
 
 #: The formats that are not those of dates.
-NUMBER, DURATION = "number", "duration"
+NUMBER = "number"
+DURATION = "duration"
 
 _IF_MISSING = "give that row its time, if only the planned one, or drop it"
 
@@ -26,7 +27,8 @@ def format_of(values: pd.Series) -> str:
     forms = forms or dates.readings(values)
     if len(forms) == 1:
         return forms[0]
-    example, fix = values.iloc[0], misread_numbers(values)
+    example = values.iloc[0]
+    fix = misread_numbers(values)
     unlike_dates = _unlike_dates(values)
     if forms:
         fix = (
@@ -34,7 +36,8 @@ def format_of(values: pd.Series) -> str:
             "and its format=."
         )
     elif 0 < len(unlike_dates) < len(values) / 2:
-        example, fix = unlike_dates.iloc[0], f"If that marks a missing date, {_IF_MISSING}."
+        example = unlike_dates.iloc[0]
+        fix = f"If that marks a missing date, {_IF_MISSING}."
     fix = fix or "Map names of visits to their times, as in visit.map({'baseline': 0, 'm06': 0.5})."
     raise ValueError(f"time must hold numbers, dates or durations, and has {quote(example)}. {fix}")
 

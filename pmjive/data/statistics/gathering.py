@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmjive.data.preprocessing.steps import Regression, regress
-from pmjive.data.reading.rows import Rows, Summary
+from pmjive.data.reading.rows import Rows, RowSummary
 from pmjive.data.statistics.streamed import add_each
 from pmjive.data.subjects.cohort import Chunk, Cohort
 from pmjive.support import memory
@@ -66,13 +66,13 @@ def _present(slices: list[slice], rows: Rows) -> list[Array]:
     return [by_pattern.astype(np.int32)[rows.pattern]]
 
 
-def _summarise(slices: list[slice], chunk: Chunk) -> tuple[Summary, list[Array]]:
+def _summarise(slices: list[slice], chunk: Chunk) -> tuple[RowSummary, list[Array]]:
     rows = _rows(chunk)
     with np.errstate(over="ignore", invalid="ignore"):
-        return Summary.of(rows), _present(slices, rows)
+        return RowSummary.of(rows), _present(slices, rows)
 
 
-def _add(room: int, a: tuple[Summary, list[Array]], b: tuple[Summary, list[Array]]) -> Any:
+def _add(room: int, a: tuple[RowSummary, list[Array]], b: tuple[RowSummary, list[Array]]) -> Any:
     summary = a[0] + b[0]
     if summary.cells > 4 * room:
         raise _TooManyRows

@@ -107,7 +107,8 @@ class Statistics:
     @classmethod
     def of(cls, rows: Rows, n_features: Sequence[int], isotropic: Sequence[bool]) -> "Statistics":
         """Normalise preprocessed `rows`, whose values are overwritten."""
-        counts, squares = rows.counts, np.einsum("ij,ij->j", rows.values, rows.values)
+        counts = rows.counts
+        squares = np.einsum("ij,ij->j", rows.values, rows.values)
         columns = Columns.normalising(squares / counts, n_features, isotropic)
         np.divide(rows.values, columns.unit, out=rows.values)
         rows = replace(rows, design=rows.design[:, :1])
@@ -174,11 +175,13 @@ class Statistics:
         """For finding starts: missing cells hold the mean, and absent blocks stay absent."""
         if not any(self.lacks_cells(k) for k in range(len(self.columns.slices))):
             return self.reduced
-        rows, block = self.rows, self.columns.block
+        rows = self.rows
+        block = self.columns.block
         has = np.column_stack([rows.observed[:, part].any(axis=1) for part in self.columns.slices])
         stretch = self.block_sizes[block] / rows.counts  # keeps each feature's variance
         rows = rows.regrouped(rows.values * np.sqrt(stretch), has[:, block]).compressed()
-        counts, squares = self.counts * stretch, self.sum_squares * stretch
+        counts = self.counts * stretch
+        squares = self.sum_squares * stretch
         return Statistics(rows, self.columns, counts, squares, self.offset, exact=False).reduced
 
     def sketch(self, widths: Sequence[int]) -> "Statistics":
@@ -193,7 +196,11 @@ class Statistics:
         return filled if all(each is None for each in axes) else filled._projected(axes)
 
     def _projected(self, axes: Sequence[Array | None]) -> "Statistics":
-        values, observed, counts, squares, bases = [], [], [], [], []
+        values = []
+        observed = []
+        counts = []
+        squares = []
+        bases = []
         for part, basis, new in zip(self.columns.slices, self.columns.bases, axes, strict=True):
             if new is None:
                 values.append(self.rows.values[:, part])
@@ -242,7 +249,9 @@ def principal_axes(values: Array) -> Array:
 def _change_axes(
     parameters: Parameters, slices: Sequence[slice], maps: Sequence[Array | None]
 ) -> Parameters:
-    loadings, noise, mean = [], [], []
+    loadings = []
+    noise = []
+    mean = []
     for part, matrix in zip(slices, maps, strict=True):
         if matrix is None:
             loadings.append(parameters.loadings[..., part, :])

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from pmjive.data.preprocessing.steps import Preprocessing
-from pmjive.data.reading.rows import Rows, Summary
+from pmjive.data.reading.rows import Rows, RowSummary
 from pmjive.data.statistics.held import Columns, Statistics
 from pmjive.data.subjects.cohort import Chunk, Cohort
 from pmjive.support.types import Array
@@ -117,12 +117,13 @@ def _multiply(axes: list[Array], part: Statistics) -> list[Array]:
     return [values.T @ (values @ each) for values, each in zip(blocks, axes, strict=True)]
 
 
-def _project(steps: Preprocessing, columns: Columns, axes: list[Array], chunk: Chunk) -> Summary:
-    rows, pieces = _rows(steps, columns, chunk), []
+def _project(steps: Preprocessing, columns: Columns, axes: list[Array], chunk: Chunk) -> RowSummary:
+    rows = _rows(steps, columns, chunk)
+    pieces = []
     for part, each in zip(columns.slices, axes, strict=True):
         has = np.asarray(rows.observed[:, part].any(axis=1))[rows.pattern]
         pieces.append(np.where(has[:, None], rows.values[:, part] @ each, np.nan))
-    return Summary.of(Rows.of_subjects(np.hstack(pieces)))
+    return RowSummary.of(Rows.of_subjects(np.hstack(pieces)))
 
 
 #: What the solvers take.

@@ -116,6 +116,11 @@ class Cohort:
         return np.arange(len(self.subjects)) if self.visits is None else self.visits.person
 
     @property
+    def unit_size(self) -> int:
+        """The mean number of rows that a person has, rounded down."""
+        return len(self.subjects) // (int(self.person.max(initial=0)) + 1)
+
+    @property
     def site(self) -> Array:
         """(row): the number of its site, which is 0 without `site=`."""
         return np.broadcast_to(0, len(self.subjects)) if self.visits is None else self.visits.site
@@ -150,8 +155,10 @@ class Cohort:
 
     def offsets_of(self, rows: Any) -> Array:
         shape = len(self.subjects), len(self.names)
-        found: Array = (np.broadcast_to(0.0, shape) if self.offsets is None else self.offsets)[rows]
-        return found
+        offsets: Array = (np.broadcast_to(0.0, shape) if self.offsets is None else self.offsets)[
+            rows
+        ]
+        return offsets
 
     def taken(self, rows: Array) -> "Cohort":
         """Some of the subjects, with repeats if `rows` has them. No block is copied."""
@@ -200,7 +207,8 @@ class Cohort:
 
         `threads` suits work that is done cell by cell, and not by products of large matrices.
         """
-        rows, task = rows or self.chunk_rows, partial(_on_chunk, function)
+        rows = rows or self.chunk_rows
+        task = partial(_on_chunk, function)
         try:
             if self.lazy:
                 with blas_threads(0) if threads else nullcontext():

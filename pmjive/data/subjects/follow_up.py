@@ -67,7 +67,8 @@ def time_left(follow_up: FollowUp, given: Array, rows: pd.Index) -> Array:
 
     Such a visit is named if it was `given` a time of its own.
     """
-    time, tolerance = follow_up.time, follow_up.tolerance
+    time = follow_up.time
+    tolerance = follow_up.tolerance
     whole_days = np.nanmax(np.abs(time - time.round()), initial=0) <= tolerance
     if follow_up.in_days and whole_days:  # a visit's hour says nothing against such a time
         tolerance = 1 - _HOUR / 2

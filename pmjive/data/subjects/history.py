@@ -27,7 +27,8 @@ def with_history(new: Cohort, fitted: Cohort | None) -> Cohort:
         return new
     ours = new.need_visits()
     theirs = fitted.need_visits()
-    if reason := near_misses(theirs.people, ours.people)[1]:
+    reason = near_misses(theirs.people, ours.people)[1]
+    if reason:
         warn(f"Some people are taken for new ones, but {reason}", DataWarning)
     person = ours.people.get_indexer(theirs.people)[theirs.person]
     if not (person >= 0).any():
@@ -111,7 +112,8 @@ def change_with_time(cohort: Cohort) -> tuple[Array, Array]:
     visits = cohort.need_visits()
     table = pd.DataFrame(np.column_stack([visits.time, cohort.design]))
     within = (table - table.groupby(visits.person).transform("mean")).to_numpy()
-    time, terms = within[:, 0], within[:, 1:]
+    time = within[:, 0]
+    terms = within[:, 1:]
     squares = np.square(terms).sum(axis=0)
     varies = squares > 1e-12 * np.square(cohort.design).sum(axis=0)
     varies &= table.nunique().to_numpy()[1:] > 2

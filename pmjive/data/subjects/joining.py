@@ -117,7 +117,7 @@ def _union_of_subjects(tables: Sequence[Table]) -> Roster:
     if alike:
         return Roster(_TITLE, indexes[0])
     warn_of(
-        (found := doubt(a.roster, b.roster)) and found + _all_transposed(tables)
+        (message := doubt(a.roster, b.roster)) and message + _all_transposed(tables)
         for a, b in combinations(tables, 2)
     )
     joined = np.concatenate([index.astype(object).to_numpy() for index in indexes])
@@ -131,27 +131,31 @@ def check_connected(tables: Sequence[Table]) -> None:
     """Refuse blocks that no chain of common subjects links to the others."""
     if any(table.subjects is None for table in tables):
         return
-    linked, apart = [tables[0]], list(tables[1:])
+    linked = [tables[0]]
+    apart = list(tables[1:])
     while apart:
-        found = [k for k, table in enumerate(apart) if any(_overlap(table, x) for x in linked)]
-        if not found:
+        touching = [k for k, table in enumerate(apart) if any(_overlap(table, x) for x in linked)]
+        if not touching:
             raise ValueError(
                 f"{apart[0].title} has no subject in common with "
                 f"{listing(table.name for table in linked)}. {_why_apart(apart[0], linked[0])}"
             )
-        linked.append(apart.pop(found[0]))
+        linked.append(apart.pop(touching[0]))
 
 
 def _overlap(first: Table, second: Table) -> bool:
-    a, b = first.subjects, second.subjects
+    a = first.subjects
+    b = second.subjects
     return a is not None and (a.equals(b) or bool(a.isin(b).any()))
 
 
 def _why_apart(first: Table, second: Table) -> str:
-    for a, b in ((first, second), (second, first)):
-        if a.features is not None and a.features.astype(str).isin(_text(b.subjects)).mean() > 0.5:
-            return f"{a.title} looks transposed: subjects go in rows, so pass its .T."
-    a, b = plain_index(first.subjects), plain_index(second.subjects)  # type: ignore[assignment]
+    for table, other in ((first, second), (second, first)):
+        features = table.features
+        if features is not None and features.astype(str).isin(_text(other.subjects)).mean() > 0.5:
+            return f"{table.title} looks transposed: subjects go in rows, so pass its .T."
+    a = plain_index(first.subjects)
+    b = plain_index(second.subjects)
     number, reason = near_misses(a, b)
     if number:
         return f"The labels {reason}"
@@ -197,7 +201,8 @@ def _check_positional(tables: Sequence[Table], labels_alike: bool) -> None:
         )
     first = tables[0]
     for table in tables[1:]:
-        (n, p), (other_n, other_p) = first.matrix.shape, table.matrix.shape
+        (n, p) = first.matrix.shape
+        (other_n, other_p) = table.matrix.shape
         if n != other_n:
             fix = "Give DataFrames indexed by subject, or add rows of NaN for absent subjects."
             fix += _all_transposed(tables)

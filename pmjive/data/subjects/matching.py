@@ -4,6 +4,7 @@ Where both sides have labels, the labels decide. Where one side has none, positi
 are visits, a table may be labelled by person instead, and then serves all of a person's rows.
 """
 
+import math
 import numbers
 import re
 import unicodedata
@@ -55,7 +56,8 @@ def locate(subjects: Roster, table: Roster) -> Array:
 
 def with_levels_of(reference: pd.Index, labels: pd.Index) -> pd.Index:
     """The labels of a MultiIndex, with levels of the same names in the `reference`'s order."""
-    wanted, names = reference.name, labels.name
+    wanted = reference.name
+    names = labels.name
     if not (isinstance(wanted, tuple) and isinstance(names, tuple)) or wanted == names:
         return labels
     if set(wanted) != set(names) or not len(set(names)) == len(names) == len(wanted):
@@ -71,11 +73,13 @@ def names_people(subjects: Roster, table: Roster) -> bool:
     Integers can be both. The index's name then decides; and failing that, how well the labels agree
     with the people's, with a warning unless that leaves no doubt.
     """
-    labels, rows = table.labels, subjects.labels
+    labels = table.labels
+    rows = subjects.labels
     if subjects.person is None or not labels.is_unique:
         return False
     people = _as_index(subjects.person).unique()
-    n_people, n_rows = int(labels.isin(people).sum()), int(labels.isin(rows).sum())
+    n_people = int(labels.isin(people).sum())
+    n_rows = int(labels.isin(rows).sum())
     named_for_people = labels.name is not None and labels.name == subjects.person.name
     if n_people and named_for_people and labels.name != rows.name:
         return True
@@ -119,7 +123,8 @@ def doubt(first: Roster, second: Roster) -> str | None:
         return doubt(
             Roster("The people", people), Roster(second.title, second.labels.rename("person"))
         )
-    a, b = first.labels, second.labels
+    a = first.labels
+    b = second.labels
     if not (first.labelled and second.labelled) or a.equals(b):
         return None
     both = f"{first.title} and {_lower(second.title)}"
@@ -147,7 +152,8 @@ def doubt(first: Roster, second: Roster) -> str | None:
 
 def warn_of(doubts: Any) -> None:
     """Give the first doubt that there is."""
-    if message := next(filter(None, doubts), None):
+    message = next(filter(None, doubts), None)
+    if message:
         warn(message, DataWarning)
 
 
@@ -163,7 +169,8 @@ def only_row_numbers(labels: pd.Index) -> bool:
 
 def near_misses(first: pd.Index, second: pd.Index) -> tuple[int, str]:
     """Count the labels that fail to match only through their form, and describe the first."""
-    only_first, only_second = first[~first.isin(second)], second[~second.isin(first)]
+    only_first = first[~first.isin(second)]
+    only_second = second[~second.isin(first)]
     if only_first.empty or only_second.empty:
         return 0, ""
     if only_first.dtype.kind in "iuf" and only_second.dtype.kind in "iuf":
@@ -174,13 +181,17 @@ def near_misses(first: pd.Index, second: pd.Index) -> tuple[int, str]:
         return 0, ""
     a, b = pairs[0]
     if not (isinstance(a, str) and isinstance(b, str)):
-        reason, fix = "type", "give both indexes one type, as with index.astype(str)"
+        reason = "type"
+        fix = "give both indexes one type, as with index.astype(str)"
     elif a.lower() == b.lower():
-        reason, fix = "case", "use index.str.lower() on both"
+        reason = "case"
+        fix = "use index.str.lower() on both"
     elif a.split() == b.split():
-        reason, fix = "spaces", "use index.str.strip() on both"
+        reason = "spaces"
+        fix = "use index.str.strip() on both"
     else:
-        reason, fix = "form, such as leading zeros or punctuation", "write them the same way"
+        reason = "form, such as leading zeros or punctuation"
+        fix = "write them the same way"
     return len(pairs), f"{quote(a)} and {quote(b)} differ only in {reason}; {fix}."
 
 
@@ -194,7 +205,7 @@ def _plain(label: Any) -> tuple[Any, ...]:
     if isinstance(label, tuple):
         return tuple(map(_plain, label))
     if isinstance(label, numbers.Real) and float(label).is_integer():
-        label = int(label)  # type: ignore[call-overload]
+        label = math.trunc(label)
     text = "".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
     text = re.sub(r"^x(?=\d)|(?<=\d\d)t?00:00:00$|^(\d+)\.0$", r"\1", text)
     words = tuple(int(x) if x.isdecimal() else x for x in _TOKEN.findall(text))

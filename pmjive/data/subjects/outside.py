@@ -100,7 +100,8 @@ def _warn_of_doubt(subjects: Roster, table: Roster) -> None:
 
 def _after_arrays(subjects: Roster, table: Roster) -> tuple[Roster, Roster]:
     """An integer index may be the arrays' row numbers, or be left over from some other table."""
-    index, positions = table.labels, subjects.labels
+    index = table.labels
+    positions = subjects.labels
     if len(index) == len(positions):
         if not index.equals(positions) and index.isin(positions).all():
             warn(

@@ -71,7 +71,8 @@ class Visits:
 
     def by_person(self) -> Iterator[Array]:
         """For each number of visits, the rows (person, visit) of those who have it, by time."""
-        order, sizes = np.lexsort((self.time, self.person)), np.bincount(self.person)
+        order = np.lexsort((self.time, self.person))
+        sizes = np.bincount(self.person)
         for size in np.unique(sizes[sizes > 0]):
             yield order[sizes[self.person[order]] == size].reshape(-1, size)
 

@@ -23,12 +23,15 @@ class DerivedKernel(Kernel):
     """The terms of the values alone broadcast over the nodes, and so are computed once."""
 
     def __init__(self, family: Family, *, compiled: bool = False) -> None:
-        self.family, self.compiled = family, compiled
+        self.family = family
+        self.compiled = compiled
 
     def varying(self, y: Array, eta: Array, **parameters: Array) -> Array:
-        if self.compiled not in (built := _DENSITIES.get(self.family, {})):
+        built = _DENSITIES.get(self.family, {})
+        if self.compiled not in built:
             with interpreted():  # one thread builds it, and the others then find it
-                if self.compiled not in (built := _DENSITIES.setdefault(self.family, {})):
+                built = _DENSITIES.setdefault(self.family, {})
+                if self.compiled not in built:
                     built[self.compiled] = self._build(parameters)
         (density,) = built[self.compiled](y, eta, *parameters.values())
         if density.min(initial=0) == -np.inf:  # a mixture's underflows, far from the data
@@ -36,7 +39,8 @@ class DerivedKernel(Kernel):
         return density
 
     def _build(self, parameters: Mapping[str, Any]) -> Density:
-        values, eta = pt.dmatrix(), pt.dtensor3()
+        values = pt.dmatrix()
+        eta = pt.dtensor3()
         given: dict[str, Tensor] = {
             name: pt.tensor(dtype="float64", shape=(None,) * x.ndim)
             for name, x in parameters.items()

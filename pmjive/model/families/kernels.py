@@ -24,8 +24,8 @@ class Kernel:
         return np.zeros(y.shape)
 
     def varying(self, y: Array, eta: Array, **parameters: Array) -> Array:
-        found: Array = self.cell(y, eta, *(*self.arguments(y, **parameters), 0.0, 0.0)[:2])
-        return found
+        terms: Array = self.cell(y, eta, *(*self.arguments(y, **parameters), 0.0, 0.0)[:2])
+        return terms
 
     def arguments(self, y: Array, *args: Any, **parameters: Any) -> Sequence[Array]:
         """What `cell` takes beside the value: at most two numbers, by feature or by cell."""
@@ -70,8 +70,8 @@ class PoissonKernel(Kernel):
 class NegativeBinomialKernel(Kernel):
     def fixed(self, y: Array, alpha: Array) -> Array:
         ways = _at_counts(gammaln, y, alpha) - _at_counts(gammaln, y, np.ones(len(alpha)))
-        found: Array = ways - gammaln(alpha) - y * np.log(alpha)
-        return found
+        terms: Array = ways - gammaln(alpha) - y * np.log(alpha)
+        return terms
 
     @staticmethod
     def cell(y: Any, eta: Any, alpha: Any, _: Any) -> Any:
@@ -94,7 +94,8 @@ class StudentTKernel(Kernel):
 
     def score(self, y: Array, eta: Array, sigma: Array, nu: Array) -> list[Array]:
         ratio = 1 + np.square(y - eta) * (1 / (nu * sigma**2))
-        excess, tails = nu - (nu + 1) / ratio, digamma((nu + 1) / 2) - digamma(nu / 2)
+        excess = nu - (nu + 1) / ratio
+        tails = digamma((nu + 1) / 2) - digamma(nu / 2)
         return [excess / sigma, (tails + excess / nu - np.log(ratio)) / 2]
 
 
@@ -118,9 +119,11 @@ class OrdinalKernel(Kernel):
         return -np.log((1 + low * high) + odds * high + low / odds)
 
     def score(self, y: Array, eta: Array, cutpoints: Array) -> list[Array]:
-        (low, high), odds = self.arguments(y, cutpoints), np.exp(eta)
+        (low, high) = self.arguments(y, cutpoints)
+        odds = np.exp(eta)
         (apart,) = _of_level(y, 1 / np.expm1(_widths(cutpoints)))
-        high, low = (apart + 1) - 1 / (1 + odds * high), apart + low / (odds + low)
+        high = (apart + 1) - 1 / (1 + odds * high)
+        low = apart + low / (odds + low)
         return [(y == c) * high - (y == c + 1) * low for c in range(cutpoints.shape[1])]
 
 
@@ -144,7 +147,7 @@ def _of_level(y: Array, *tables: Array) -> list[Array]:
 def _at_counts(function: Callable[[Array], Array], y: Array, shift: Array) -> Array:
     """``function(y + shift)``. Small counts recur, so a table by feature serves most cells."""
     size = int(min(y.max(initial=0), len(y) // 8)) + 1
-    (found,) = _of_level(np.minimum(y, size - 1), function(shift[:, None] + np.arange(size)))
+    (by_cell,) = _of_level(np.minimum(y, size - 1), function(shift[:, None] + np.arange(size)))
     large = np.flatnonzero(y >= size)
-    found.put(large, function(y.take(large) + shift[large % len(shift)]))
-    return found
+    by_cell.put(large, function(y.take(large) + shift[large % len(shift)]))
+    return by_cell

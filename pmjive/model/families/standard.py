@@ -30,7 +30,8 @@ def _named(name: str) -> Family:
 class StudentT(_Named):
     """More than two degrees of freedom, so that predictions have a standard deviation."""
 
-    name, support = "t", "real"
+    name = "t"
+    support = "real"
     _kernel = kernels.StudentTKernel()
     parameters: ClassVar = {
         "sigma": Parameter("spread", start=-0.4),
@@ -48,7 +49,8 @@ class StudentT(_Named):
 
 
 class Bernoulli(_Named):
-    name, support = "bernoulli", "binary"
+    name = "bernoulli"
+    support = "binary"
     _kernel = kernels.BernoulliKernel()
 
     def distribution(self, eta: Tensor) -> Tensor:
@@ -62,7 +64,8 @@ class Bernoulli(_Named):
 
 
 class Poisson(_Named):
-    name, support = "poisson", "count"
+    name = "poisson"
+    support = "count"
     _kernel = kernels.PoissonKernel()
 
     def distribution(self, eta: Tensor) -> Tensor:
@@ -76,7 +79,8 @@ class Poisson(_Named):
 
 
 class NegativeBinomial(_Named):
-    name, support = "negativebinomial", "count"
+    name = "negativebinomial"
+    support = "count"
     _kernel = kernels.NegativeBinomialKernel()
     parameters: ClassVar = {"alpha": Parameter("positive", start=0.5)}
 
@@ -93,7 +97,8 @@ class NegativeBinomial(_Named):
 class Ordinal(_Named):
     """`pm.OrderedLogistic`'s law, from the two cutpoints around a value and not from them all."""
 
-    name, support = "ordinal", "ordinal"
+    name = "ordinal"
+    support = "ordinal"
     _kernel = kernels.OrdinalKernel()
     parameters: ClassVar = {"cutpoints": Parameter("cutpoints")}
 
@@ -110,7 +115,8 @@ def _ordered_density(value: Tensor, eta: Tensor, cutpoints: Tensor) -> Tensor:
     far = pt.full((table.shape[0], 1), np.float64(kernels.FAR))
     edges = pt.concatenate([-far, table, far], axis=1)
     index = (value + pt.arange(table.shape[0]) * edges.shape[1].astype("float64")).astype("int64")
-    low, high = edges.ravel()[index], edges.ravel()[1:][index]
+    low = edges.ravel()[index]
+    high = edges.ravel()[1:][index]
     return pt.log1mexp(low - high) - pt.softplus(eta - high) - pt.softplus(low - eta)
 
 
@@ -131,15 +137,15 @@ def read(family: Any, names: Sequence[BlockName]) -> dict[int, Family]:
         chosen = {block_position(name, names, "family"): x for name, x in family.items()}
     else:
         chosen = dict(enumerate(per_block("family", family, names)))
-    found = {}
+    by_name = {}
     for k, each in sorted(chosen.items()):
         if isinstance(each, type) and issubclass(each, Family):
             each = each()
         if isinstance(each, Family):
-            found[k] = each
+            by_name[k] = each
         elif each is not None:
             what = f"The family of block {quote(names[k])}, unless a pj.Family,"
             check_choice(what, each, ("gaussian", *NAMED))
             if each != "gaussian":
-                found[k] = NAMED[each]
-    return found
+                by_name[k] = NAMED[each]
+    return by_name

@@ -20,8 +20,11 @@ from pmjive.support.types import Array
 
 
 def recombined(parameters: Parameters, statistics: Statistics, structure: Structure) -> Parameters:
-    rows, slices, identity = statistics.rows, statistics.columns.slices, np.eye(structure.rank)
-    loadings, weighted = parameters.loadings, parameters.loadings / parameters.noise[:, None]
+    rows = statistics.rows
+    slices = statistics.columns.slices
+    identity = np.eye(structure.rank)
+    loadings = parameters.loadings
+    weighted = parameters.loadings / parameters.noise[:, None]
     centred = rows.masked(rows.values - np.outer(rows.weight, parameters.mean))
     raw = np.array([centred[:, part] @ weighted[part] for part in slices])
     outer = (weighted[:, :, None] * loadings[:, None, :]).reshape(len(loadings), -1)
@@ -39,21 +42,27 @@ def recombined(parameters: Parameters, statistics: Statistics, structure: Struct
         return float(origin - value), -(gradient * free).ravel()
 
     options = {"maxiter": 150, "ftol": 1e-11, "gtol": 1e-6}
-    found = minimize(cost, np.zeros(free.size), jac=True, method="L-BFGS-B", options=options)
-    if not found.fun < 0:
+    optimum = minimize(cost, np.zeros(free.size), jac=True, method="L-BFGS-B", options=options)
+    if not optimum.fun < 0:
         return parameters
-    parts = [loadings[part] @ change for part, change in zip(slices, changes(found.x), strict=True)]
+    parts = [
+        loadings[part] @ change for part, change in zip(slices, changes(optimum.x), strict=True)
+    ]
     return replace(parameters, loadings=np.concatenate(parts))
 
 
 @built_once
 def _likelihood() -> Callable[..., list[Array]]:
     """The terms that depend on the changes (block, component, component), and their gradient."""
-    changes, precision, raw = pt.dtensor3(), pt.dtensor4(), pt.dtensor3()
-    pattern, sizes = pt.lvector(), pt.dvector()
+    changes = pt.dtensor3()
+    precision = pt.dtensor4()
+    raw = pt.dtensor3()
+    pattern = pt.lvector()
+    sizes = pt.dvector()
     half = precision @ changes[:, None]
     root = whitener((changes.mT[:, None] @ half).sum(axis=0) + pt.eye(changes.shape[1]))
-    covariance, projected = root.mT @ root, (raw @ changes).sum(axis=0)
+    covariance = root.mT @ root
+    projected = (raw @ changes).sum(axis=0)
     scores = class_product(projected, covariance, pattern)
     log_root = pt.log(pt.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
     value = (scores * projected).sum() / 2 + sizes @ log_root

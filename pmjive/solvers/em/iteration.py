@@ -81,7 +81,8 @@ def _step_in_passes(statistics: Streamed, structure: Structure, expand: bool) ->
 
 
 def _chunk_moments(state: Array, classes: Array, part: Statistics) -> list[Array]:
-    rows, first = part.rows, np.unique(classes, return_index=True)[1]
+    rows = part.rows
+    first = np.unique(classes, return_index=True)[1]
     layout = Layout(rows.weight, rows.pattern, classes, rows.observed[:, first].astype(float))
     return e_step_function()(state, rows.values, *layout, *Totals.of(part))
 
@@ -136,7 +137,8 @@ def anderson(step: Step, current: Iterate, floor: Array, mixer: Mixer) -> Iterat
 
 def free_noise(step: Step, current: Iterate, statistics: AnyStatistics) -> Iterate:
     """Move by Fisher scoring the diagonal variances that the EM has stalled on, if that gains."""
-    columns, noise = statistics.columns, current.state[..., -1]
+    columns = statistics.columns
+    noise = current.state[..., -1]
     small = ~columns.tied & (noise < _SMALL_NOISE)
     if not small.any():
         return current
@@ -189,14 +191,16 @@ def solve(
         for i, start in enumerate(active.tolist()):
             trace = traces[start]
             gain = _remaining_gain(trace, accelerate)
-            converged, hopeless = gain < limits[i], leader - trace[-1] > _HOPELESS * (gain + 0.1)
+            converged = gain < limits[i]
+            hopeless = leader - trace[-1] > _HOPELESS * (gain + 0.1)
             if converged or hopeless or len(trace) > max_iter or not np.isfinite(trace[-1]):
                 runs[start] = Run(unpack(current.state[i].copy()), np.array(trace), bool(converged))
                 going[i] = False
         if not going.any():
             return [runs[start] for start in range(len(starts))]
         if not going.all():
-            active, current = active[going], Iterate(*(field[going] for field in current))
+            active = active[going]
+            current = Iterate(*(field[going] for field in current))
         trace = traces[active[0]]
         if (
             accelerate
@@ -219,7 +223,8 @@ def _remaining_gain(trace: list[float], accelerated: bool) -> float:
     if len(trace) <= _WINDOW:
         return np.inf
     recent = trace[-1] - trace[-1 - _WINDOW]
-    last, before = trace[-1] - trace[-2], trace[-2] - trace[-3]
+    last = trace[-1] - trace[-2]
+    before = trace[-2] - trace[-3]
     if accelerated or last <= 0:
         return abs(recent)
     # Plain EM gains by a near-constant ratio, which may be close to 1: sum the series (Aitken).

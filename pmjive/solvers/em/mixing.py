@@ -21,11 +21,14 @@ class Mixer:
 
     def propose(self, point: Array, image: Array) -> Array:
         """Record that the map takes `point` to `image`, and guess its fixed point."""
-        result, change = image.ravel(), (image - point).ravel()
-        last, self._last = self._last, (result, change)
+        result = image.ravel()
+        change = (image - point).ravel()
+        last = self._last
+        self._last = (result, change)
         if last is None:
             return image.copy()
-        row, self._count = self._count % _DEPTH, self._count + 1
+        row = self._count % _DEPTH
+        self._count = self._count + 1
         np.subtract(result, last[0], out=self._images[row])
         np.subtract(change, last[1], out=self._changes[row])
         held = slice(min(self._count, _DEPTH))

@@ -46,7 +46,8 @@ class Masks(NamedTuple):
 
     @classmethod
     def of(cls, structure: Structure, columns: Columns, feature_class: Array) -> "Masks":
-        n_blocks, size = len(structure.names), structure.rank + 1
+        n_blocks = len(structure.names)
+        size = structure.rank + 1
         loads = np.column_stack([np.ones(n_blocks), structure.mask])
         class_block = np.zeros(feature_class.max() + 1, dtype=int)
         class_block[feature_class] = columns.block
@@ -142,8 +143,11 @@ def _pairs(flags: Array) -> Array:
 @built_once
 def step_function(expand: bool) -> Callable[..., list[Array]]:
     """``(state, values, *layout, *totals, *masks) -> [state's log-likelihood, next state]``."""
-    state, values = pt.dtensor3(), pt.dmatrix()
-    layout, totals, masks = Layout.symbolic(), Totals.symbolic(), Masks.symbolic()
+    state = pt.dtensor3()
+    values = pt.dmatrix()
+    layout = Layout.symbolic()
+    totals = Totals.symbolic()
+    masks = Masks.symbolic()
     moments = e_step(state, values, layout, totals)
     following = m_step(moments, layout.feature_class, totals, masks, expand=expand)
     return interpret([state, values, *layout, *totals, *masks], [moments.log_likelihood, following])
@@ -152,12 +156,10 @@ def step_function(expand: bool) -> Callable[..., list[Array]]:
 @built_once
 def e_step_function() -> Callable[..., list[Array]]:
     """``(state, values, *layout, *totals) -> moments``."""
-    state, values, layout, totals = (
-        pt.dtensor3(),
-        pt.dmatrix(),
-        Layout.symbolic(),
-        Totals.symbolic(),
-    )
+    state = pt.dtensor3()
+    values = pt.dmatrix()
+    layout = Layout.symbolic()
+    totals = Totals.symbolic()
     return interpret([state, values, *layout, *totals], e_step(state, values, layout, totals))
 
 
@@ -165,7 +167,9 @@ def e_step_function() -> Callable[..., list[Array]]:
 def m_step_function(expand: bool) -> Callable[..., list[Array]]:
     """``(*moments, feature_class, *totals, *masks) -> [next state]``."""
     moments = Moments(pt.dvector(), pt.dtensor3(), pt.dtensor4(), pt.dtensor3())
-    classes, totals, masks = pt.lvector(), Totals.symbolic(), Masks.symbolic()
+    classes = pt.lvector()
+    totals = Totals.symbolic()
+    masks = Masks.symbolic()
     following = m_step(moments, classes, totals, masks, expand=expand)
     return interpret([*moments, classes, *totals, *masks], [following])
 
@@ -178,8 +182,13 @@ def noise_step_function() -> Callable[..., list[Array]]:
     maximum, which is next to nothing as ``d`` nears zero. The information is the sum of that over
     the subjects, and Fisher's scoring step, gradient over information, goes the whole way.
     """
-    state, values, sizes, layout = pt.dtensor3(), pt.dmatrix(), pt.dvector(), Layout.symbolic()
-    mean, loadings, noise = state[..., 0], state[..., 1:-1], state[..., -1]
+    state = pt.dtensor3()
+    values = pt.dmatrix()
+    sizes = pt.dvector()
+    layout = Layout.symbolic()
+    mean = state[..., 0]
+    loadings = state[..., 1:-1]
+    noise = state[..., -1]
     given = condition(state[..., :-1], noise, values, layout)
     weights = layout.observed[:, layout.feature_class]
     observed = pt.gt(weights, 0)

@@ -134,9 +134,10 @@ def _flat_model(
         graph = natural(
             flat, lambda entries: pt.as_tensor(np.zeros(start.loadings.shape))[allowed].set(entries)
         )
-        mean, loadings = pt.as_tensor(graph.mean), pt.as_tensor(graph.loadings)
+        mean = pt.as_tensor(graph.mean)
+        loadings = pt.as_tensor(graph.loadings)
         observe_statistics("data", mean, loadings, graph.noise, statistics)
-    return model, point, lambda found: natural(found, fill_array)
+    return model, point, lambda optimum: natural(optimum, fill_array)
 
 
 def _loading_errors(statistics: AnyStatistics, noise: Array) -> Array:
@@ -144,10 +145,13 @@ def _loading_errors(statistics: AnyStatistics, noise: Array) -> Array:
 
     Along a principal axis that is the axis's own spread; on a feature, it is the noise.
     """
-    columns, counts, squares = statistics.columns, statistics.counts, statistics.sum_squares
+    columns = statistics.columns
+    counts = statistics.counts
+    squares = statistics.sum_squares
     if isinstance(statistics, Statistics):  # its own figures include the axes that it left out
         rows = statistics.rows
-        counts, squares = rows.counts, np.einsum("ij,ij->j", rows.values, rows.values)
+        counts = rows.counts
+        squares = np.einsum("ij,ij->j", rows.values, rows.values)
     variance = squares / counts
     on_axes = np.array([basis is not None for basis in columns.bases])[columns.block]
     return np.sqrt(np.maximum(noise, np.where(on_axes, 1.0, 0.1) * variance) / counts)

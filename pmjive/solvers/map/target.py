@@ -31,7 +31,8 @@ class Target:
     def __init__(
         self, prepared: Prepared, structure: Structure, priors: Priors, *, observe: bool = True
     ) -> None:
-        self.prepared, self.structure = prepared, structure
+        self.prepared = prepared
+        self.structure = structure
         with pm.Model(model=None) as self.model:
             self.declared = declaring.declare(prepared, structure, priors)
             if observe:
@@ -90,14 +91,18 @@ class Target:
     @interpreted()
     def locate(self, parameters: Parameters) -> tuple[Array, Array]:
         """A vector near `parameters` that the priors allow, and its rough standard errors."""
-        vector, error = self._default.copy(), np.ones(len(self._default))
+        vector = self._default.copy()
+        error = np.ones(len(self._default))
         natural = self._natural(parameters)
         direct = np.zeros(len(vector), dtype=bool)
         for variable, wanted, spread in natural:
             # A positive variable is sampled as its logarithm, which is how noise is listed.
-            if (free := self._free(variable)) is not None:
+            free = self._free(variable)
+            if free is not None:
                 part = self._parts[free]
-                vector[part], error[part], direct[part] = wanted.ravel(), spread.ravel(), True
+                vector[part] = wanted.ravel()
+                error[part] = spread.ravel()
+                direct[part] = True
         if direct.all():
             return vector, error
 
@@ -110,12 +115,13 @@ class Target:
             value, gradient = evaluate(vector + error * move)
             return (float(value), gradient * error) if np.isfinite(value) else (1e300, 0 * move)
 
-        found = minimize(
+        optimum = minimize(
             objective, 0 * vector, jac=True, method="L-BFGS-B", options={"maxiter": 300}
         )
-        vector = vector + error * found.x
+        vector = vector + error * optimum.x
         # Random signs let one gradient stand for the length of each column of the Jacobian.
-        rng, probes = np.random.default_rng(0), [step.type() for step in steps]
+        rng = np.random.default_rng(0)
+        probes = [step.type() for step in steps]
         total = self.express([sum((x * y).sum() for x, y in zip(steps, probes, strict=True))])[0]
         gradient = interpret([self.vector, *probes], [pt.grad(total, self.vector)])
         slopes = [
@@ -134,7 +140,8 @@ class Target:
         move = self.vector.type()
         pieces = {variable: move[part] for variable, part in self._parts.items()}
         for (group, k), variable in self.declared.loadings.items():
-            free, part = self._free(variable), self.prepared.preprocessing.slices[k]
+            free = self._free(variable)
+            part = self.prepared.preprocessing.slices[k]
             if free is not None and self.symmetries[group].rotate:
                 unit = self.prepared.statistics.columns.unit[part]
                 noise = np.maximum(parameters.noise[part], 0.01 * unit**2)
@@ -160,23 +167,29 @@ class Target:
 
     def _natural(self, parameters: Parameters | None) -> list[tuple[Tensor, Array, Array]]:
         """Each parameter's expression, its value in `parameters` and its rough standard error."""
-        statistics, slices = self.prepared.statistics, self.prepared.preprocessing.slices
-        unit, counts = statistics.columns.unit, statistics.counts
+        statistics = self.prepared.statistics
+        slices = self.prepared.preprocessing.slices
+        unit = statistics.columns.unit
+        counts = statistics.counts
         if parameters is None:
             parameters = Parameters(np.zeros((len(unit), self.structure.rank)), unit**2, 0 * unit)
         error = np.sqrt(np.maximum(parameters.noise, 0.01 * unit**2) / counts)
-        found = []
+        natural_values = []
         for (group, k), variable in self.declared.loadings.items():
             wanted = parameters.loadings[slices[k], group.columns]
-            found.append((variable, wanted, np.broadcast_to(error[slices[k], None], wanted.shape)))
+            natural_values.append(
+                (variable, wanted, np.broadcast_to(error[slices[k], None], wanted.shape))
+            )
         for k, variable in self.declared.noise.items():
-            wanted, cells = np.log(parameters.noise[slices[k]]), counts[slices[k]]
+            wanted = np.log(parameters.noise[slices[k]])
+            cells = counts[slices[k]]
             if self.prepared.isotropic[k]:
-                wanted, cells = np.asarray(wanted[0]), cells.sum()
-            found.append((pt.log(variable), wanted, np.asarray(np.sqrt(2 / cells))))
+                wanted = np.asarray(wanted[0])
+                cells = cells.sum()
+            natural_values.append((pt.log(variable), wanted, np.asarray(np.sqrt(2 / cells))))
         for k, variable in self.declared.mean.items():
-            found.append((variable, parameters.mean[slices[k]], error[slices[k]]))
-        return found
+            natural_values.append((variable, parameters.mean[slices[k]], error[slices[k]]))
+        return natural_values
 
     def _free(self, expression: Tensor) -> Tensor | None:
         """The free variable whose unconstrained value is exactly this expression, if any."""
@@ -191,11 +204,13 @@ class Target:
         """Rotate every variable along the group's components, and see if the prior notices."""
         if not self.declared.score_prior.is_standard:
             return Symmetry(False, False, False)
-        rng, dim = np.random.default_rng(0), self.declared.names.component(group)
+        rng = np.random.default_rng(0)
+        dim = self.declared.names.component(group)
         vector = self._default + rng.standard_normal(len(self._default)) * (
             0.3 * np.abs(self._default) + 0.3 * (self._default == 0)
         )
-        (before,), loadings = self.log_prior(vector), self.parameters(vector).loadings
+        (before,) = self.log_prior(vector)
+        loadings = self.parameters(vector).loadings
 
         def unchanged_by(rotation: Array) -> bool:
             rotated = vector.copy()

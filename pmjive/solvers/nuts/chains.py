@@ -203,7 +203,8 @@ def _pymc(
 
 
 def _chain(trace: Any, names: dict[str, str]) -> Chain:
-    draws, stats = group_of(trace, "posterior"), group_of(trace, "sample_stats")
+    draws = group_of(trace, "posterior")
+    stats = group_of(trace, "sample_stats")
     return draws["move"].values[0], {ours: stats[name].values[0] for ours, name in names.items()}
 
 

@@ -34,7 +34,8 @@ def sample(
     values = [point[x.name] for x in model.value_vars]
     centre = np.concatenate([x.ravel() for x in values])
     move = pt.tensor("move", dtype="float64", shape=centre.shape)
-    vector, parts = centre + _SPREAD * move, consecutive([x.size for x in values])
+    vector = centre + _SPREAD * move
+    parts = consecutive([x.size for x in values])
     pieces: dict[Tensor, Tensor] = {
         x: vector[part].reshape(value.shape)
         for x, part, value in zip(model.value_vars, parts, values, strict=True)
@@ -44,12 +45,13 @@ def sample(
 
     variables = model.free_RVs + model.deterministics
     outputs = graph_replace(model.replace_rvs_by_values(variables), pieces, strict=False)
-    evaluate, found = interpret([move], outputs), {}
+    evaluate = interpret([move], outputs)
+    by_name = {}
     columns = zip(*map(evaluate, moves.reshape(-1, len(centre))), strict=True)
     for x, drawn in zip(variables, columns, strict=True):
         named = model.named_vars_to_dims.get(x.name) or [None] * x.ndim
         dims = [dim or f"{x.name}_dim_{i}" for i, dim in enumerate(named)]
-        found[x.name] = (CHAIN, DRAW, *dims), np.reshape(drawn, moves.shape[:2] + drawn[0].shape)
-    draws = xr.Dataset(found)
+        by_name[x.name] = (CHAIN, DRAW, *dims), np.reshape(drawn, moves.shape[:2] + drawn[0].shape)
+    draws = xr.Dataset(by_name)
     known = {dim: labels for dim, labels in model.coords.items() if labels and dim in draws.dims}
     return draws.assign_coords({dim: plain_index(x) for dim, x in known.items()}), stats

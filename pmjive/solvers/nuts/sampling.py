@@ -46,7 +46,8 @@ def settings(
     backend: str | None,
 ) -> chains.Settings:
     """Validate the user's options, and choose those left open."""
-    draws, tune = check_integer("draws", draws, 8), check_integer("tune", tune, 1)
+    draws = check_integer("draws", draws, 8)
+    tune = check_integer("tune", tune, 1)
     n_chains = check_integer("chains", n_chains, 1)
     easy = not target.has_hyperparameters and all(x.rotate for x in target.symmetries.values())
     if nuts_sampler is None:
@@ -80,7 +81,8 @@ def check_proper(target: Target) -> None:
     Far out, the likelihood falls as the n-th power of the loadings' length, while the volume grows
     as the power of their number.
     """
-    declared, prepared = target.declared, target.prepared
+    declared = target.declared
+    prepared = target.prepared
     flat = sorted({k for (_, k), x in declared.loadings.items() if declaring.is_flat(x)})
     flat_noise = any(declaring.is_flat(x) for x in declared.noise.values())
     needed = sum(prepared.preprocessing.n_features[k] for k in flat) + target.structure.rank + 2
@@ -151,16 +153,17 @@ def _anchor(target: Target, centre: Parameters) -> Tensor:
 
 def _others(target: Target, vectors: Array, shape: tuple[int, ...]) -> xr.Dataset:
     """The draws of the priors' own variables."""
-    model, own = target.model, target.declared.variable_names
+    model = target.model
+    own = target.declared.variable_names
     variables = [x for x in model.free_RVs if x.name not in own]
     if not variables:
         return xr.Dataset()
     evaluate = target.function(variables)
-    found = {}
+    by_name = {}
     coords: dict[str, list[object]] = {}
     for variable, values in zip(variables, zip(*map(evaluate, vectors), strict=True), strict=True):
         named = model.named_vars_to_dims.get(variable.name) or [None] * variable.ndim
         dims = [dim or f"{variable.name}_dim_{i}" for i, dim in enumerate(named)]
         coords |= {dim: list(model.coords[dim]) for dim in dims if model.coords.get(dim)}
-        found[variable.name] = (CHAIN, DRAW, *dims), np.reshape(values, shape + values[0].shape)
-    return xr.Dataset(found, {dim: plain_index(labels) for dim, labels in coords.items()})
+        by_name[variable.name] = (CHAIN, DRAW, *dims), np.reshape(values, shape + values[0].shape)
+    return xr.Dataset(by_name, {dim: plain_index(labels) for dim, labels in coords.items()})

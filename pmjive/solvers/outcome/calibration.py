@@ -27,8 +27,10 @@ def calibrated(
     Its logarithm has a normal prior, which is wider by the ratio of the first contrast's spread to
     its own, up to four times.
     """
-    centre, seen = mean.mean(axis=0), (np.arange(len(classes)), classes)
-    left, width = mean - centre, mean.shape[1]
+    centre = mean.mean(axis=0)
+    seen = (np.arange(len(classes)), classes)
+    left = mean - centre
+    width = mean.shape[1]
     contrasts = left - left.mean(axis=1, keepdims=True) * (width > 1)
     _, spreads, axes = np.linalg.svd(contrasts, full_matrices=False)
     change = np.eye(width)
@@ -41,5 +43,6 @@ def calibrated(
         change += np.expm1(sd * _DEVIATES @ special.softmax(logs - _DEVIATES**2 / 2)) * part
     coefficients = posterior.mean @ change
     coefficients[0] += centre - centre @ change
-    features, direct = posterior.features @ change, posterior.direct @ change
+    features = posterior.features @ change
+    direct = posterior.direct @ change
     return replace(posterior, mean=coefficients, features=features, direct=direct)

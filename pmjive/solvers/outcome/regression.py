@@ -60,7 +60,8 @@ class _Regression:
     power: float
 
     def __post_init__(self) -> None:
-        rows, shape = self.rows, (len(self.values), self.likelihood.width)
+        rows = self.rows
+        shape = (len(self.values), self.likelihood.width)
         values = rows.residuals + rows.scores @ rows.loadings.T
         axes = [_axes(values[:, x], _AXES // len(self.slices)) for x in self.slices]
         #: The columns are the scores, and then the features' values along these axes.
@@ -78,8 +79,12 @@ class _Regression:
         self.mean, self.variance, self.unknown, self.offset, self.single_variance = np.zeros(
             (5, *shape)
         )
-        self.w, self.h, self.scale, self.slope_variance = np.zeros(shape), np.zeros(shape), 1.0, 1.0
-        self.size, self.step = -np.inf, 0.0
+        self.w = np.zeros(shape)
+        self.h = np.zeros(shape)
+        self.scale = 1.0
+        self.slope_variance = 1.0
+        self.size = -np.inf
+        self.step = 0.0
         self._refresh(1.0)
 
     @property
@@ -100,8 +105,9 @@ class _Regression:
             self.settle()
             if singles:
                 self.add_single_effects()
-            self._learn_slopes_prior(found := self.posterior())
-            unknown = found.unknown(self.rows)
+            posterior = self.posterior()
+            self._learn_slopes_prior(posterior)
+            unknown = posterior.unknown(self.rows)
             self.unknown = unknown - unknown.min(axis=0)
             move = float(np.sqrt(np.mean((self.mean - last) ** 2 / (self.variance + 1e-9))))
             if move < constants.OUTCOME_TOLERANCE:
@@ -121,7 +127,8 @@ class _Regression:
         size = np.log(variances @ np.square(self.columns).mean(axis=0) + 1e-300)
         step = float(np.clip(size - self.size, -1, 1))
         further = step * (step * self.step > 0 and not self.likelihood.scaled)
-        self.size, self.step = float(size) + further, step
+        self.size = float(size) + further
+        self.step = step
         self.prior = np.r_[fixed, variances * np.exp(further)]
         self.x = np.hstack([self.rows.design, self.columns]) * np.sqrt(self.prior)
         if self.x.shape[1] > len(self.x):
@@ -161,15 +168,20 @@ class _Regression:
         """With the prior V, the regressors X and the marginal precision Q, the coefficients have
         the mean ``V X' Q y`` and the covariance ``V - V X' Q X V``.
         """
-        rows, prior, q = self.rows, self.prior * self.scale**2, self.rows.design.shape[1]
-        size, every = q + rows.scores.shape[1], np.hstack([rows.design, self.columns])
+        rows = self.rows
+        prior = self.prior * self.scale**2
+        q = self.rows.design.shape[1]
+        size = q + rows.scores.shape[1]
+        every = np.hstack([rows.design, self.columns])
         # A coefficient on values is one on the residuals, and adds to those on the scores.
         total = np.eye(size, len(prior))
         total[q:, size:] = rows.loadings.T @ self.axes
         weights = prior[:, None] * (every.T @ self._alpha())
-        before, cross = (total * prior) @ total.T, (every * prior) @ total.T
+        before = (total * prior) @ total.T
+        cross = (every * prior) @ total.T
         gains = [(cross.T * w) @ cross - (cross.T @ a) @ (a.T @ cross) for w, a in self.marginals]
-        mean, covariance = total @ weights, before - np.array(gains)
+        mean = total @ weights
+        covariance = before - np.array(gains)
 
         direct, apart = np.split(self.singles.mean.sum(axis=0) / self.units[:, None], 2)
         on_scores = np.pad(rows.loadings.T @ direct, [(q, 0), (0, 0)])
@@ -201,15 +213,15 @@ class _Regression:
         rest = self.variance / np.maximum(1 - leverage, 1e-6) - self._left()
         rest -= np.einsum("cia,ia->ic", known @ covariance, known)
         squares = np.square(self.rows.residuals).sum(axis=1).mean()
-        found: Array = rest.mean(axis=0).clip(0) / max(squares, 1e-12)
-        return found
+        ratio: Array = rest.mean(axis=0).clip(0) / max(squares, 1e-12)
+        return ratio
 
-    def _learn_slopes_prior(self, found: OutcomePosterior) -> None:
+    def _learn_slopes_prior(self, posterior: OutcomePosterior) -> None:
         """By MacKay's rule, with one more slope of a quarter of the noise to keep it from 0."""
         slopes = slice(1, self.rows.design.shape[1])
-        variances = np.einsum("caa->ca", found.covariance)[:, slopes]
-        squares = np.square(found.mean[slopes] / self.scale).sum() + 1 / 16
-        self.slope_variance = squares / ((1 - variances / found.prior[slopes]).sum() + 1)
+        variances = np.einsum("caa->ca", posterior.covariance)[:, slopes]
+        squares = np.square(posterior.mean[slopes] / self.scale).sum() + 1 / 16
+        self.slope_variance = squares / ((1 - variances / posterior.prior[slopes]).sum() + 1)
 
     def _left(self) -> Array:
         """What a row's pseudo-observation leaves of the variance that its missing data make."""
@@ -227,12 +239,15 @@ class _Regression:
 
     def _condition(self) -> None:
         """The normal posterior of the linear predictors, given the pseudo-observations."""
-        x, self.marginals, variances = self.x * self.scale, [], []
+        x = self.x * self.scale
+        self.marginals = []
+        variances = []
         for w in self.weights.T:
             root = x @ whiten((x.T * w) @ x + np.eye(x.shape[1])).T
             self.marginals.append(Marginal(w, root * w[:, None]))
             variances.append(np.square(root).sum(axis=1))
-        mean, kept = self.offset + x @ (x.T @ self._alpha()), 1 / (1 + self.w * self.unknown)
+        mean = self.offset + x @ (x.T @ self._alpha())
+        kept = 1 / (1 + self.w * self.unknown)
         self.mean = kept * mean + (1 - kept) * self.working
         self.variance = kept**2 * (np.column_stack(variances) + self.single_variance) + self._left()
 

@@ -46,9 +46,11 @@ def fitted(
         [w @ squares - np.square(a.T @ candidates).sum(axis=0) for w, a in marginals]
     )
     spread = 1 / (information.clip(0) + (scale * _SIZES) ** -2)
-    means, left = list(start), working - candidates @ start.sum(axis=0)
+    means = list(start)
+    left = working - candidates @ start.sum(axis=0)
     for _ in range(constants.WINDOW):
-        kept, second = list[Array](), np.zeros(information.shape)
+        kept = list[Array]()
+        second = np.zeros(information.shape)
         for i in range(constants.SINGLE_EFFECTS):
             left = left + candidates @ means[i] if i < len(means) else left
             score = candidates.T @ np.column_stack(
@@ -65,6 +67,7 @@ def fitted(
                 left = left - candidates @ kept[-1]
             elif i >= len(means):
                 break
-        if not (means := kept):
+        means = kept
+        if not means:
             break
     return Effects(np.reshape(means, (len(means), *information.shape)), second)

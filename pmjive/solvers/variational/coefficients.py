@@ -225,12 +225,12 @@ def _times_second(sums: BlockSums, coefficients: Array, effects: Array) -> tuple
 def _along(sums: BlockSums, axes: Array, site_axes: Array) -> Array:
     """(class, axis): ``diag(axes' second axes)``, where the axes extend to the sites."""
     if len(sums.second) == 1:
-        along = np.vecdot(sums.second @ axes, axes, axis=-2)
+        along = (sums.second @ axes * axes).sum(axis=1)
     else:
         along = sums.second.reshape(len(sums.second), -1) @ outer_products(axes.T).T
     if sums.sites is not None:
         first, second, pair_weight = sums.sites.pairs
-        along += 2 * np.vecdot(sums.sites.mixed.mT @ site_axes, axes, axis=-2)
+        along += 2 * (sums.sites.mixed.mT @ site_axes * axes).sum(axis=1)
         along += sums.sites.weight @ np.square(site_axes)
         along += pair_weight @ (site_axes[first] * site_axes[second])
     return np.asarray(np.maximum(along, 0))

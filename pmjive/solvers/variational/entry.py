@@ -18,7 +18,7 @@ def solve(
 ) -> VariationalSolution:
     """Fit at a given `structure`, from a `start` if there is one; or learn the structure."""
     prepared.check_sites()
-    with blas_threads(prepared.statistics.cells):
+    with blas_threads(prepared.statistics.cells * prepared.cohort.unit_size):
         solver = Solver(prepared, options, report)
         if start is not None:
             return solver.finish(solver.resumed(start), structure, None)

@@ -10,7 +10,7 @@ from pmjive.components.structure import Structure
 from pmjive.data.prepare import FAMILY_COPIES, Prepared
 from pmjive.data.preprocessing.design import Role
 from pmjive.data.preprocessing.row_data import RowData, RowReader
-from pmjive.data.reading.rows import Rows, Summary
+from pmjive.data.reading.rows import Rows, RowSummary
 from pmjive.data.statistics.held import Statistics
 from pmjive.data.subjects.cohort import Chunk, Cohort
 from pmjive.engine import batches, pseudo
@@ -200,6 +200,6 @@ def _sorted(data: RowData) -> Rows:
     return rows.regrouped(rows.values, rows.observed)
 
 
-def _summarised(reader: RowReader, chunk: Chunk) -> Summary:
+def _summarised(reader: RowReader, chunk: Chunk) -> RowSummary:
     data = reader.read(chunk)
-    return Summary.of(_sorted(data)) if data.has.any() else Summary({}, ())
+    return RowSummary.of(_sorted(data)) if data.has.any() else RowSummary({}, ())

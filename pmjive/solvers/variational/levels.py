@@ -24,7 +24,8 @@ from pmjive.support.types import Array
 
 class _People:
     def __init__(self, person: Array) -> None:
-        self.person, rows = person, np.arange(len(person))
+        self.person = person
+        rows = np.arange(len(person))
         self.members = sparse.csr_array((np.ones(len(rows)), (person, rows)))
 
     def sizes(self, has: Array) -> Array:
@@ -42,7 +43,8 @@ class _People:
 
     def others(self, values: Array, has: Array) -> tuple[Array, Array]:
         """Each row's mean of its person's other rows, and whether there are any."""
-        own, number = values * has[:, None], self.sizes(has)[self.person] - has
+        own = values * has[:, None]
+        number = self.sizes(has)[self.person] - has
         return ((self.members @ own)[self.person] - own) / number.clip(1)[:, None], number > 0
 
 
@@ -87,8 +89,12 @@ class _Pair:
     def __init__(
         self, people: _People, has: tuple[Array, Array], design: Array, flips: Flips
     ) -> None:
-        self.people, self.has, self.design, self.flips = people, has, design, flips
-        self.both, self.fixed = has[0] & has[1], people.means(design, has[0] | has[1])
+        self.people = people
+        self.has = has
+        self.design = design
+        self.flips = flips
+        self.both = has[0] & has[1]
+        self.fixed = people.means(design, has[0] | has[1])
         self.everyone = (people.sizes(has[0]) > 0) & (people.sizes(has[1]) > 0)
         self.repeats = self.both & (people.sizes(self.both)[people.person] > 1)
 
@@ -107,7 +113,7 @@ class _Pair:
         return directions(x, y, d, units, self.flips)
 
     def by_level(
-        self, found: list[Direction], x: Array, y: Array
+        self, of_means: list[Direction], x: Array, y: Array
     ) -> tuple[list[Direction], list[Direction]]:
         """The directions of the means with their p-values between people, and within them.
 
@@ -118,10 +124,11 @@ class _Pair:
         rows = rows & self.has[0]
         units = self.people.person[rows]
         if len(np.unique(units)) < FEWEST:
-            return found, []
+            return of_means, []
         crossed = directions(x[rows], others[rows], self.fixed[units], units, self.flips)
-        between, within = list[Direction](), list[Direction]()
-        for each in _passed(found):
+        between = list[Direction]()
+        within = list[Direction]()
+        for each in _passed(of_means):
             pairs = zip(self._means(x, y), each.variates, strict=True)
             u, v = (np.linalg.lstsq(z, s)[0][:, None] for z, s in pairs)
             along = [z._replace(p=min(2 * z.p, 1)) for z in self.of_deviations(x @ u, y @ v)]
@@ -130,7 +137,7 @@ class _Pair:
                 agrees = len(crossed) > 0 and np.vdot(x[rows] @ u, others[rows] @ v) > 0
                 each = each._replace(p=max(each.p, crossed.pop(0).p) if agrees else 1.0)
             between.append(each)
-        between = sorted(between + found[len(between) :], key=lambda each: each.p)
+        between = sorted(between + of_means[len(between) :], key=lambda each: each.p)
         return between[: len(_passed(between)) + 1], within
 
     def _means(self, x: Array, y: Array) -> list[Array]:
@@ -138,8 +145,8 @@ class _Pair:
         return [self.people.means(z, there)[self.everyone] for z, there in pairs]
 
 
-def _passed(found: Sequence[Direction]) -> list[Direction]:
-    return [each for each in found if each.p <= constants.LEVEL]
+def _passed(tested: Sequence[Direction]) -> list[Direction]:
+    return [each for each in tested if each.p <= constants.LEVEL]
 
 
 def _axes(values: Array, degrees: int) -> Array:
@@ -151,11 +158,11 @@ def _axes(values: Array, degrees: int) -> Array:
     return axes
 
 
-def _patterns(blocks: Sequence[Array], found: Sequence[Direction]) -> Array:
+def _patterns(blocks: Sequence[Array], tested: Sequence[Direction]) -> Array:
     """(direction, feature): unit vectors over both blocks, for the directions that passed."""
     rows = [
         np.concatenate([z.T @ s for z, s in zip(blocks, each.variates, strict=True)])
-        for each in _passed(found)
+        for each in _passed(tested)
     ]
     return np.reshape([x / np.linalg.norm(x) for x in rows], (-1, sum(z.shape[1] for z in blocks)))
 

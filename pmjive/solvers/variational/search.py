@@ -81,7 +81,7 @@ class Search:
 
     def eliminate(self, step: Step, blocks: Array) -> Step:
         """Backward elimination of each block's weakest own factor, and its weakest shared one."""
-        for k, own in product(np.flatnonzero(blocks), (True, False)):
+        for k, own in product(np.flatnonzero(blocks).tolist(), (True, False)):
             while True:
                 without = self._without_weakest(step, k, own)
                 if without is None:

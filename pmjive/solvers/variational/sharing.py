@@ -85,7 +85,8 @@ def principal_scores(values: Array, degrees: int) -> Array:
     Chance correlations stay small while the axes number about the root of the subjects. So a block
     with no more features than that keeps all, and none keeps more than twice as many.
     """
-    p, root = values.shape[1], int(np.sqrt(max(degrees, 0)))
+    p = values.shape[1]
+    root = int(np.sqrt(max(degrees, 0)))
 
     def number(squares: Array) -> int:
         above = p if p <= root else above_noise(squares, p, degrees, constants.SPARE_AXES)
@@ -187,7 +188,8 @@ class _Null:
         units = np.unique(units, return_inverse=True)[1]
         order = np.argsort(np.bincount(units, np.square(a).sum(axis=1) * np.square(b).sum(axis=1)))
         groups = np.argsort(order)[units] % _GROUPS
-        parts = moments_by_class(a, b, groups, groups.max() + 1).reshape(groups.max() + 1, -1)
+        n_groups = int(groups.max()) + 1
+        parts = moments_by_class(a, b, groups, n_groups).reshape(n_groups, -1)
         observed = self.fisher((a.T @ b)[None]) * scale
         signs = _signs(flips, len(parts))
         self.drawn = np.zeros((0, len(self.grid)))

@@ -53,7 +53,8 @@ def split(posterior: ParameterPosterior, kept: Array) -> ParameterPosterior:
 
     Each group is then rotated to its principal axes, whose sizes the prior on correlations uses.
     """
-    sources, columns = [], []
+    sources = []
+    columns = []
     for c, loads in enumerate(posterior.mask.T):
         part = connected_components(kept[c], directed=False)[1] if loads.sum() > 1 else loads * 0
         for label in np.unique(part[loads]):
@@ -62,7 +63,8 @@ def split(posterior: ParameterPosterior, kept: Array) -> ParameterPosterior:
     if len(sources) == posterior.rank:
         return posterior
     apart = posterior.restructured(np.array(sources), np.array(columns).T)
-    q, change = apart.n_terms, np.eye(apart.size)
+    q = apart.n_terms
+    change = np.eye(apart.size)
     moments = np.sum([(x.mean.T * x.information) @ x.mean for x in apart.of_components().blocks], 0)
     for group in orientation.groups(apart.mask):
         change[np.ix_(q + group, q + group)] = linalg.eigh(moments[np.ix_(q + group, q + group)])[1]
