@@ -156,8 +156,8 @@ class ProJIVE(Displayed):
             "variational" learns the priors, and the ranks if none are given. "map" is
             `pm.find_MAP` on the marginal model and "em" is the EM: both reach the same maximum of
             the likelihood, at ranks that are first learnt if need be. The default is "map" for
-            given ranks, independent rows and Gaussian noise that is not pooled, and otherwise
-            "variational".
+            given ranks and Gaussian noise that is not pooled, without `person`, `site` or
+            `outcome`; and otherwise "variational".
         init : {"ajive", "cholesky", "random"} or Fit, optional
             One of the paper's starts, or an earlier fit with the same features and ranks. By
             default the EM screens starts of several kinds and `method` finishes the best. A

@@ -83,6 +83,9 @@ SINGLE_EFFECTS = 10
 SINGLE_CHANCE = 0.05
 #: The prior sd of the logarithm of the classes' calibration slope: within a factor of 1.6 of 1.
 CALIBRATION_SD = 0.25
+#: So many principal contrasts of the classes get a slope each, and the rest share the last one.
+#: Each slope costs a pass over all classes, so one for every contrast would be quadratic in them.
+CALIBRATION_SLOPES = 4
 #: Its linear predictors have settled when they move by this share of their standard deviations,
 #: which changes a log loss in the third digit.
 OUTCOME_TOLERANCE = 0.1

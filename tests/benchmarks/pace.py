@@ -12,6 +12,13 @@ from tests.benchmarks import baselines, hidden
 from tests.benchmarks.common import main
 from tests.benchmarks.speed import traced
 
+SETS = [
+    *hidden.SETS,
+    *("attie_mixups", "bfi", "doubs", "emulsions", "fcon1000", "franzosa_ibd"),
+    *("holzinger_swineford", "infants", "kola", "nhanes_phthalates", "nimh_two_visits"),
+    *("oaks", "pbcseq", "rosmap"),
+]
+
 
 def seconds(function, repeats=1):
     def once():
@@ -32,16 +39,54 @@ def synthetic(n, sizes, **options):
 
 
 def real(arguments):
-    """Seconds for the default call and for mofapy2 with 40 factors, in its fast mode."""
+    """Seconds for the default call, and for mofapy2 in its fast mode with up to 40 factors."""
     fitter(synthetic(50, [5, 5]))()  # builds the graphs
     rows = []
-    for folder in hidden.SETS[2:]:
+    for folder in SETS:
         whole = hidden.standardised(folder)
-        for label, blocks in (("none", whole), ("10%", hidden.hide(whole, "cells", 0))):
+        whole = {name: x[:, np.isfinite(x).all(axis=0)] for name, x in whole.items()}
+        n_subjects, n_features = np.hstack(list(whole.values())).shape
+        n_factors = min(40, n_subjects // 2 + 5, n_features - 1)
+        row = {"data": folder, "components": fitter(whole)().scores.sizes["component"]}
+        for label, blocks in (("complete", whole), ("10% missing", hidden.hide(whole, "cells", 0))):
             ours = seconds(fitter(blocks), 2)
-            theirs = seconds(lambda x=blocks: baselines.mofa(list(x.values()), 40))
-            rows.append((folder, label, ours, theirs, theirs / ours))
-    yield pd.DataFrame(rows, columns=["data", "missing", "pmjive", "mofapy2", "times faster"])
+            theirs = seconds(partial(baselines.mofa, list(blocks.values()), n_factors))
+            row |= {label: ours, f"times faster, {label}": theirs / ours}
+        rows.append(row)
+    table = pd.DataFrame(rows)
+    yield table
+    yield table.filter(like="times").agg(["min", "median", "max"]).reset_index()
+
+
+def with_design(n, **options):
+    """A function that fits synthetic blocks of 25 + 25 features with visits, sites or classes."""
+    n_classes = options.pop("classes", None)
+    planned = options.pop("planned", False)
+    ranks = {"joint_rank": 1, "individual_ranks": 1}
+    data = pj.simulate(n, [25, 25], **ranks, **options, random_seed=0)
+    given = dict(data.design) if options else {}
+    if planned:
+        given["time"] = np.arange(n * options["visits"]) % options["visits"]
+    if n_classes:
+        given["outcome"] = pd.qcut(data.scores[:, 0].values, n_classes, labels=False).astype(str)
+    return fitter(data.blocks, "variational", **ranks, **given)
+
+
+def designs(arguments):
+    """What ten times the visits, the sites or the classes costs."""
+    cases = {
+        "visits, at the same times": ("visits", 4, {"n": 200, "planned": True}),
+        "visits, at own times": ("visits", 4, {"n": 200}),
+        "sites, in 600 subjects": ("sites", 30, {"n": 600}),
+        "classes, in 2,000 subjects": ("classes", 20, {"n": 2000}),
+    }
+    rows = []
+    for name, (what, number, options) in cases.items():
+        fits = [with_design(**options, **{what: times * number}) for times in (1, 10)]
+        small, large = (seconds(fit) for fit in fits)
+        room = [traced(fit) for fit in fits]
+        rows.append((name, number, 10 * number, large, large / small, room[1] / room[0]))
+    yield pd.DataFrame(rows, columns=["what", "from", "to", "seconds", "time", "memory"])
 
 
 def em(arguments):
@@ -78,4 +123,4 @@ def tall(arguments):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pj.DataWarning)
     np.seterr(all="ignore")
-    main(__doc__, {x.__name__: x for x in (real, em, growth, tall)})
+    main(__doc__, {x.__name__: x for x in (real, designs, em, growth, tall)})

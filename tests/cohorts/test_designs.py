@@ -177,3 +177,13 @@ def test_counts_at_new_sites_are_predicted_as_at_known_ones():
     known = fit.transform(data.blocks, site=site)["estimate"]
     new = fit.transform(data.blocks, site=site + " again")["estimate"]
     assert float(abs(new - known).mean()) < 0.15
+
+
+def test_a_person_with_hundreds_of_visits_gets_a_warning_before_the_work(monkeypatch):
+    rng = np.random.default_rng(0)
+    person = np.r_[np.zeros(500, int), np.repeat(np.arange(1, 31), 2)]
+    blocks = list(rng.standard_normal((2, len(person), 10)))
+    model = pj.ProJIVE(blocks, person=person, time=rng.random(len(person)))
+    monkeypatch.delattr("pmjive.solvers.variational.ascent.Ascent.step")
+    with pytest.raises(pj.DataWarning, match="or far longer: a person has up to 500"):
+        model.fit()

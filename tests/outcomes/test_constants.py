@@ -3,12 +3,16 @@
 `CALIBRATION_SD` has its test in `test_regression.py`.
 """
 
+from unittest.mock import patch
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special
 
 import pmjive as pj
 from pmjive.model import constants
+from pmjive.model.outcomes import Softmax
 from pmjive.solvers.outcome import single_effects
 from pmjive.solvers.outcome.regression import _Regression
 
@@ -100,3 +104,25 @@ def test_the_rounds_suffice_and_bound_the_work(monkeypatch):
     monkeypatch.setattr(constants, "OUTCOME_ROUNDS", 1)
     with pytest.warns(pj.ConvergenceWarning, match="did not settle"):
         two_classes(gap=4)
+
+
+@pytest.mark.slow
+def test_a_few_calibration_slopes_serve_many_classes_as_well_as_one_each(monkeypatch):
+    data = pj.simulate(2400, [15, 15], joint_rank=2, individual_ranks=0, random_seed=0)
+    quarters = [pd.qcut(data.scores[:, c].values, 4, labels=False) for c in range(2)]
+    classes = 4 * quarters[0] + quarters[1]
+    seen, new = ({k: x[rows] for k, x in data.blocks.items()} for rows in np.s_[:400, 400:])
+    outcome = pd.Series(pd.Categorical(classes[:400]), seen["block1"].index)
+    predicted = Softmax.predicted
+
+    def loss_and_passes():
+        with patch.object(Softmax, "predicted", autospec=True, side_effect=predicted) as spy:
+            fit = pj.ProJIVE(seen, outcome=outcome).fit()
+        probability = fit.predict_outcome(new)["probability"].values
+        return -np.log(probability[np.arange(2000), classes[400:]]).mean(), spy.call_count
+
+    loss, passes = loss_and_passes()
+    monkeypatch.setattr(constants, "CALIBRATION_SLOPES", 100)
+    full_loss, full_passes = loss_and_passes()
+    assert passes < full_passes / 3
+    assert loss < 1.01 * full_loss

@@ -4,7 +4,7 @@ Normal coefficients with one prior for all classes miss two things. Classes are 
 a gap between them, and their probabilities then come out too timid. And classes often lie along
 one line, so that their other contrasts are noise. The linear predictors are therefore multiplied by
 their slope in the leave-one-out predictions; then all but their first principal contrast by
-theirs, and so on.
+theirs, and so on for the first few.
 """
 
 from dataclasses import replace
@@ -34,7 +34,7 @@ def calibrated(
     contrasts = left - left.mean(axis=1, keepdims=True) * (width > 1)
     _, spreads, axes = np.linalg.svd(contrasts, full_matrices=False)
     change = np.eye(width)
-    for i in range(max(width - 1, 1)):
+    for i in range(np.clip(width - 1, 1, constants.CALIBRATION_SLOPES)):
         sd = constants.CALIBRATION_SD * min(spreads[0] / (spreads[i] + 1e-300), 4)
         part = change @ axes[i:].T @ axes[i:]
         options = (left @ (change + np.expm1(sd * x) * part) for x in _DEVIATES)

@@ -97,8 +97,6 @@ class Inputs:
         """(block): the subjects' worth of variation that the design and the sites use up."""
         columns = self.prepared.n_terms + len(self.steps.design.positions(Role.TREND))
         cohort = self.prepared.cohort
-        if not cohort.n_sites:
-            return np.full(len(self.steps.names), columns)
         n_sites = [len(np.unique(cohort.site[has])) for has in self.prepared.availability.T > 0]
         return np.array(n_sites) + columns - 1
 

@@ -24,7 +24,7 @@ from pmjive.support.messages import DataWarning, count, warn
 from pmjive.support.types import Array
 
 # With so many multiplications in a pass over the people, a fit takes about a minute.
-_SLOW_PASS = 2e9
+_SLOW_PASS = 5e8
 
 
 def start(
@@ -103,9 +103,9 @@ def _warn_if_slow(solver: Solver) -> None:
     if work > _SLOW_PASS:
         most = count(int(np.bincount(sample.person).max()), "row")
         warn(
-            f"This fit may take minutes or longer: a person has up to {most}, and the cost is "
-            "cubic in those. To shorten it, average the rows that lie close in time, or round the "
-            "times so that people have the same. If these are groups of people, use site=.",
+            f"This fit may take a minute or far longer: a person has up to {most}, and the cost "
+            "is cubic in those. To shorten it, average the rows that lie close in time, or round "
+            "the times so that people have the same. If these are groups of people, use site=.",
             DataWarning,
         )
 
