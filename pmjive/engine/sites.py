@@ -73,7 +73,7 @@ def evidence(
     informations = []
     for block, block_sums in zip(posterior.blocks, sums, strict=True):
         assert block_sums.sites is not None
-        mean = _sites(block).mean
+        mean = block.need_sites().mean
         fitted = site_product(block_sums.sites, block_sums.classes, block.mean, mean)
         weight = block_sums.sites.weight[block_sums.classes]
         effects.append(mean[:, sites].T)
@@ -140,7 +140,7 @@ def with_prior(
     for k, old in enumerate(posterior.blocks):
         centre = loadings[block == k] @ g.T
         mean = centre + e.T[block == k]
-        sites = replace(_sites(old), mean=mean, prior_mean=centre, prior_variance=float(v[k]))
+        sites = replace(old.need_sites(), mean=mean, prior_mean=centre, prior_variance=float(v[k]))
         blocks.append(replace(old, sites=sites))
     return replace(posterior.with_blocks(blocks), prior=replace(posterior.prior, site_shift=shift))
 
@@ -158,7 +158,7 @@ def at_new_sites(
     sites = np.flatnonzero(new)
     widths = [len(block.mean) for block in posterior.blocks]
     ends = np.cumsum(widths)[:-1]
-    v = np.repeat([_sites(block).prior_variance for block in posterior.blocks], widths)
+    v = np.repeat([block.need_sites().prior_variance for block in posterior.blocks], widths)
     loadings = posterior.factor_loadings()
     blocks = [_with_room_for(block, new) for block in posterior.blocks]
     length = 1.0
@@ -171,7 +171,7 @@ def at_new_sites(
         sums = data.total(posterior, methodcaller("sums", request))
         given = evidence(posterior, sums.blocks, sites, people[sites])
         learnt = parts(given, loadings, prior.covariance, prior.site_shift, v)
-        present = np.hstack([_sites(block).mean[:, sites].T for block in blocks])
+        present = np.hstack([block.need_sites().mean[:, sites].T for block in blocks])
         step = learnt.shift @ loadings.T + learnt.own - present
         move = np.abs(step / np.sqrt(v)).max()
         if iteration > 1 and (step != last_step).any():
@@ -180,17 +180,19 @@ def at_new_sites(
         last_step = step
         for k, part in enumerate(np.split(step, ends, axis=1)):
             block = blocks[k]
-            mean = _sites(block).mean.copy()
+            mean = block.need_sites().mean.copy()
             mean[:, sites] += length * part.T
             residuals = block.residuals
             if k in sums.residuals and sums.residuals[k].site_degrees.any():
                 squares = sums.residuals[k].site_squares
                 residuals = residuals.with_site_noise(squares, sums.residuals[k].site_degrees, new)
-            blocks[k] = replace(block, sites=replace(_sites(block), mean=mean), residuals=residuals)
+            blocks[k] = replace(
+                block, sites=replace(block.need_sites(), mean=mean), residuals=residuals
+            )
         if iteration > 1 and move < constants.TOLERANCE:
             break
     for block, variance in zip(blocks, np.split(learnt.own_variance, ends, axis=1), strict=True):
-        _sites(block).variance[:, sites] = variance.T
+        block.need_sites().variance[:, sites] = variance.T
     shift_covariance = np.zeros((len(new), posterior.rank, posterior.rank))
     shift_covariance[sites] = learnt.shift_covariance
     return AtNewSites(posterior.with_blocks(blocks), shift_covariance, bool(move < _LEARNT))
@@ -201,7 +203,7 @@ def _with_room_for(block: BlockPosterior, new: Array) -> BlockPosterior:
 
     They are the sites beyond the fit's, and any that it knew only by name.
     """
-    old = _sites(block)
+    old = block.need_sites()
     extra = len(new) - len(old.axes)
     further = [(0, 0), (0, extra)]
     sites = SiteEffects(
@@ -214,8 +216,3 @@ def _with_room_for(block: BlockPosterior, new: Array) -> BlockPosterior:
     noise = np.pad(block.residuals.site_noise, (0, extra), constant_values=1)
     noise[new] = noise[~new].mean()
     return replace(block, sites=sites, residuals=replace(block.residuals, site_noise=noise))
-
-
-def _sites(block: BlockPosterior) -> SiteEffects:
-    assert block.sites is not None
-    return block.sites

@@ -110,6 +110,10 @@ class BlockPosterior:
             return 1 / self.precision
         return 1 / self.precision / (1 - 1 / self.noise_shape)
 
+    def need_sites(self) -> SiteEffects:
+        assert self.sites is not None
+        return self.sites
+
     def averaged(self) -> "BlockPosterior":
         """With a mixture's mean for its coefficients and its family's parameters."""
         if self.mean.ndim == 2:
