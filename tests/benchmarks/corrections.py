@@ -1,5 +1,7 @@
 """What is lost without each correction to the mean-field fit, and each safeguard of its search."""
 
+import time
+import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
@@ -185,7 +187,7 @@ def corrections(arguments):
 
 def gaussian_figures():
     errors = []
-    iterations = 0
+    start = time.process_time()
     for folder in hidden.SETS[:4]:
         blocks = hidden.standardised(folder)
         for what in ("cells", "block"):
@@ -193,20 +195,62 @@ def gaussian_figures():
             fit = learning.default_fit(seen)
             estimates = [fit.reconstruct(name)["estimate"].values for name in blocks]
             errors.append(hidden.over_hidden(blocks, seen, estimates, hidden.rmse))
-            iterations += fit.n_iter
+    seconds = time.process_time() - start
     designs = [*list(learning.DESIGNS)[:4], (100, 8, 8, 8)]
     exact = [learning.one_design(name, seed)["exact"] for name in designs for seed in SEEDS]
-    return {"error": f"{np.mean(errors):.4f}", "exact": np.mean(exact), "iterations": iterations}
+    return {
+        "error": f"{np.mean(errors):.4f}",
+        "seconds": seconds,
+        "exact": np.mean(exact),
+        "exact, if wide": np.mean([is_exact_if_wide(seed) for seed in SEEDS]),
+        "shared, with an outlier": np.mean([is_shared_with_an_outlier(seed) for seed in SEEDS]),
+    }
+
+
+def is_exact_if_wide(seed):
+    rng = np.random.default_rng(seed)
+    joint = rng.standard_normal((40, 3))
+    blocks = [measured(rng, np.hstack([joint, rng.standard_normal((40, 4))]), 100) for _ in "ab"]
+    fit = pj.ProJIVE(blocks).fit()
+    return (fit.joint_rank, *fit.individual_ranks.values()) == (3, 4, 4)
+
+
+def is_shared_with_an_outlier(seed):
+    blocks = support.correlated_patterns(seed, 0.5, n=100, p=20)[0]
+    blocks["a"][0] *= 20
+    return pj.ProJIVE(blocks).fit().joint_rank > 0
+
+
+def hard_counts(kind, seed):
+    """Poisson counts with two components, of which one is shared with a Gaussian block."""
+    rng = np.random.default_rng(seed)
+    scores = rng.standard_normal((200, 2))
+    level, size = {"rare": (-3.0, 0.7), "steep": (1.0, 1.0), "on or off": (2.0, 0.4)}[kind]
+    log_rates = rng.normal(level, 1, 100) + size * scores @ rng.standard_normal((2, 100))
+    if kind == "on or off":
+        log_rates[:, :4] = np.where(rng.random((200, 1)) < 0.5, 7, -3) + rng.normal(
+            0, 0.3, (200, 4)
+        )
+    return {"counts": rng.poisson(np.exp(log_rates)), "other": measured(rng, scores[:, :1], 10)}
 
 
 def count_figures():
-    try:
-        fit, held = fit_of_oaks(SEEDS[0])
-    except (FloatingPointError, np.linalg.LinAlgError):
-        return {"log probability": "fails"}
-    logs = [np.nanmean(x) for x in fit.log_density(held).values()]
-    n_components = fit.scores.sizes["component"]
-    return {"log probability": np.mean(logs), "components": n_components, "iterations": fit.n_iter}
+    row = {}
+    start = time.process_time()
+    for kind in ("rare", "steep", "on or off"):
+        components = []
+        for seed in SEEDS[:4]:
+            blocks = hard_counts(kind, seed)
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("error", pj.ConvergenceWarning)
+                    fit = pj.ProJIVE(blocks, family={"counts": "poisson"}).fit(max_iter=1000)
+                    fit.transform({"counts": blocks["counts"]})
+                components.append(str(fit.scores.sizes["component"]))
+            except (FloatingPointError, np.linalg.LinAlgError, pj.ConvergenceWarning):
+                components.append("fails")
+        row[kind] = ", ".join(components)
+    return row | {"seconds": time.process_time() - start}
 
 
 #: The value at which each constant has no effect.
@@ -238,9 +282,13 @@ def one_safeguard(figures, name, value):
 
 
 def safeguards(arguments):
-    """Each constant is switched off in turn. First the error of hidden values in four real sets,
-    with the iterations that those fits take, and the share of exact structures in 50 synthetic sets.
-    Then the negative binomial fit of `oaks`."""
+    """Each constant is switched off in turn.
+
+    First the error of hidden values in four real sets, with the time of those fits; the share of
+    exact structures in 50 synthetic sets, and in 10 wide ones; and the share of 10 sets with an
+    outlier in which sharing is found. Then the components in four sets each of three kinds of
+    synthetic counts, where 2 are planted, and features that are on or off need more.
+    """
     for figures, values in ((gaussian_figures, OF_THE_SEARCH), (count_figures, OF_OTHER_FAMILIES)):
         tasks = [(figures, *pair) for pair in [(None, None), *values.items()]]
         yield gather(one_safeguard, tasks, arguments)
