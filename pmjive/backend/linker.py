@@ -178,7 +178,8 @@ def _arithmetic(node: Any) -> tuple[Function, list[Any]] | None:
     output = node.outputs[0]
     doubles = [getattr(x.type, "dtype", None) == "float64" for x in inputs]
     dtype = getattr(output.type, "dtype", None)
-    if type(getattr(op, "scalar_op", None)).__name__ == "Mul" and dtype == "int64":  # of sizes
+    multiplies = type(op).__name__ == "Elemwise" and type(op.scalar_op).__name__ == "Mul"
+    if multiplies and dtype == "int64":  # of sizes
         return (lambda *sizes: reduce(np.multiply, sizes, np.int64(1))), inputs
     if type(getattr(op, "core_op", op)).__name__ == "Eigh" and doubles == [True]:
         return np.linalg.eigh, inputs  # which reads the lower triangle of a symmetric matrix

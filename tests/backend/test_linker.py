@@ -47,3 +47,8 @@ def test_a_graph_inside_an_operation_is_neither_compiled_nor_shared_between_thre
         found = np.array(list(pool.map(function, values)))
     np.testing.assert_allclose(found[:, 0], np.exp(2 * values).cumsum(axis=1))
     np.testing.assert_array_equal(found[:, 1], 2 * values[:, ::-1])
+
+
+def test_the_product_of_a_shape_is_its_size():
+    x = pt.dmatrix()
+    assert interpret([x], [x.shape.prod()])(np.ones((2, 3)))[0].tolist() == 6
