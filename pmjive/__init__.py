@@ -15,6 +15,7 @@ from pmjive.checks.identifiability import Identifiability
 from pmjive.checks.predictive import PredictiveCheck
 from pmjive.data.reading.survival import Survival
 from pmjive.front.projive import ProJIVE
+from pmjive.front.step import GibbsStep
 from pmjive.front.submodel import Submodel
 from pmjive.integrations.scverse import annotate_mudata
 from pmjive.model.families.base import Family
@@ -39,6 +40,7 @@ __all__ = [
     "DataWarning",
     "Family",
     "Fit",
+    "GibbsStep",
     "Identifiability",
     "Intervals",
     "NoiseFloorWarning",

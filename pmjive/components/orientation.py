@@ -82,8 +82,10 @@ def matching(loadings: Array, reference: Array, symmetry: Symmetry) -> Array:
     return result
 
 
-def aligning(draws: Array, unit: Array, symmetry: Symmetry) -> Array:
-    """Rotations that align a batch of draws with their own mean, in canonical orientation.
+def aligning(draws: Array, unit: Array, symmetry: Symmetry, towards: Array | None = None) -> Array:
+    """Rotations that align a batch of draws with their own mean.
+
+    That mean is in canonical orientation, or else as near as may be to the loadings `towards`.
 
     Features count in multiples of `unit`, so that no block decides alone through its units.
     """
@@ -93,8 +95,9 @@ def aligning(draws: Array, unit: Array, symmetry: Symmetry) -> Array:
     for _ in range(4):
         rotations = matching(scaled, reference, symmetry)
         reference = (scaled @ rotations).mean(axis=batch)
-    result: Array = rotations @ canonical(reference * unit[:, None], symmetry)
-    return result
+    if towards is None:
+        return np.asarray(rotations @ canonical(reference * unit[:, None], symmetry))
+    return np.asarray(rotations @ matching(reference, towards / unit[:, None], symmetry))
 
 
 def simple_structure(loadings: Array) -> Array:

@@ -59,7 +59,8 @@ class Parameters:
         """Each component's share of each block's implied variance: (..., block, component)."""
         shares = []
         for part in slices:
-            signal = np.square(self.loadings[..., part, :]).sum(axis=-2)
+            loadings = self.loadings[..., part, :]
+            signal = np.einsum("...jc,...jc->...c", loadings, loadings)
             total = signal.sum(axis=-1) + self.noise[..., part].sum(axis=-1)
             shares.append(signal / total[..., None])
         return np.stack(shares, axis=-2)

@@ -17,6 +17,7 @@ cubic in a person's visits.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -134,6 +135,29 @@ class PeopleUnits(Units):
         personal = [self.by_row(self.draw_personal(block, rng)) for block in posterior.blocks]
         return Latents(scores, personal)
 
+    def given(self, posterior: ParameterPosterior, scores: Array) -> "PeopleConditional":
+        size = self.n_visits * posterior.rank
+        nothing = np.zeros((len(self.sizes), size, size))
+        return PeopleConditional(self, posterior, scores, nothing, *[np.empty(0)] * 6)
+
+    def personal_mean(self, k: int, block: BlockPosterior, signal: Array) -> Array:
+        return self.smoothed(k, block, self.weighted(k, block).response - self.by_person(signal))
+
+    def personal_deviations(self, k: int, block: BlockPosterior, rng: np.random.Generator) -> Array:
+        """By Matheron's rule, ``u - K M (u + e)``, for u and the noise e from their priors."""
+        weights = self.by_person(self._terms[k][0])
+        site_noise = block.residuals.site_noise[self.site, None]
+        noise_sd = np.sqrt(site_noise / (np.where(weights > 0, weights, 1) * block.precision))
+        from_prior = self.draw_personal(block, rng)
+        noise = noise_sd * rng.standard_normal(from_prior.shape)
+        return self.by_row(from_prior) - self.smoothed(k, block, from_prior + noise)
+
+    def smoothed(self, k: int, block: BlockPosterior, residuals: Array) -> Array:
+        """(row, feature): ``K M r``, the personal part of `residuals` that are by person."""
+        weighted = stacks.times(self.weighted(k, block).matrix, residuals, self.pattern)
+        personal = self.personal_covariance(block, slice(None))
+        return self.by_row(stacks.times(personal, weighted, self.pattern))
+
     def draw_scores(self, covariance: Array, rng: np.random.Generator) -> Array:
         """(row, factor), with the mean 0 and this covariance of all visits by pattern."""
         standard = rng.standard_normal((len(self.pattern), covariance.shape[-1]))
@@ -247,7 +271,7 @@ class PeopleConditional(Conditional):
         return units.by_row(mean), units.by_row(variance).clip(0)
 
     def personal_residuals(self, k: int) -> Array:
-        return self.units.by_row(self._smoothed(k, self._residuals(k)))
+        return self.units.smoothed(k, self.posterior.blocks[k], self._residuals(k))
 
     def latent_means(self) -> Array:
         return np.hstack([self.mean, *map(self.personal_residuals, self.units.approximated)])
@@ -265,25 +289,21 @@ class PeopleConditional(Conditional):
             total -= weighted.log_det[units.pattern] / 2
         return np.repeat(total / units.n_visits, units.n_visits)
 
-    def draw(self, rng: np.random.Generator) -> Latents:
-        """The scores, and then the personal residuals u by Matheron's rule.
+    def score_deviations(self, rng: np.random.Generator) -> Array:
+        return self.units.draw_scores(self.joint_covariance, rng)
 
-        That is ``u + K M (r - u - e)``, for u and the noise e drawn from their priors.
-        """
+    def draw(self, rng: np.random.Generator) -> Latents:
+        """The scores, and then the personal residuals given them."""
         units = self.units
-        moves = units.draw_scores(self.joint_covariance, rng)
+        scores = self.mean + self.score_deviations(rng)
         personal = []
         for k, block in enumerate(self.posterior.blocks):
             loadings = block.mean[:, self.posterior.n_terms :]
-            moved = units.by_person(moves[:, self.posterior.factors_of(k)] @ loadings.T)
-            weights = units.by_person(units.terms(k)[0])
-            site_noise = block.residuals.site_noise[units.site, None]
-            noise_sd = np.sqrt(site_noise / (np.where(weights > 0, weights, 1) * block.precision))
-            from_prior = units.draw_personal(block, rng)
-            noise = noise_sd * rng.standard_normal(from_prior.shape)
-            left = self._residuals(k) - moved - from_prior - noise
-            personal.append(units.by_row(from_prior + self._smoothed(k, left)))
-        return Latents(self.mean + moves, personal)
+            signal = scores[:, self.posterior.factors_of(k)] @ loadings.T
+            signal += block.fixed_part(units.data.design, units.data.site)
+            mean = units.personal_mean(k, block, signal)
+            personal.append(mean + units.personal_deviations(k, block, rng))
+        return Latents(scores, personal)
 
     def score_sums(self) -> ScoreSums:
         """``KL = (tr X - V R + log|I + L S| + alpha' (E[f] - m)) / 2``, for V visits, R factors."""
@@ -387,14 +407,6 @@ class PeopleConditional(Conditional):
         signal = units.by_person(self.mean[:, self.posterior.factors_of(k)] @ loadings.T)
         return np.asarray(units.weighted(k, block).response - units.fixed_part(block) - signal)
 
-    def _smoothed(self, k: int, residuals: Array) -> Array:
-        """``K M r``: the personal part of these residuals."""
-        units = self.units
-        block = self.posterior.blocks[k]
-        weighted = stacks.times(units.weighted(k, block).matrix, residuals, units.pattern)
-        personal = units.personal_covariance(block, slice(None))
-        return stacks.times(personal, weighted, units.pattern)
-
     def _weighted_squares(self, k: int) -> Array:
         """(person, feature): ``y' W y``."""
         units = self.units
@@ -478,5 +490,7 @@ def _loading_moments(block: BlockPosterior, n_terms: int, inflation: float = 1.0
 
 def _root(covariances: Array) -> Array:
     """Matrices R with ``R R'`` for these covariances, which may be singular."""
+    with suppress(np.linalg.LinAlgError):
+        return np.linalg.cholesky(covariances)
     values, vectors = np.linalg.eigh(covariances)
     return np.asarray(vectors * np.sqrt(values.clip(0))[..., None, :])

@@ -101,6 +101,18 @@ class RowUnits(Units):
         scores = prior.mean(self.data.design) + standard @ prior.root.T
         return Latents(scores, [0.0] * len(self.cells))
 
+    def given(self, posterior: ParameterPosterior, scores: Array) -> "RowConditional":
+        shape = len(self.patterns.sizes), posterior.rank, posterior.rank
+        nothing = np.broadcast_to(0.0, shape)
+        unused = np.empty(0)
+        return RowConditional(self, posterior, scores, nothing, nothing, unused, unused)
+
+    def personal_mean(self, k: int, block: BlockPosterior, signal: Array) -> float:
+        return 0.0
+
+    def personal_deviations(self, k: int, block: BlockPosterior, rng: np.random.Generator) -> float:
+        return 0.0
+
     def draws_at_once(self, posterior: ParameterPosterior, width: int) -> int:
         if self.approximated:
             return 1
@@ -231,9 +243,11 @@ class RowConditional(Conditional):
                 total += np.vecdot(terms, block.precision[..., None, :])
         return total
 
+    def score_deviations(self, rng: np.random.Generator) -> Array:
+        return multiply_by_class(rng.standard_normal(self.mean.shape), self.root, self.pattern)
+
     def draw(self, rng: np.random.Generator) -> Latents:
-        standard = rng.standard_normal(self.mean.shape)
-        scores = self.mean + multiply_by_class(standard, self.root, self.pattern)
+        scores = self.mean + self.score_deviations(rng)
         return Latents(scores, [0.0] * len(self.posterior.blocks))
 
     def score_sums(self) -> ScoreSums:

@@ -17,7 +17,7 @@ from pmjive.engine.sums import BlockSums, ResidualSums, Sums
 from pmjive.model import constants
 from pmjive.model.observation import Observation
 from pmjive.model.score_priors import ScoreSums
-from pmjive.posterior.parameters import ParameterPosterior
+from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior
 from pmjive.support.types import Array, Moments
 
 # An iteration that has not settled after this many steps is oscillating, and is damped further.
@@ -71,6 +71,20 @@ class Units(ABC):
     @abstractmethod
     def draw(self, posterior: ParameterPosterior, rng: np.random.Generator) -> Latents:
         """From their prior, under a point estimate."""
+
+    @abstractmethod
+    def given(self, posterior: ParameterPosterior, scores: Array) -> "Conditional":
+        """With factors that are known to be these `scores`, for the sums of a regression."""
+
+    @abstractmethod
+    def personal_mean(self, k: int, block: BlockPosterior, signal: Array) -> Array | float:
+        """(row, feature): of the personal residuals, given the rest of the linear predictor."""
+
+    @abstractmethod
+    def personal_deviations(
+        self, k: int, block: BlockPosterior, rng: np.random.Generator
+    ) -> Array | float:
+        """A draw of the personal residuals less `personal_mean`, whatever the rest may be."""
 
     def terms_changed(self, k: int) -> None:  # noqa: B027
         """Forget whatever was computed from a block's `terms`."""
@@ -155,6 +169,10 @@ class Conditional(ABC):
 
         It needs a point estimate. A person's is divided equally among their rows.
         """
+
+    @abstractmethod
+    def score_deviations(self, rng: np.random.Generator) -> Array:
+        """(..., row, factor): a draw of the factors less their `mean`."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> Latents:

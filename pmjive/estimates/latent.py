@@ -17,7 +17,7 @@ from pmjive.model.observation import Observation, observations_of
 from pmjive.model.outcome_terms import OutcomeTerms
 from pmjive.model.variables import Declared
 from pmjive.posterior.outcome import OutcomeDraws, OutcomePosterior
-from pmjive.posterior.parameters import BlockPosterior, SiteEffects
+from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior, SiteEffects
 from pmjive.support.types import Array
 
 #: By a variable's name, its aligned draws with all chains end to end.
@@ -26,25 +26,39 @@ Sampled = Mapping[str, Array]
 
 def state_of(declared: Declared, raw: Parameters, rotations: Array, sampled: Sampled) -> State:
     """The factors are the scores as they were sampled, and the `rotations` align them."""
+    steps = declared.prepared.preprocessing
+    unit = declared.prepared.statistics.columns.unit
+    posterior = posterior_at(
+        raw.rescaled(1 / unit), declared.structure, steps, declared.score_prior
+    )
+    blocks = []
+    for k, observation in enumerate(observations_of(steps, unit)):
+        block = _with_design(posterior.blocks[k], declared, sampled, k, observation.unit)
+        if k in declared.own:
+            own = _family_parameters(observation, declared.names, sampled, k, len(block.mean))
+            block = replace(block, own=own, precision=np.ones(block.precision.shape))
+        blocks.append(block)
+    posterior = replace(posterior.with_blocks(blocks), basis=np.concatenate(rotations))
+    return state_with(declared, posterior, len(rotations), sampled)
+
+
+def state_with(
+    declared: Declared, posterior: ParameterPosterior, n_chains: int, sampled: Sampled
+) -> State:
+    """Add to the blocks' draws what reporting and prediction need, and any outcome's draws."""
     prepared = declared.prepared
     steps = prepared.preprocessing
     unit = prepared.statistics.columns.unit
     observations = observations_of(steps, unit)
     rows = RowReader.of(steps, unit, prepared.cohort).read(prepared.cohort.whole())
-    prior = declared.score_prior
-    posterior = posterior_at(raw.rescaled(1 / unit), declared.structure, steps, prior)
-    blocks = []
-    for k, (block, observation) in enumerate(zip(posterior.blocks, observations, strict=True)):
-        block = _with_design(block, declared, sampled, k, observation.unit)
-        if not observation.gaussian:
-            own = _family_parameters(observation, declared.names, sampled, k, len(block.mean))
-            block = replace(block, own=own, precision=np.ones(block.precision.shape))
-            block = replace(block, latent_noise=_latent_noise(block, observation, rows.values[k]))
-        blocks.append(block)
-    posterior = replace(posterior.with_blocks(blocks), basis=np.concatenate(rotations))
-    posterior = pseudo.with_ceilings(posterior, pseudo.ceilings(rows, observations))
-    state = State.of(prepared, declared.structure, posterior, unit)
-    state = replace(state, n_chains=len(rotations))
+    blocks = list(posterior.blocks)
+    for k in declared.own:
+        noise = _latent_noise(blocks[k], observations[k], rows.values[k])
+        blocks[k] = replace(blocks[k], latent_noise=noise)
+    posterior = pseudo.with_ceilings(
+        posterior.with_blocks(blocks), pseudo.ceilings(rows, observations)
+    )
+    state = replace(State.of(prepared, declared.structure, posterior, unit), n_chains=n_chains)
     if declared.outcome is None:
         return state
     return outcome.with_posterior(state, _outcome(declared, declared.outcome, sampled))
@@ -71,8 +85,7 @@ def _with_design(
     terms = declared.study[k]
     sites = None
     if len(design.sites):
-        prior_mean = terms.centre[-len(design.sites) :].T
-        sites = SiteEffects.at(on_terms[..., q:], prior_mean, float(terms.variance[-1]))
+        sites = SiteEffects.at(on_terms[..., q:], *terms.site_prior(len(design.sites)))
     return replace(block, residuals=terms.residuals, sites=sites)
 
 
@@ -104,7 +117,10 @@ def _outcome(declared: Declared, terms: OutcomeTerms, sampled: Sampled) -> Outco
     on_scores = [sampled[f"outcome_{declared.names.scores(group)}"] for group in groups]
     coefficients = np.concatenate([sampled["outcome_design"], *on_scores], axis=1)
     features = sampled["outcome_features"]
-    likelihoods = tuple(terms.likelihood.drawn(sampled, i) for i in range(len(coefficients)))
+    likelihoods = tuple(
+        terms.likelihood.at({name: sampled[name][i] for name in terms.likelihood.variables})
+        for i in range(len(coefficients))
+    )
     deviations = coefficients - coefficients.mean(axis=0)
     return OutcomePosterior(
         likelihood=terms.likelihood,

@@ -1,5 +1,6 @@
 """How a result was obtained."""
 
+import math
 from dataclasses import dataclass
 
 import xarray as xr
@@ -25,7 +26,7 @@ class FitRecord:
 @dataclass(frozen=True, eq=False)
 class SamplingRecord:
     sampler: str
-    r_hat: float  # the largest over aligned loadings and noise
+    r_hat: float  # the largest over the quantities that `convergence` watches
     ess: float  # the smallest bulk effective sample size
     divergences: int
     sample_stats: xr.Dataset
@@ -34,3 +35,9 @@ class SamplingRecord:
     #: The user's own observed variables, and their log-likelihoods given each draw.
     observed: xr.Dataset | None = None
     log_likelihood: xr.Dataset | None = None
+    log_prior: xr.Dataset | None = None  # of each free variable but the subjects' own
+    #: In words, the quantities with that R-hat and that effective size.
+    r_hat_of: str = ""
+    ess_of: str = ""
+    covariance_r_hat: float = math.nan  # the same two figures, of covariances between blocks alone
+    covariance_ess: float = math.nan

@@ -120,9 +120,8 @@ class State:
         if self.stored_draws is not None:
             return self.stored_draws
         posterior = self.posterior
-        loadings = posterior.factor_loadings() * self.unit[:, None]
-        if posterior.basis is not None:
-            loadings = loadings @ posterior.basis
+        loadings = posterior.component_loadings()
+        loadings *= self.unit[:, None]
         noise = []
         levels = []
         for block, observation in zip(posterior.blocks, self.observations, strict=True):

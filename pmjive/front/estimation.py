@@ -55,8 +55,11 @@ def maximum_likelihood(problem: PointProblem) -> Fit:
     return _fit(problem, maximum, solution.parameters, record, symmetries)
 
 
-def posterior_mode(problem: PointProblem, priors: Priors) -> Fit:
-    """Of the loadings and the noise. Any sites' effects stay at the likelihood's maximum."""
+def posterior_mode(problem: PointProblem, priors: Priors, given: Priors | None) -> Fit:
+    """Of the loadings and the noise. Any sites' effects stay at the likelihood's maximum.
+
+    `priors` are the blocks' part of those that were `given`.
+    """
     structure = problem.structure
     options = problem.options
     priors_alone = Target(problem.prepared.of_blocks_alone(), structure, priors, observe=False)
@@ -96,7 +99,8 @@ def posterior_mode(problem: PointProblem, priors: Priors) -> Fit:
         statistics.columns.at_floor(normalised.noise),
         log_prior=float(target.log_prior(vector)[0]),
     )
-    return _fit(problem, maximum, run.parameters, record, target.symmetries, target.declared.learnt)
+    fit = _fit(problem, maximum, run.parameters, record, target.symmetries, target.declared.learnt)
+    return replace(fit, _given=given)
 
 
 def _fit(

@@ -105,7 +105,7 @@ class FitRequest:
             point = estimation.PointProblem(prepared, structure, pilot, start, options, rng, report)
             if priors in (None, FLAT):
                 return estimation.maximum_likelihood(point)
-            return estimation.posterior_mode(point, problem.priors_of_blocks(priors))
+            return estimation.posterior_mode(point, problem.priors_of_blocks(priors), priors)
 
     def _start(self, problem: Problem, structure: Structure) -> str | Parameters | None:
         init = self.init

@@ -6,7 +6,7 @@ Aligning the draws rotates the scores and loadings, so the user's variables must
 way leaves those terms as they are. That is found by evaluating them.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from itertools import product
 from typing import NamedTuple
 
@@ -51,7 +51,7 @@ class Layer:
         model: pm.Model,
         declared: Declared,
         ours: Collection[Tensor],
-        scores: Iterable[Tensor],
+        scores: Collection[Tensor],
         rotate: Collection[str],
     ) -> None:
         self._model = model
@@ -69,16 +69,20 @@ class Layer:
             for x in theirs
             if x not in model.free_RVs or self._ours & {y.name for y in self._parents(x)}
         ]
+        self._has_own_scores = bool(declared.own_scores)
+        by_group = dict(zip(declared.structure.groups, scores, strict=False))
+        own = [by_group[group] for group in declared.own_scores]
+        self._terms += [self._term(x) for x in own if x in model.free_RVs]
 
     @property
     def reweights(self) -> bool:
-        """Whether a potential changes how a subject's scores or cells are distributed.
+        """Whether the user's prior or potential changes how a subject's cells are distributed.
 
         One on the scores does. So may one on both loadings and noise, which is a likelihood rather
         than a prior. An observed variable does not, since it integrates to 1.
         """
         potentials = [set(x.inputs) for x in self._terms if x.variable in self._model.potentials]
-        return any(
+        return self._has_own_scores or any(
             inputs & self._scores or (inputs & self._loadings and inputs & self._noise)
             for inputs in potentials
         )

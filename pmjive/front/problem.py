@@ -7,9 +7,9 @@ from pmjive.components.structure import Structure
 from pmjive.data.prepare import Prepared
 from pmjive.data.preprocessing.design import Role
 from pmjive.data.preprocessing.steps import Preprocessing
-from pmjive.estimates import doubts
+from pmjive.estimates import default_priors, doubts
 from pmjive.front import stated
-from pmjive.model.priors import FLAT, LearntPriors, Priors, Unstated
+from pmjive.model.priors import FLAT, LearntPriors, Priors
 from pmjive.model.score_priors import ScorePrior
 from pmjive.posterior.parameters import ParameterPosterior
 from pmjive.results.base import Result
@@ -105,23 +105,13 @@ class Problem:
         return self.given or self.pilot(progressbar)._state.structure
 
     def priors(self, given: Priors | None) -> Priors:
-        """Those that are `given`, and by default weak ones, with a learnt prior on pooled noise.
-
-        A model with people, sites or an outcome has its learnt priors by default. It keeps those on
-        the scores and on the further terms in any case, since `Priors` has no others.
-        """
-        if self.prepared.extensions and not isinstance(given, LearntPriors):
-            learnt = self.pilot().priors
-            if given is None:
-                return learnt
-            return replace(learnt, loadings=given.loadings, noise=given.noise)
-        return self._with_learnt_noise(given)
+        return default_priors.completed(self.prepared, given, lambda: self.pilot().priors)
 
     def priors_of_blocks(self, given: Priors | None) -> Priors:
         """For the loadings and the noise alone, as if the model had no sites and no outcome."""
         if isinstance(given, LearntPriors):
             return replace(given, study=(), outcome=None)
-        return self._with_learnt_noise(given)
+        return default_priors.with_learnt_noise(self.prepared, given, lambda: self.pilot().priors)
 
     def flat_priors(self) -> Priors:
         """Those of maximum likelihood. Sites' noise scales and an outcome's priors are learnt."""
@@ -132,15 +122,6 @@ class Problem:
         assert isinstance(learnt, LearntPriors)
         return replace(learnt, loadings="flat", noise="flat", scores=scores)
 
-    def _with_learnt_noise(self, given: Priors | None) -> Priors:
-        if given is not None and not isinstance(given.noise, Unstated):
-            return given
-        noise = self.prepared.noise
-        names = self.prepared.names
-        pooled = [x for x, model in zip(names, noise, strict=True) if model in ("pooled", "family")]
-        by_block = {name: self.pilot().priors.noise[name] for name in pooled}
-        return replace(given or Priors(), noise=by_block or "weak")
-
     def marked(self, result: R) -> R:
         """The result, knowing whether its ranks were learnt."""
         if self.given is not None:
@@ -148,12 +129,15 @@ class Problem:
         return replace(result, _state=replace(result._state, sharing=self.pilot()._state.sharing))
 
     def is_own(self, fit: Fit) -> bool:
-        """Whether it is a variational fit of this model's rows, structure and outcome."""
+        """Whether it is a variational fit of this model."""
+        return isinstance(fit, VariationalFit) and self.has_fitted(fit)
+
+    def has_fitted(self, fit: Fit) -> bool:
+        """Whether it is a fit of this model's rows, structure and outcome."""
         state = fit._state
         prepared = self.prepared
         return (
-            isinstance(fit, VariationalFit)
-            and self._has_same_terms(fit)
+            self._has_same_terms(fit)
             and state.structure == self.structure()
             and state.preprocessing.outcome == prepared.preprocessing.outcome
             and state.subjects is not None

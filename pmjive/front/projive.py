@@ -21,9 +21,11 @@ from pmjive.model.priors import Priors, checked
 from pmjive.results import describe
 from pmjive.results.fit import Fit
 from pmjive.results.posterior import Posterior
+from pmjive.results.sampling import settings as gibbs_settings
 from pmjive.support.display import Displayed, Summary
 from pmjive.support.messages import (
     as_labels,
+    check_choice,
     check_flag,
     check_integer,
     generator,
@@ -213,6 +215,7 @@ class ProJIVE(Displayed):
         *,
         tune: int = 500,
         chains: int = 4,
+        sampler: str = "nuts",
         priors: Priors | None = None,
         init: Fit | None = None,
         target_accept: float | None = None,
@@ -234,6 +237,9 @@ class ProJIVE(Displayed):
         ----------
         draws, tune, chains : int
             As in PyMC.
+        sampler : {"nuts", "gibbs"}
+            "gibbs" is the sampler of `Fit.sample`, which is far faster on all but small models.
+            It takes no `target_accept`, `nuts_sampler` or `backend`.
         priors : Priors, optional
             By default weakly informative and scaled to the data; pooled noise has a learnt prior.
             A model with `person`, `site` or `outcome` has by default the priors that `fit` learns.
@@ -255,21 +261,22 @@ class ProJIVE(Displayed):
         Warns
         -----
         ConvergenceWarning
-            If the aligned draws have an R-hat above 1.01, an effective size below 400, or any
+            If `Posterior.r_hat` is above 1.01 or `Posterior.ess` below 400, or after any
             divergence. The posterior is still returned, with ``converged=False``.
         """
         if not isinstance(init, Fit | None):
             raise TypeError(f"init must be an earlier fit; got {init!r}.")
-        options = {
-            "draws": draws,
-            "tune": tune,
-            "n_chains": chains,
-            "cores": cores,
-            "target_accept": target_accept,
-            "nuts_sampler": nuts_sampler,
-            "backend": backend,
-        }
+        check_choice("sampler", sampler, ("nuts", "gibbs"))
         rng = generator(random_seed, default=None)
+        of_nuts = {"target_accept": target_accept, "nuts_sampler": nuts_sampler, "backend": backend}
+        if sampler == "gibbs":
+            for name in (name for name, given in of_nuts.items() if given is not None):
+                raise ValueError(f"{name} belongs to NUTS; leave it out, or leave out sampler=.")
+            settings = gibbs_settings(draws, tune, chains, 1, cores)
+            return sampling.by_gibbs(
+                self._problem, checked(priors), init, settings, rng, progressbar
+            )
+        options = {"draws": draws, "tune": tune, "n_chains": chains, "cores": cores} | of_nuts
         return sampling.sample(self._problem, checked(priors), init, options, rng, progressbar)
 
     def build(
@@ -277,6 +284,7 @@ class ProJIVE(Displayed):
         *,
         latent: bool = True,
         priors: Priors | None = None,
+        scores: Any = None,
         custom_blocks: Collection[BlockName] = (),
     ) -> Submodel:
         """Add ProJIVE to the `pm.Model` that is open, so that you can extend it.
@@ -287,6 +295,11 @@ class ProJIVE(Displayed):
             As for `to_pymc`; the scores exist as variables only in the latent form.
         priors : Priors, optional
             By default weakly informative, as for `sample`.
+        scores : function or dict, optional
+            Your own prior on the scores, for every group or in a dict by group. It is a function
+            ``(name, dims)`` that makes a PyMC variable, as in `Priors`; the dims are the subjects
+            and the group's components. Groups that you leave out are then standard normal. It needs
+            the latent form, and a model without `person`.
         custom_blocks : list, optional
             Blocks that get no noise and no likelihood, for you to observe through their
             `Submodel.signal`. If you add a variable ``noise_variance_<block>``, the block's
@@ -299,12 +312,16 @@ class ProJIVE(Displayed):
         }
         if custom and not latent:
             raise ValueError("custom_blocks needs the scores as variables; use latent=True.")
+        if scores is not None:
+            if not latent:
+                raise ValueError("scores= needs the scores as variables; use latent=True.")
+            refusals.OWN_SCORE_PRIOR.check(self._problem.prepared.preprocessing, "scores=")
         if not check_flag("latent", latent):
             refusals.MARGINAL_MODEL.check(
                 self._problem.prepared.preprocessing, "The marginal model"
             )
         chosen = self._problem.priors(checked(priors))
-        return Submodel(self._problem, chosen, latent, tuple(sorted(custom)))
+        return Submodel(self._problem, chosen, latent, tuple(sorted(custom)), scores)
 
     def to_pymc(self, *, latent: bool = False, priors: Priors | None = None) -> pm.Model:
         """A plain PyMC model of the preprocessed data.

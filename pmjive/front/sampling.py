@@ -1,4 +1,4 @@
-"""From a problem to a labelled posterior, by NUTS on the marginal model or on the latent one."""
+"""From a problem to a labelled posterior, by NUTS on the marginal or latent model, or by Gibbs."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,12 +11,15 @@ from pmjive.components.parameters import Parameters
 from pmjive.data.statistics.streamed import Streamed
 from pmjive.estimates import alignment
 from pmjive.estimates.state import State, parameters_for
+from pmjive.front.fitting import FitRequest
 from pmjive.front.problem import Problem
 from pmjive.front.submodel import Submodel
 from pmjive.model.priors import Priors
+from pmjive.results import sampling as gibbs
 from pmjive.results.fit import Fit
 from pmjive.results.posterior import Posterior, judged
 from pmjive.solvers import search
+from pmjive.solvers.gibbs.chains import GibbsSettings
 from pmjive.solvers.map.target import Target
 from pmjive.solvers.nuts import chains, latent
 from pmjive.solvers.nuts import sampling as nuts
@@ -35,7 +38,7 @@ def sample(
     if isinstance(prepared.statistics, Streamed) and prepared.preprocessing.marginal:
         raise ValueError(
             "These data are read in passes, and NUTS would need some 100,000 of them. Use fit(), "
-            "or sample a subset of the subjects or features."
+            "sampler='gibbs', or a subset of the subjects or features."
         )
     structure = problem.structure(progressbar)
     priors = problem.priors(priors)
@@ -61,6 +64,27 @@ def sample(
     return part._posterior(trace, (), rng, f"NUTS, {settings.sampler}, latent model")
 
 
+def by_gibbs(
+    problem: Problem,
+    priors: Priors | None,
+    init: Fit | None,
+    options: GibbsSettings,
+    rng: np.random.Generator,
+    progressbar: bool | None,
+) -> Posterior:
+    """The model and the priors of `sample`, from the model's own fit or from `init`."""
+    if init is None:
+        init = FitRequest("em").run(problem) if problem.classic else problem.pilot(progressbar)
+    elif not problem.has_fitted(init):
+        raise ValueError(
+            "Gibbs sampling starts from a fit's scores, so init must be a fit of this model, with "
+            "its subjects. Leave init out."
+        )
+    priors = problem.priors(priors)
+    posterior = gibbs.posterior(problem.prepared, init._state, priors, options, rng, progressbar)
+    return problem.marked(posterior)
+
+
 def _marginal(
     target: Target,
     init: Parameters | None,
@@ -73,9 +97,11 @@ def _marginal(
     if init is None:
         init = search.rough_fit(prepared.statistics, structure, rng)
     draws = nuts.sample(target, init, settings, rng, progressbar)
-    rotations = alignment.aligning(draws.parameters, prepared, structure, target.symmetries)
+    rotations = alignment.aligning_parameters(
+        draws.parameters, prepared, structure, target.symmetries
+    )
     aligned = draws.parameters.rotated(rotations)
     state = State.at(prepared, structure, aligned, target.declared.learnt)
     others = alignment.rotated_along(draws.others, structure, rotations, target.scales)
     state = alignment.with_subjects(state, prepared.availability, rng)
-    return judged(state, f"NUTS, {settings.sampler}", draws.sample_stats, others)
+    return judged(state, f"NUTS, {settings.sampler}", draws.sample_stats, others, draws.log_prior)

@@ -101,8 +101,7 @@ def _parts(
 
 
 def _mixture(declared: Declared, group: Group, k: int, prior: Any) -> ScaleMixture:
-    if isinstance(prior, str):
-        prior = {"ard": ARD(), "horseshoe": Horseshoe()}.get(prior, prior)
+    prior = named.resolved(prior)
     if isinstance(prior, str):
         return named.WEAK_LOADINGS if prior == "weak" else scale_mixtures.FlatLoadings()
     if isinstance(prior, ARD):

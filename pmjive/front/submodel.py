@@ -18,9 +18,11 @@ from pmjive.front.layer import Layer
 from pmjive.front.problem import Problem
 from pmjive.model import marginal
 from pmjive.model import variables as declaring
+from pmjive.model.evaluation import PriorDensities
 from pmjive.model.generative import generate
-from pmjive.model.names import CHAIN, DRAW, STANDARD_RESIDUALS, STANDARD_SCORES, Names
-from pmjive.model.priors import Priors
+from pmjive.model.names import CHAIN, DRAW, SUBJECT, Names
+from pmjive.model.priors import LearntPriors, Priors, score_makers
+from pmjive.model.score_priors import ScorePrior
 from pmjive.results.fit import Fit
 from pmjive.results.posterior import Posterior, judged
 from pmjive.solvers.map import penalised
@@ -28,6 +30,9 @@ from pmjive.solvers.map.target import Target
 from pmjive.solvers.search import rough_fit
 from pmjive.support.messages import generator, listing
 from pmjive.support.types import Array, BlockName, Seed, Tensor
+
+# The attribute by which a PyMC model remembers what `build` added to it.
+_SUBMODELS = "_pmjive_submodels"
 
 
 class Submodel:
@@ -49,6 +54,8 @@ class Submodel:
         By group, the name of the model's dimension for its components.
     feature_dim : dict
         By block, the same for its features.
+    subject_dim : str
+        The same for the subjects. Give it to a variable of yours that has a row for each.
     """
 
     def __init__(
@@ -57,16 +64,23 @@ class Submodel:
         priors: Priors,
         latent: bool,
         custom: tuple[int, ...],
+        score_priors: Any = None,
     ) -> None:
         prepared = problem.prepared
         structure = problem.structure()
         self._problem = problem
         self._model = pm.modelcontext(None)
         earlier = _variables_of(self._model.root)
-        self._declared = declared = declaring.declare(prepared, structure, priors, custom)
+        own_scores = score_makers(score_priors, structure)
+        if own_scores and isinstance(priors, LearntPriors):
+            priors = replace(priors, scores=ScorePrior.standard(structure.rank))
+        declared = declaring.declare(prepared, structure, priors, custom)
+        self._declared = declared = replace(declared, own_scores=own_scores)
         self._custom = custom
         names = declared.names
-        self._priors_alone = Target(prepared, structure, priors, observe=False)
+        self._priors_alone = Target(
+            prepared, structure, priors, observe=False, outer=self._model.root
+        )
         self.scores: dict[str, Tensor] = {}
         self.signal: dict[BlockName, Tensor] = {}
         if latent:
@@ -83,6 +97,8 @@ class Submodel:
         self.features = by_block(structure, lambda k: steps.features[k].copy())
         self.component_dim = {group.label: names.component(group) for group in structure.groups}
         self.feature_dim = by_block(structure, names.feature)
+        self.subject_dim = SUBJECT
+        setattr(self._model.root, _SUBMODELS, (*submodels_of(self._model.root), self))
 
     def initvals(self) -> dict[str, Array]:
         """Values near a point estimate, for `pm.sample`'s `initvals`.
@@ -97,16 +113,14 @@ class Submodel:
         declared = self._declared
         prepared = declared.prepared
         structure = declared.structure
-        if prepared.preprocessing.marginal:
+        if prepared.preprocessing.marginal and declared.learnt is None:
             fitted = rough_fit(prepared.statistics, structure, generator(None))
             *_, start = penalised.starts_from(target, fitted).values()
             scores = prediction.scores(State.at(prepared, structure, start), prepared.cohort)[0]
             further: dict[str, Array] = {}
         else:
             start, scores, further = self._start_from(init or self._problem.pilot())
-        variables = target.model.free_RVs
-        values = target.function(variables)(target.locate(start)[0])
-        named = {x.name: value for x, value in zip(variables, values, strict=True)} | further
+        named = target.values_near(start) | further
         named |= declared.score_prior.starting_values(np.asarray(scores), declared.design)
         named = {self._model.name_for(name): value for name, value in named.items()}
         for group in structure.groups if self.scores else ():
@@ -184,13 +198,17 @@ class Submodel:
             raise ValueError(f"rotate names {listing(unknown)}, which the trace does not hold.")
         layer = Layer(model.root, declared, self._ours, self.scores.values(), rotate)
         raw = self._parameters(draws)
-        rotations = alignment.aligning(raw, prepared, structure, self._priors_alone.symmetries)
+        # The latent form under learnt priors has slopes, and scores that may be correlated.
+        plain = prepared.preprocessing.marginal and not (self.scores and declared.learnt)
+        target = self._priors_alone
+        symmetries = target.symmetries if plain else alignment.symmetries(target)
+        rotations = alignment.aligning_parameters(raw, prepared, structure, symmetries)
         others = layer.aligned(draws, self._other_names(draws, rotate), rotations)
         scores = None
         if self.scores:
             drawn = [_values(draws, x) for x in self.scores.values()]
             scores = np.concatenate(drawn, axis=-1) @ rotations
-        if prepared.preprocessing.marginal:
+        if plain:
             state = State.at(prepared, structure, raw.rotated(rotations), declared.learnt)
         else:
             ours = [x.name for x in self._ours if x.name in others]
@@ -199,20 +217,31 @@ class Submodel:
         state = replace(state, custom=self._custom, reweighted=layer.reweights)
         state = alignment.with_subjects(state, prepared.availability, rng, scores)
         stats = group_of(trace, "sample_stats")
-        plain = [name for name, x in stats.data_vars.items() if x.dtype.kind in "biuf"]
-        stats = stats[plain].assign_coords({dim: draws[dim] for dim in (CHAIN, DRAW) if plain})
+        numeric = [name for name, x in stats.data_vars.items() if x.dtype.kind in "biuf"]
+        stats = stats[numeric].assign_coords({dim: draws[dim] for dim in (CHAIN, DRAW) if numeric})
         own_data = layer.observed(), layer.log_likelihood(draws)
-        result = judged(state, sampler, stats.drop_attrs(), others.drop_attrs(), *own_data)
+        log_prior = self._log_prior(draws)
+        result = judged(
+            state, sampler, stats.drop_attrs(), others.drop_attrs(), log_prior, *own_data
+        )
         return self._problem.marked(result)
+
+    def _log_prior(self, draws: xr.Dataset) -> xr.Dataset | None:
+        """None if the trace lacks a variable, of which `Layer` warns where it matters."""
+        parameters = self._declared.parameters(self._model, self.scores.values())
+        densities = PriorDensities(self._model.root, parameters)
+        if not set(densities.needs) <= set(draws):
+            return None
+        arrays = {name: draws[name].values for name in densities.needs}
+        return densities.of_draws(arrays, (draws.sizes[CHAIN], draws.sizes[DRAW]))
 
     def _other_names(self, draws: xr.Dataset, rotate: Collection[str]) -> list[str]:
         """The variables that a posterior keeps besides those that it has attributes for."""
         declared = self._declared
         model = self._model
-        residuals = [declared.names.own(STANDARD_RESIDUALS, k) for k in range(len(declared.study))]
-        own = {x.name for x in self.scores.values()} | declared.variable_names
-        own |= {model.name_for(name) for name in (STANDARD_SCORES, *residuals)}
         free = {variable.name for variable in model.root.free_RVs}
+        latent = free - {x.name for x in declared.parameters(model, self.scores.values())}
+        own = {x.name for x in self.scores.values()} | declared.variable_names | latent
         dims = set(self.component_dim.values())
         return [
             str(name)
@@ -240,6 +269,10 @@ class Submodel:
             if name in draws:
                 parameters.noise[..., slices[k]] = np.atleast_3d(draws[name].values)
         return parameters
+
+
+def submodels_of(model: pm.Model) -> tuple[Submodel, ...]:
+    return tuple(getattr(model, _SUBMODELS, ()))
 
 
 def _variables_of(model: pm.Model) -> set[Tensor]:

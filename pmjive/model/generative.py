@@ -31,9 +31,7 @@ class Generated(NamedTuple):
 
 def generate(model: Declared) -> Generated:
     """Add the scores and the observations to the open PyMC model, which has the parameters."""
-    groups = model.structure.groups
-    layout = {model.names.scores(g): (g.columns, model.score_dims(g)) for g in groups}
-    z = dict(zip(groups, model.score_prior.declare(layout, model.design), strict=True))
+    z = model.scores()
     W = model.loadings
 
     signals = []

@@ -75,6 +75,12 @@ class Basis(NamedTuple):
         terms = self.level[self.members.max(axis=0)] < level
         return Basis(self.level[self.level < level], self.members[:, terms], self.weight[:, terms])
 
+    def matrix(self) -> sparse.csr_array:
+        """(row, variable): `combine` as a product."""
+        rows = np.repeat(np.arange(len(self.members)), self.members.shape[1])
+        entries = self.weight.ravel(), (rows, self.members.ravel())
+        return sparse.csr_array(entries, (len(self.members), len(self.level)))
+
     def combine(self, variables: Tensor) -> Tensor:
         """From (variable, column) to (row, column), in NumPy or PyTensor."""
         return (variables[self.members] * self.weight[:, :, None]).sum(axis=1)
@@ -190,15 +196,17 @@ class RepeatedScores(ScorePrior):
         """The smallest values of the standard normal variables that give these scores."""
         if not scores.size:
             return {}
-        level, members, weight = self._basis
-        rows = np.repeat(np.arange(len(members)), members.shape[1])
-        entries = weight.ravel(), (rows, members.ravel())
-        sums = sparse.csr_array(entries, (len(members), len(level)))
+        level = self._basis.level
         places = np.arange(len(level) + 1)
         roots = sparse.bsr_array((np.linalg.cholesky(self.levels)[level], places[:-1], places))
-        matrix = sparse.kron(sums, np.eye(scores.shape[1])) @ roots
+        matrix = sparse.kron(self._basis.matrix(), np.eye(scores.shape[1])) @ roots
         standard = lsqr(matrix, (scores - self.mean(design)).ravel())[0]
         return {STANDARD_SCORES: standard.reshape(len(level), -1)}
+
+    def standardised(self, variables: Array) -> Array:
+        """The declared standard normal variables, from ones with their levels' covariances."""
+        inverses = np.linalg.inv(np.linalg.cholesky(self.levels))
+        return np.asarray(np.einsum("vab,vb->va", inverses[self._basis.level], variables))
 
     def lasting(self, scores: Tensor) -> Tensor:
         standard = pm.modelcontext(None)[STANDARD_SCORES]

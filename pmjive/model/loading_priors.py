@@ -11,6 +11,9 @@ from pmjive.model.priors import ByValue
 from pmjive.model.scale_mixtures import Bound, ScaleMixture
 from pmjive.support.types import Array, Tensor
 
+#: NUTS cannot sample a point mass, so in the PyMC model a spike has this share of its slab's width.
+SPIKE_WIDTH = 0.02
+
 
 class Coefficients(Protocol):
     """The moments of a block's coefficients, as a `BlockPosterior` has them."""
@@ -140,20 +143,24 @@ class GroupLoadings(ByValue):
     mixed: bool = True
     slab: Array | None = None  # (component)
 
+    @property
+    def patterns_name(self) -> str:
+        return f"patterns_{self.block}"
+
     def __call__(self, name: str, dims: tuple[str, ...], scale: Array) -> Tensor:
         if scale.shape[1] != self.weights.shape[1]:
             raise ValueError(
                 f"The prior for {name!r} was learnt at other ranks; give the model **fit.ranks."
             )
         sd = scale * np.linalg.norm(self.weights, axis=0)
-        if self.slab is not None:  # NUTS cannot sample a point mass, so the spike has a width
+        if self.slab is not None:
             weights = np.column_stack([1 - self.slab, self.slab])
-            widths = sd[..., None] * [0.02, 1]
+            widths = sd[..., None] * [SPIKE_WIDTH, 1]
             return pm.NormalMixture(name, w=weights, mu=0 * widths, sigma=widths, dims=dims)
         if not self.mixed:
             return pm.Normal(name, 0, sd, dims=dims)
         model = pm.modelcontext(None)
-        common = f"patterns_{self.block}"
+        common = self.patterns_name
         if model.name_for(common) not in model.named_vars:
             model.add_coord(f"pattern_{self.block}", np.arange(len(self.weights)))
             pm.Normal(common, dims=(dims[0], f"pattern_{self.block}"))

@@ -87,6 +87,10 @@ class NormalParameters(ByValue):
     mean: Array
     variance: Array
 
+    def log_density(self, own: Array) -> Array:
+        """(feature), up to a constant."""
+        return np.asarray(-(np.square(own - self.mean) / self.variance).sum(axis=1) / 2)
+
     def __call__(self, name: str, dims: tuple[str, ...], scale: Array) -> Tensor:
         raise ValueError(
             f"The prior for {name!r} was learnt for a block that is not Gaussian; give this model "

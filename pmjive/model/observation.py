@@ -113,6 +113,13 @@ class Observation:
         terms: Array = self.kernel.varying(y, self.scaled(eta), **natural)
         return terms + self.kernel.fixed(y, **natural)
 
+    def varying(self, values: Array, eta: Array, own: Array) -> Array:
+        """(row, feature): the terms of the log density that depend on `eta`; 0 where missing."""
+        terms = self.kernel.varying(
+            self._filled(values), self.scaled(eta)[None], **self.natural(own)
+        )
+        return np.where(np.isnan(values), 0.0, terms[0])
+
     def fixed(self, values: Array, own: Array) -> Array:
         """By row, the terms of the log density that `expected` leaves out."""
         terms = self.kernel.fixed(self._filled(values), **self.natural(own))

@@ -33,13 +33,23 @@ class OutcomeTerms:
     spread: Array
     noise: Array
 
+    @property
+    def sd(self) -> Array:
+        """The prior's, with a floor that keeps its density finite."""
+        return np.asarray(np.sqrt(self.variance).clip(1e-6))
+
+    def variable_names(self, names: Names, structure: Structure) -> list[str]:
+        """Those of gamma, each group's beta and theta, and then the likelihood's own."""
+        betas = [f"outcome_{names.scores(group)}" for group in structure.groups]
+        return ["outcome_design", *betas, "outcome_features", *self.likelihood.variables]
+
     def declare(self, names: Names, structure: Structure, n_terms: int) -> OutcomeCoefficients:
         n_features = len(self.spread)
         width = self.likelihood.width
         if len(self.variance) != n_terms + structure.rank + n_features:
             raise ValueError("These priors are of another model's outcome; use those of this one.")
         pm.modelcontext(None).add_coord("outcome_column", np.arange(width))
-        sd = np.sqrt(self.variance).clip(1e-6)[:, None]
+        sd = self.sd[:, None]
         gamma = pm.Normal("outcome_design", 0, sd[:n_terms], shape=(n_terms, width))
         betas = [np.zeros((0, width))]
         for group in structure.groups:
@@ -56,15 +66,15 @@ class OutcomeTerms:
         scores: Tensor,
         residuals: Tensor,
         values: Array,
-    ) -> None:
+    ) -> Tensor:
         """``eta = d' gamma + z' beta + r' theta``, for the rows whose outcome is known."""
         known = np.flatnonzero(~np.isnan(values[:, 0]))
         eta = coefficients.predictor(design[known], scores[known], residuals[known])
         distribution, observed, _ = self.likelihood.distribution(eta, values[known])
         if self.power == 1:
-            pm.modelcontext(None).register_rv(distribution, "outcome", observed=observed)
-        else:  # a person's rows tell of the same outcome
-            pm.Potential("outcome", self.power * pt.sum(pm.logp(distribution, observed)))
+            return pm.modelcontext(None).register_rv(distribution, "outcome", observed=observed)
+        # A person's rows tell of the same outcome.
+        return pm.Potential("outcome", self.power * pt.sum(pm.logp(distribution, observed)))
 
     def observe_at_points(self, etas: Tensor, weights: Array, values: Array) -> None:
         """With the scores integrated out, by a quadrature over `etas` (point, row, column).

@@ -70,9 +70,23 @@ class Likelihood(ABC):
     def distribution(self, eta: Tensor, values: Array) -> Observed:
         """In the open PyMC model, with priors on its own parameters."""
 
-    def drawn(self, sampled: Mapping[str, Array], index: int) -> "Likelihood":
-        """With the parameters that `distribution` declared at one of their draws."""
+    @abstractmethod
+    def log_density(self, values: Array, eta: Array) -> Array:
+        """(..., row): that of `distribution`, up to a constant, for `eta` (..., row, column)."""
+
+    @property
+    def variables(self) -> dict[str, Array]:
+        """By name, its values of the positive variables that `distribution` declares."""
+        return {}
+
+    def at(self, variables: Mapping[str, Array]) -> "Likelihood":
+        """With other values of those."""
         return self
+
+    def log_prior(self, logarithms: Array) -> float:
+        """The prior of its variable's logarithms, up to a constant. It is centred on its own."""
+        (centre,) = map(np.log, self.variables.values())
+        return -float(np.square(logarithms - centre).sum()) / constants.PARAMETER_SD**2 / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +108,20 @@ class Normal(Likelihood):
         sd = pm.HalfNormal("outcome_sd", float(self.unit))
         return _by_row(pm.Normal.dist(self.centre + self.unit * eta[:, 0], sd), values[:, 0])
 
-    def drawn(self, sampled: Mapping[str, Array], index: int) -> "Normal":
-        return replace(self, noise=np.square(sampled["outcome_sd"][index] / self.unit))
+    def log_density(self, values: Array, eta: Array) -> Array:
+        left = (values[:, 0] - self.centre) / self.unit - eta[..., 0]
+        return np.asarray(-(left**2 / self.noise + np.log(self.noise)) / 2)
+
+    @property
+    def variables(self) -> dict[str, Array]:
+        return {"outcome_sd": np.asarray(self.unit * np.sqrt(self.noise))}
+
+    def at(self, variables: Mapping[str, Array]) -> "Normal":
+        return replace(self, noise=np.square(variables["outcome_sd"] / self.unit))
+
+    def log_prior(self, logarithms: Array) -> float:
+        """Half-normal, with the Jacobian."""
+        return float(np.sum(logarithms - np.square(np.exp(logarithms) / self.unit) / 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,8 +164,20 @@ class Ordered(Likelihood):
         cutpoints = first + pt.concatenate([[0.0], pt.cumsum(gaps)])
         return _by_row(pm.OrderedLogistic.dist(eta[:, 0], cutpoints), codes)
 
-    def drawn(self, sampled: Mapping[str, Array], index: int) -> "Ordered":
-        gaps = sampled["outcome_gaps"][index] if len(self.cutpoints) > 1 else []
+    def log_density(self, values: Array, eta: Array) -> Array:
+        edges = np.r_[-np.inf, self.cutpoints, np.inf]
+        codes = values[:, 0].astype(int)
+        low = edges[codes]
+        high = edges[codes + 1]
+        between = special.log_expit(high - eta[..., 0]) + special.log_expit(eta[..., 0] - low)
+        return np.asarray(between + np.log(-np.expm1(low - high)))
+
+    @property
+    def variables(self) -> dict[str, Array]:
+        return {"outcome_gaps": np.diff(self.cutpoints)} if len(self.cutpoints) > 1 else {}
+
+    def at(self, variables: Mapping[str, Array]) -> "Ordered":
+        gaps = variables["outcome_gaps"] if len(self.cutpoints) > 1 else np.zeros(0)
         return replace(self, cutpoints=self.cutpoints[0] + np.r_[0, np.cumsum(gaps)])
 
     def _bounds(self, values: Array, mean: Array, variance: Array) -> Array:
@@ -172,6 +210,10 @@ class Softmax(Likelihood):
 
     def distribution(self, eta: Tensor, values: Array) -> Observed:
         return _by_row(pm.Categorical.dist(logit_p=self.base + eta), values[:, 0].astype(int))
+
+    def log_density(self, values: Array, eta: Array) -> Array:
+        logs = special.log_softmax(self.base + eta, axis=-1)
+        return np.asarray(logs[..., np.arange(len(values)), values[:, 0].astype(int)])
 
     def _moments(self, mean: Array, variance: Array) -> Moments:
         """(row, class): the probabilities' means and mean squares.
@@ -235,8 +277,17 @@ class Hazard(Likelihood):
         counts = pm.Poisson.dist(spent * rates[interval] * pt.exp(eta[row, 0]))
         return Observed(counts, events.astype(int), row)
 
-    def drawn(self, sampled: Mapping[str, Array], index: int) -> "Hazard":
-        return replace(self, rates=sampled["outcome_hazard"][index])
+    def log_density(self, values: Array, eta: Array) -> Array:
+        log_hazard = np.log(self.rates)[self._interval(values)] + eta[..., 0]
+        cumulative = (self.exposure(values[:, 0]) @ self.rates) * _rate(eta[..., 0], 0)
+        return np.asarray(values[:, 1] * log_hazard - cumulative)
+
+    @property
+    def variables(self) -> dict[str, Array]:
+        return {"outcome_hazard": self.rates}
+
+    def at(self, variables: Mapping[str, Array]) -> "Hazard":
+        return replace(self, rates=variables["outcome_hazard"])
 
     def _interval(self, values: Array) -> Array:
         return (self.knots.searchsorted(values[:, 0]) - 1).clip(0)

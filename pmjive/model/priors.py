@@ -192,6 +192,30 @@ def stated_noise(priors: Priors, structure: Structure) -> list[Any]:
     return [chosen.get(name, "weak") for name in structure.names]
 
 
+def resolved(prior: Any) -> Any:
+    """A prior on loadings, with "ard" and "horseshoe" as the objects that they name."""
+    return _LOADINGS[prior] if isinstance(prior, str) and prior in ("ard", "horseshoe") else prior
+
+
+def score_makers(given: Any, structure: Structure) -> dict[Group, _Maker]:
+    """The user's priors on the scores: one for all groups, or a dict by group."""
+    groups = {group.label: group for group in structure.groups}
+    if not isinstance(given, Mapping):
+        given = {} if given is None else dict.fromkeys(groups, given)
+    makers = {}
+    for label, prior in given.items():
+        check_choice("A group in scores", str(label), groups)
+        if isinstance(prior, str | ARD | Horseshoe) or not (
+            callable(prior) or hasattr(prior, "create_variable")
+        ):
+            raise TypeError(
+                "A prior on scores must be a function (name, dims) that makes a PyMC variable, or "
+                f"an object with create_variable; got {prior!r}."
+            )
+        makers[groups[str(label)]] = _maker(prior, "scores", {})
+    return makers
+
+
 def checked(priors: Any) -> Priors | None:
     if not isinstance(priors, Priors | None):
         raise TypeError(

@@ -69,7 +69,19 @@ RANKS_BY_LIKELIHOOD = Refusal(
     (PEOPLE, SITES, FAMILIES),
     "Leave those arguments out.",
 )
-REFUSALS = (POINT_FIT, MARGINAL_MODEL, LOG_LIKELIHOOD, SUBJECT_DENSITY, RANKS_BY_LIKELIHOOD)
+OWN_SCORE_PRIOR = Refusal(
+    "`build(scores=...)`",
+    (PEOPLE,),
+    "Leave person= out, and tie the visits together in your prior.",
+)
+REFUSALS = (
+    POINT_FIT,
+    MARGINAL_MODEL,
+    OWN_SCORE_PRIOR,
+    LOG_LIKELIHOOD,
+    SUBJECT_DENSITY,
+    RANKS_BY_LIKELIHOOD,
+)
 
 
 def table() -> str:

@@ -22,15 +22,17 @@ class StudyTerms:
     variance: Array  # (term)
     residuals: Residuals
 
-    def effects(self, names: Names, k: int, design: Array, unit: Array, flat: bool) -> Tensor:
-        """Of the trend and the sites, by row and feature."""
-        if not design.size:
-            return 0.0
+    def effects(self, names: Names, k: int, unit: Array, flat: bool) -> Tensor:
+        """The variable of the coefficients on the trend's terms and the sites."""
         dims = STUDY_TERM, names.feature(k)
         if flat:
-            return design @ Flat(names.effects(k), dims=dims)
+            return Flat(names.effects(k), dims=dims)
         sd = np.sqrt(self.variance)[:, None] * unit
-        return design @ pm.Normal(names.effects(k), self.centre * unit, sd, dims=dims)
+        return pm.Normal(names.effects(k), self.centre * unit, sd, dims=dims)
+
+    def site_prior(self, n_sites: int) -> tuple[Array, float]:
+        """The mean (feature, site) and the variance of the sites' effects."""
+        return self.centre[-n_sites:].T, float(self.variance[-1])
 
     def personal(self, names: Names, k: int, basis: Basis, scale: Tensor) -> Tensor:
         """The part of the residuals that lasts in a person, where the noise has the sd `scale`."""

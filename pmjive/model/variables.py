@@ -19,7 +19,7 @@ from pmjive.model.families.base import Family
 from pmjive.model.families.gaussian import GAUSSIAN
 from pmjive.model.flat import Flat
 from pmjive.model.level_priors import Basis
-from pmjive.model.names import SUBJECT, Names, portable
+from pmjive.model.names import STANDARD_RESIDUALS, STANDARD_SCORES, SUBJECT, Names, portable
 from pmjive.model.noise_priors import NormalParameters
 from pmjive.model.observation import observations_of
 from pmjive.model.outcome_terms import OutcomeTerms
@@ -36,7 +36,7 @@ class Declared:
     prepared: Prepared
     structure: Structure
     names: Names
-    learnt: ScorePrior | None  # the scores' prior, if the priors are a variational fit's
+    priors: Priors
     loadings: dict[tuple[Group, int], Tensor]
     noise: dict[int, Tensor]  # absent for a block whose likelihood is the user's
     mean: dict[int, Tensor]  # absent where nothing is missing, since the features are centred
@@ -45,6 +45,34 @@ class Declared:
     study: tuple[StudyTerms, ...] = ()  # by block, with person= or site=
     outcome: OutcomeTerms | None = None
     personal: dict[int, Tensor] = field(default_factory=dict)  # the residuals' lasting parts
+    #: By block, where there are any: the coefficients on the covariates, and on trends and sites.
+    slopes: dict[int, Tensor] = field(default_factory=dict)
+    effects: dict[int, Tensor] = field(default_factory=dict)
+    own_scores: dict[Group, Any] = field(default_factory=dict)  # the user's makers of those
+    likelihoods: list[Tensor] = field(default_factory=list)  # the latent form's observed terms
+
+    @property
+    def learnt(self) -> ScorePrior | None:
+        """The scores' prior, if the priors are a variational fit's."""
+        return self.priors.scores if isinstance(self.priors, LearntPriors) else None
+
+    @property
+    def outcome_names(self) -> list[str]:
+        return self.outcome.variable_names(self.names, self.structure) if self.outcome else []
+
+    def is_custom(self, k: int) -> bool:
+        """Whether a block's likelihood is the user's."""
+        return k not in self.noise and k not in self.own
+
+    def parameters(self, model: pm.Model, scores: Collection[Tensor]) -> list[Tensor]:
+        """All free variables but the subjects' own, which are the scores and personal residuals.
+
+        `model` is the one that was open when they were declared.
+        """
+        residuals = [self.names.own(STANDARD_RESIDUALS, k) for k in range(len(self.study))]
+        latent = {model.name_for(name) for name in (STANDARD_SCORES, *residuals)}
+        latent |= {variable.name for variable in scores}
+        return [variable for variable in model.root.free_RVs if variable.name not in latent]
 
     @property
     def variable_names(self) -> set[str]:
@@ -89,8 +117,18 @@ class Declared:
         everything = self.prepared.values()
         return [everything[:, part] for part in self.prepared.preprocessing.slices]
 
-    def score_dims(self, group: Group) -> tuple[str, str]:
-        return self.subject_dim(), self.names.component(group)
+    def scores(self) -> dict[Group, Tensor]:
+        """Add each group's variable, under the score prior or else under the user's own."""
+        names = self.names
+        groups = self.structure.groups
+        dims = {group: (self.subject_dim(), names.component(group)) for group in groups}
+        stock = [group for group in groups if group not in self.own_scores]
+        layout = {names.scores(group): (group.columns, dims[group]) for group in stock}
+        variables = dict(zip(stock, self.score_prior.declare(layout, self.design), strict=True))
+        for group, make in self.own_scores.items():
+            scale = np.ones((len(self.design), group.rank))
+            variables[group] = unwrapped(_made(make, names.scores(group), dims[group], scale))
+        return {group: variables[group] for group in groups}
 
     def subject_dim(self) -> str:
         model = pm.modelcontext(None)
@@ -128,14 +166,16 @@ class Declared:
         if steps.terms:
             model.add_coord("term", steps.terms)
             sd = constants.SLOPE_SD * unit / steps.design.units(Role.COVARIATE)[:, None]
-            slopes = coefficients(self.names.slopes(k), sd, ("term", along))
-            baseline = baseline + cohort.design[:, 1:] @ slopes
+            self.slopes[k] = coefficients(self.names.slopes(k), sd, ("term", along))
+            baseline = baseline + cohort.design[:, 1:] @ self.slopes[k]
         if k in self.own and cohort.offsets is not None:
             baseline = baseline + cohort.offsets[:, k, None]
         if self.study:
             model.add_coord(STUDY_TERM, steps.design.names(Role.TREND, Role.SITE))
             columns = self.terms[:, steps.design.positions(Role.TREND, Role.SITE)]
-            baseline = baseline + self.study[k].effects(self.names, k, columns, unit, flat)
+            if columns.size:
+                self.effects[k] = self.study[k].effects(self.names, k, unit, flat)
+                baseline = baseline + columns @ self.effects[k]
             scale = unit if k in self.own else pt.sqrt(self.noise[k])
             self.personal[k] = self.study[k].personal(self.names, k, self._basis, scale)
             baseline = baseline + self.personal[k]
@@ -143,7 +183,7 @@ class Declared:
 
     def observe(self, k: int, family: Family, eta: Tensor) -> None:
         """Observe the cells that exist, so that PyMC imputes none. A custom block is the user's."""
-        if k not in self.noise and k not in self.own:
+        if self.is_custom(k):
             return
         model = pm.modelcontext(None)
         values = self.values[k]
@@ -165,7 +205,8 @@ class Declared:
         if np.ndim(sites):
             parameters = {"variance": parameters["variance"] * sites}
         cells = family.distribution(eta, **parameters)
-        model.register_rv(cells, self.names.observed(k), observed=values, dims=dims)
+        observed = model.register_rv(cells, self.names.observed(k), observed=values, dims=dims)
+        self.likelihoods.append(observed)
 
     def observe_outcome(self, scores: dict[Group, Tensor], etas: list[Tensor]) -> None:
         """If there is one. In any family, a cell's residual is its gradient times its variance.
@@ -189,13 +230,14 @@ class Declared:
                 left = pt.grad(density, etas[k]) * self.outcome.noise[steps.slices[k]]
             residuals.append(left * (~np.isnan(values) & (not lasting)) + self.personal.get(k, 0.0))
         coefficients = self.outcome.declare(self.names, self.structure, self.terms.shape[1])
-        self.outcome.observe(
+        observed = self.outcome.observe(
             coefficients,
             self.terms,
             pt.concatenate([np.zeros((len(self.terms), 0)), *scores.values()], axis=1),
             pt.concatenate(residuals, axis=1),
             self.prepared.cohort.need_outcome(),
         )
+        self.likelihoods.append(observed)
 
     def block_loadings(self, k: int) -> Tensor:
         """Shape (feature, all components), with zeros where a group does not load."""
@@ -252,15 +294,15 @@ def declare(
         scale = np.repeat(unit[slices[k], None], group.rank, axis=1)
         dims = (names.feature(k), names.component(group))
         loadings[group, k] = _made(make, names.loadings[group, k], dims, scale)
-    learnt = priors.scores if isinstance(priors, LearntPriors) else None
     study = priors.study if isinstance(priors, LearntPriors) else ()
     _check_study(prepared, study)
     outcome = getattr(priors, "outcome", None) if prepared.preprocessing.outcome else None
     if prepared.preprocessing.outcome and outcome is None:
         raise ValueError("These priors have none for the outcome; use those of this model's fit.")
     declared = Declared(
-        prepared, structure, names, learnt, loadings, {}, {}, study=study, outcome=outcome
+        prepared, structure, names, priors, loadings, {}, {}, study=study, outcome=outcome
     )
+    learnt = declared.learnt
     noise = declared.noise
     mean = declared.mean
     for k, make in enumerate(noise_makers(priors, structure)):

@@ -265,6 +265,17 @@ class ParameterPosterior:
             tables[-1][..., self.factors_of(k)] = block.mean[..., self.n_terms :]
         return np.concatenate(tables, axis=-2)
 
+    def component_loadings(self) -> Array:
+        """(..., feature, component). Many draws take much memory, so each block's go in place."""
+        if self.basis is None:
+            return self.factor_loadings()
+        ends = np.cumsum([block.mean.shape[-2] for block in self.blocks])
+        table = np.empty((*self.blocks[0].mean.shape[:-2], ends[-1], self.rank))
+        for k, part in enumerate(np.split(table, ends[:-1], axis=-2)):
+            change = self.basis[..., self.factors_of(k), :]
+            np.matmul(self.blocks[k].mean[..., self.n_terms :], change, out=part)
+        return table
+
     def with_blocks(self, blocks: Iterable[BlockPosterior]) -> "ParameterPosterior":
         return ParameterPosterior(tuple(blocks), self.n_terms, self.prior, self.basis)
 

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmjive.analysis.access import point, uncertain
 from pmjive.analysis.associations import associate
 from pmjive.analysis.enrichment import enrich
 from pmjive.analysis.replication.report import LEVEL, CrossValidation
 from pmjive.analysis.top import top_loadings
 from pmjive.plots import style
 from pmjive.results import describe
-from pmjive.results.fit import Fit
+from pmjive.results.base import Result
 from pmjive.support.messages import DataWarning, recording, warn
 from pmjive.support.types import BlockName
 
@@ -35,7 +36,7 @@ class Card:
     brains: list[Any] = field(default_factory=list)
 
 
-def gather(fit: Fit, report: CrossValidation | None, variables: Any, sets: Any) -> list[Card]:
+def gather(fit: Result, report: CrossValidation | None, variables: Any, sets: Any) -> list[Card]:
     """The stable components; or without a cross-validation, the largest."""
     names = describe.largest(fit._state)[:_UNVALIDATED] if report is None else report._readable()
     cards = [_card(fit, name, report) for name in names]
@@ -50,15 +51,15 @@ def gather(fit: Fit, report: CrossValidation | None, variables: Any, sets: Any) 
     return cards
 
 
-def _card(fit: Fit, name: str, report: CrossValidation | None) -> Card:
-    shares = fit.variance_explained.sel(component=name).values
+def _card(fit: Result, name: str, report: CrossValidation | None) -> Card:
+    shares = point(fit.variance_explained.sel(component=name)).values
     features = {}
     table = top_loadings(fit, name, n=max(fit._state.preprocessing.n_features))
     for block, rows in table.groupby("block", sort=False):
-        sd = ((fit.loadings[block] ** 2).sum("component") + fit.noise_variance[block]) ** 0.5
+        sd = point((fit.loadings[block] ** 2).sum("component") + fit.noise_variance[block]) ** 0.5
         at = sd.indexes["feature"].get_indexer(pd.Index(rows["feature"], tupleize_cols=False))
         r = rows["loading"].to_numpy() / sd.values[at]
-        unsure = np.asarray(rows.get("false_sign_rate", 0 * r)) > LEVEL
+        unsure = uncertain(fit, block)[at, fit.loadings[block].indexes["component"].get_loc(name)]
         top = np.argsort(-np.abs(r), kind="stable")[:_FEATURES]
         features[block] = [(rows["feature"].iloc[i], float(r[i]), bool(unsure[i])) for i in top]
     own = {
@@ -68,7 +69,7 @@ def _card(fit: Fit, name: str, report: CrossValidation | None) -> Card:
     return Card(name, style.component_colour(fit, name), own, features, figures)
 
 
-def _enriched(fit: Fit, sets: Any, shown: list[Card]) -> pd.DataFrame:
+def _enriched(fit: Result, sets: Any, shown: list[Card]) -> pd.DataFrame:
     """In every block that has the sets' features. That the others lack them is no surprise."""
     tables = []
     errors = []

@@ -14,7 +14,7 @@ from pmjive.analysis.replication.report import CrossValidation
 from pmjive.anatomy import atlases
 from pmjive.anatomy.regions import Matcher
 from pmjive.report.cards import Card
-from pmjive.results.fit import Fit
+from pmjive.results.base import Result
 from pmjive.support.messages import DataWarning, quote, recording
 from pmjive.support.types import BlockName
 
@@ -30,7 +30,7 @@ class Picture(NamedTuple):
     source: str
 
 
-def add_brains(fit: Fit, shown: Sequence[Card]) -> list[str]:
+def add_brains(fit: Result, shown: Sequence[Card]) -> list[str]:
     """For the blocks most of whose features name regions, if the extra ``brain`` is installed.
 
     Returns what the page should say of those that were not drawn, or not whole.
@@ -57,7 +57,7 @@ def add_brains(fit: Fit, shown: Sequence[Card]) -> list[str]:
     return notes
 
 
-def of_study(fit: Fit, names: Sequence[str], *, labelled: bool) -> list[Picture]:
+def of_study(fit: Result, names: Sequence[str], *, labelled: bool) -> list[Picture]:
     state = fit._state
     figures = []
     design = state.preprocessing.design
@@ -88,7 +88,7 @@ def of_study(fit: Fit, names: Sequence[str], *, labelled: bool) -> list[Picture]
     return figures
 
 
-def of_outcome(fit: Fit, report: CrossValidation | None) -> list[Picture]:
+def of_outcome(fit: Result, report: CrossValidation | None) -> list[Picture]:
     if fit._state.outcome is None:
         return []
     kind = fit._state.preprocessing.need_outcome().kind
@@ -107,7 +107,7 @@ def of_outcome(fit: Fit, report: CrossValidation | None) -> list[Picture]:
     return [*figures, _drawn(caption, partial(plots.outcome_sources, fit), height)]
 
 
-def _anatomical(fit: Fit) -> dict[BlockName, int]:
+def _anatomical(fit: Result) -> dict[BlockName, int]:
     """The number of views that each such block needs."""
     try:
         sides = atlases.cortex(None, None)
@@ -124,7 +124,7 @@ def _anatomical(fit: Fit) -> dict[BlockName, int]:
     return by_block
 
 
-def _brain(fit: Fit, component: str, block: BlockName, views: int) -> Picture:
+def _brain(fit: Result, component: str, block: BlockName, views: int) -> Picture:
     figure = Figure((_WIDTH, 0.5 + 0.75 * views), layout="constrained")
     axes = figure.subplots(views // 2, 2).ravel()
     plots.brain(fit, component, block, axes=list(axes))

@@ -6,18 +6,25 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 
 from pmjive.analysis.replication.report import CrossValidation
 from pmjive.report import cards, figures, sections, sentences
 from pmjive.report.privacy import without_labels
 from pmjive.results.fit import Fit
+from pmjive.results.posterior import Posterior
 from pmjive.support.messages import check_flag, recording
+
+# A fit's own posterior has mean loadings nearer than this, relative to their length. Another
+# orientation, or other data, would put them about their whole length away.
+_FURTHEST = 0.5
 
 
 def write_report(
-    report: CrossValidation | Fit,
+    report: CrossValidation | Fit | Posterior,
     path: str | os.PathLike[str],
     *,
+    posterior: Posterior | None = None,
     variables: Any = None,
     sets: Any = None,
     title: str | None = None,
@@ -27,9 +34,13 @@ def write_report(
 
     Parameters
     ----------
-    report : CrossValidation or Fit
-        From `cross_validate`. Given a fit, the page says that nothing was cross-validated.
+    report : CrossValidation, Fit or Posterior
+        From `cross_validate`. Given a fit or a posterior, the page says that nothing was
+        cross-validated.
     path : str or Path
+    posterior : Posterior, optional
+        From ``report.fit.sample()``. It takes the place of that fit: the page has its means,
+        intervals, checks and warnings.
     variables : DataFrame or Series, optional
         By subject, to be tested against each component that is shown, as by `associate`.
     sets : dict or path, optional
@@ -45,11 +56,14 @@ def write_report(
     """
     validation = report if isinstance(report, CrossValidation) else None
     fit = report if validation is None else validation.fit
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, Fit | Posterior):
         raise TypeError(
-            "Give write_report what pj.cross_validate(model) or model.fit() returned; got "
-            f"{type(report).__name__}."
+            "Give write_report what pj.cross_validate(model) or model.fit() returned, or a "
+            f"posterior; got {type(report).__name__}."
         )
+    if posterior is not None:
+        _check_is_of(fit, posterior)
+        fit = posterior
     labelled = check_flag("subject_labels", subject_labels)
     path = Path(path).expanduser()
     if path.is_dir() or not path.parent.is_dir():
@@ -91,3 +105,22 @@ def write_report(
     )
     path.write_bytes(page.encode("utf-8", "backslashreplace"))
     return path
+
+
+def _check_is_of(fit: Fit | Posterior, posterior: Posterior) -> None:
+    """A cross-validation speaks of the fit's components, so the posterior's must be those."""
+    if not isinstance(posterior, Posterior):
+        raise TypeError(f"posterior must come from fit.sample(); got {type(posterior).__name__}.")
+    if isinstance(fit, Posterior):
+        raise ValueError("write_report was given two posteriors; leave posterior= out.")
+    fitted = fit._state.parameters.loadings
+    drawn = posterior._state.parameters.loadings.mean(axis=(0, 1))
+    same_model = posterior.ranks == fit.ranks and posterior.n_subjects == fit.n_subjects
+    if same_model and drawn.shape == fitted.shape:
+        unit = fit._state.parameters.spread()[:, None]
+        if np.linalg.norm((drawn - fitted) / unit) <= _FURTHEST * np.linalg.norm(fitted / unit):
+            return
+    raise ValueError(
+        "That posterior has other components than the fit. Give one from the fit's own sample(), "
+        "under its own priors; or give the posterior alone, in the report's place."
+    )

@@ -9,7 +9,7 @@ import pandas as pd
 from pmjive.components.structure import NOISE_MODELS
 from pmjive.data.reading.survival import FIRST_VISIT, OWN_VISIT
 from pmjive.model.families.standard import NAMED
-from pmjive.results.fit import Fit
+from pmjive.results.base import Result
 from pmjive.support.messages import quote
 
 _WITHHELD = "[label withheld]"
@@ -25,7 +25,7 @@ _COUNTED = (
 _NUMBER = rf"(?<![\w.])(?<!\d,)-?\d+(?:\.\d+)?(?:e[-+]?\d+)?(?![\w%]|[.,]\d|-fold| (?:{_COUNTED}))"
 
 
-def without_labels(fit: Fit, variables: Any) -> Callable[[str], str]:
+def without_labels(fit: Result, variables: Any) -> Callable[[str], str]:
     """A message may name rows that the fit lacks, so only names that are known to be safe stay.
 
     Where labels are numbers, so goes every number that is not plainly a count. Where they are

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmjive.analysis.access import bounds, point
 from pmjive.analysis.replication.report import LEVEL, CrossValidation
 from pmjive.plots import style
 from pmjive.results import describe, outcomes
-from pmjive.results.fit import Fit
+from pmjive.results.base import Result
 from pmjive.support.messages import count
 
 _ROWS = 15
@@ -25,7 +26,7 @@ _MEASURES = {
 }
 
 
-def data(fit: Fit) -> dict[str, Any]:
+def data(fit: Result) -> dict[str, Any]:
     state = fit._state
     steps = fit._state.preprocessing
     rows = f"{steps.design.row_noun}s"
@@ -45,10 +46,10 @@ def data(fit: Fit) -> dict[str, Any]:
     return {"text": f"{text}.", "table": table}
 
 
-def variance(fit: Fit) -> dict[str, Any]:
-    """Each block's shares by kind of component, with their colours."""
+def variance(fit: Result) -> dict[str, Any]:
+    """Each block's shares by kind of component, with their colours and any intervals."""
     structure = fit._state.structure
-    shares = np.nan_to_num(fit.variance_explained.values)
+    shares = fit.variance_explained.fillna(0)
     reach = structure.mask.sum(axis=0)
     kinds = {
         "shared by all": (reach == len(fit.blocks), style.JOINT),
@@ -56,14 +57,22 @@ def variance(fit: Fit) -> dict[str, Any]:
         "its own": (reach == 1, "#E69F00"),
     }
     parts = [
-        (label, colour, shares[:, x].sum(axis=1)) for label, (x, colour) in kinds.items() if x.any()
+        (label, colour, shares.isel(component=x).sum("component"))
+        for label, (x, colour) in kinds.items()
+        if x.any()
     ]
-    parts.append(("noise", style.NOISE, 1 - shares.sum(axis=1)))
+    parts.append(("noise", style.NOISE, 1 - shares.sum("component")))
     bars = {
-        name: [(label, colour, float(x[k])) for label, colour, x in parts]
+        name: [
+            (label, colour, float(point(x.isel(block=k))), bounds(x.isel(block=k)))
+            for label, colour, x in parts
+        ]
         for k, name in enumerate(fit.blocks)
     }
-    return {"text": f"{describe.ranks(fit._state)}.", "bars": bars}
+    text = f"{describe.ranks(fit._state)}."
+    if fit._state.n_chains:
+        text += " The shares are posterior means, with 90% intervals."
+    return {"text": text, "bars": bars}
 
 
 def replication(report: CrossValidation | None) -> dict[str, Any] | None:
@@ -87,7 +96,7 @@ def replication(report: CrossValidation | None) -> dict[str, Any] | None:
     }
 
 
-def _shared_and_predictable(fit: Fit) -> str:
+def _shared_and_predictable(fit: Result) -> str:
     """Why the held-out figures are below the shared parts of the bars above them."""
     state = fit._state
     shared = fit.variance_explained.values[:, state.structure.mask.sum(axis=0) > 1].sum(axis=1)
@@ -111,7 +120,7 @@ def _shared_and_predictable(fit: Fit) -> str:
     return text
 
 
-def outcome(fit: Fit, report: CrossValidation | None) -> dict[str, Any] | None:
+def outcome(fit: Result, report: CrossValidation | None) -> dict[str, Any] | None:
     if fit._state.outcome is None:
         return None
     table = []
@@ -124,7 +133,7 @@ def outcome(fit: Fit, report: CrossValidation | None) -> dict[str, Any] | None:
     return {"text": outcomes.described(fit._state), "table": table}
 
 
-def misfits(fit: Fit) -> list[str]:
+def misfits(fit: Result) -> list[str]:
     cohort = fit._state.cohort
     if cohort is None or cohort.lazy or np.prod(cohort.shape) > _CHECKED_CELLS:
         why = "not at hand" if cohort is None else "too large for a quick check"
@@ -136,7 +145,7 @@ def misfits(fit: Fit) -> list[str]:
     return check.findings[:_MISFITS] + [f"{count(more, 'smaller misfit')} not shown."] * (more > 0)
 
 
-def cautions(fit: Fit, report: CrossValidation | None) -> list[str]:
+def cautions(fit: Result, report: CrossValidation | None) -> list[str]:
     """Those of the input, of the fit and of the cross-validation."""
     given = None if fit._state.cohort is None else fit._state.cohort.cautions
     if given is None:

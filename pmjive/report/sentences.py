@@ -11,7 +11,8 @@ from pmjive.analysis.replication.report import LEVEL, STABLE, CrossValidation
 from pmjive.model import constants
 from pmjive.report.cards import Card
 from pmjive.results import describe
-from pmjive.results.fit import Fit
+from pmjive.results.base import Result
+from pmjive.results.posterior import Posterior
 from pmjive.support.messages import count
 
 _NAMED = 4
@@ -25,10 +26,12 @@ def joined(names: Iterable[Any], most: int = 6) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def findings(fit: Fit, report: CrossValidation | None, shown: Sequence[Card]) -> list[str]:
-    sentences = ["The fit did not converge, so nothing here can be relied on."] * (
-        not fit.converged
-    )
+def findings(fit: Result, report: CrossValidation | None, shown: Sequence[Card]) -> list[str]:
+    sentences = []
+    if not fit.converged and isinstance(fit, Posterior):
+        sentences.append("Some of the posterior has not converged; the warnings say which part.")
+    elif not fit.converged:
+        sentences.append("The fit did not converge, so nothing here can be relied on.")
     sentences += _unvalidated(fit) if report is None else _validated(report, shown)
     if fit._state.preprocessing.design.repeated:
         sentences += describe.pairs(fit._state)[:2]
@@ -43,7 +46,7 @@ def findings(fit: Fit, report: CrossValidation | None, shown: Sequence[Card]) ->
     return sentences + (report._of_outcome() if report else [])
 
 
-def _unvalidated(fit: Fit) -> Iterator[str]:
+def _unvalidated(fit: Result) -> Iterator[str]:
     yield (
         "Nothing was cross-validated. Any component below may be chance in these subjects, and "
         "may not come out again in others."
@@ -98,14 +101,25 @@ def _validated(report: CrossValidation, shown: Sequence[Card]) -> Iterator[str]:
         yield "No component came out again in both halves of the subjects, so none is shown."
 
 
-def methods(fit: Fit, report: CrossValidation | None, variables: bool, sets: bool) -> str:
+def _how(fit: Result) -> str:
+    if isinstance(fit, Posterior):
+        n_chains, n_draws = fit._state.parameters.noise.shape[:2]
+        return (
+            f"sampled ({fit._record.sampler}) in {count(n_chains, 'chain')} of "
+            f"{count(n_draws, 'draw')}, with an R-hat of at most {fit.r_hat:.3f} and an effective "
+            f"size of at least {fit.ess:,.0f}"
+        )
+    given = fit._record.log_prior is not None
+    if fit._state.posterior.variational:
+        priors = "given" if given else "learnt"
+        return f"fitted by variational inference with {priors} priors (Klami et al., 2015)"
+    return "fitted at the posterior's mode" if given else "fitted by maximum likelihood"
+
+
+def methods(fit: Result, report: CrossValidation | None, variables: bool, sets: bool) -> str:
     state = fit._state
-    how = "by maximum likelihood" if fit.log_prior is None else "at the posterior's mode"
-    if state.posterior.variational:
-        priors = "learnt" if fit.log_prior is None else "given"
-        how = f"by variational inference with {priors} priors (Klami et al., 2015)"
-    text = [f"The ProJIVE model (Murden et al.) was fitted {how}."]
-    if state.preprocessing.codings:
+    text = [f"The ProJIVE model (Murden et al.) was {_how(fit)}."]
+    if state.preprocessing.codings and state.posterior.variational:
         text.append("Blocks that are not Gaussian entered as in Khan and Lin (2017).")
     text.append(
         "The numbers of components were given."
@@ -136,14 +150,14 @@ def methods(fit: Fit, report: CrossValidation | None, variables: bool, sets: boo
     )
 
 
-def references(fit: Fit, sets: bool) -> list[str]:
+def references(fit: Result, sets: bool) -> list[str]:
     cited = {
         "Murden, Tian, Qiu and Risk. Probabilistic Joint and Individual Variation Explained "
         "(ProJIVE) for Data Integration.": True,
         "Abril-Pla et al. (2023). PyMC. PeerJ Computer Science 9, e1516.": True,
         "Benjamini and Hochberg (1995). Journal of the Royal Statistical Society B 57, 289.": True,
         "Khan and Lin (2017). Conjugate-computation variational inference. AISTATS 20, 878.": (
-            fit._state.preprocessing.codings
+            fit._state.preprocessing.codings and fit._state.posterior.variational
         ),
         "Klami, Virtanen, Leppäaho and Kaski (2015). Group factor analysis. IEEE Transactions on "
         "Neural Networks and Learning Systems 26, 2136.": fit._state.posterior.variational,

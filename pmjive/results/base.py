@@ -179,6 +179,31 @@ class Result(Displayed):
         )
         return active_structure.arguments
 
+    def covariance(
+        self, a: BlockName, b: BlockName, *, features: Mapping[Any, Any] | None = None
+    ) -> xr.DataArray:
+        """The covariance that the model implies between two blocks' features.
+
+        It is on the preprocessed scale, as the loadings are, and on the scale of the linear
+        predictor for other families. It leaves out what covariates, trends and sites explain, and
+        does not depend on how the components are oriented.
+
+        Parameters
+        ----------
+        a, b : str or int
+            The blocks. If they are the same, a Gaussian block's noise is on the diagonal.
+        features : dict, optional
+            By block, the features to keep. A posterior has a matrix for every draw.
+
+        Returns
+        -------
+        DataArray
+            Along ``feature_<a>`` and ``feature_<b>``, or ``other_feature_<a>`` for the same block.
+        """
+        self._need_gaussian("covariance", [])
+        blocks = block_position(a, self.blocks, "a"), block_position(b, self.blocks, "b")
+        return tables.covariance(self._state, blocks, {} if features is None else features)
+
     def transform(
         self,
         blocks: Any,
@@ -458,6 +483,11 @@ class Result(Displayed):
     def __deepcopy__(self, memo: Any) -> Self:
         return self
 
+    @property
+    @abstractmethod
+    def converged(self) -> bool:
+        """Whether its solver or its chains did."""
+
     @abstractmethod
     def summary(self) -> Summary:
         """What is printed for this result, as text or, in a notebook, as HTML."""
@@ -510,8 +540,9 @@ class Result(Displayed):
     def _need_densities(self, what: str) -> None:
         if self._state.reweighted:
             raise ValueError(
-                f"{what} integrates the scores out under their usual prior, and a Potential of "
-                "yours has changed that. Work it out from the draws, by your own model."
+                f"{what} integrates the scores out under their usual prior, and your own prior "
+                "or a Potential of yours has changed that. Work it out from the draws, by your "
+                "own model."
             )
         self._need_gaussian(what)
         refusals.SUBJECT_DENSITY.check(self._state.preprocessing, what)
@@ -531,6 +562,7 @@ class Result(Displayed):
         if self._state.reweighted:
             warn(
                 f"{what} gives the scores their usual prior, and so leaves out your Potential on "
-                "them. For results under your whole model, use PyMC's predictive sampling on it.",
+                "them, or your own prior. For results under your whole model, use PyMC's "
+                "predictive sampling on it.",
                 DataWarning,
             )

@@ -89,9 +89,16 @@ def sharing(state: State) -> pd.DataFrame:
     return table.assign(component=pd.Series([labels[c] for c in table["component"]], dtype=object))
 
 
+def _mean_shares(state: State) -> np.ndarray:
+    """(block, component), over any draws."""
+    return np.asarray(
+        state.parameters.flat().variance_shares(state.preprocessing.slices).mean(axis=0)
+    )
+
+
 def largest(state: State) -> list[str]:
     """The components, the shared ones first, by their shares of variance summed over the blocks."""
-    shares = np.nansum(state.parameters.variance_shares(state.preprocessing.slices), axis=0)
+    shares = np.nansum(_mean_shares(state), axis=0)
     order = np.lexsort((-shares, state.structure.mask.sum(axis=0) == 1))
     return [state.structure.components[c] for c in order]
 
@@ -99,7 +106,7 @@ def largest(state: State) -> list[str]:
 def shared(state: State) -> str:
     """How much of each block the shared components hold."""
     mask = state.structure.mask
-    shares = state.parameters.variance_shares(state.preprocessing.slices)
+    shares = _mean_shares(state)
     flags = mask.sum(axis=0) > 1
     if not flags.any():
         return "No component is shared."

@@ -15,6 +15,7 @@ from pmjive.model.names import OBSERVATIONS, SUBJECT, Names, portable
 from pmjive.model.study_terms import STUDY_TERM
 from pmjive.model.variables import coordinates, stacked_features
 from pmjive.support import memory
+from pmjive.support.parallel import blas_threads
 
 
 def arviz_groups(state: State) -> dict[str, xr.Dataset]:
@@ -28,6 +29,26 @@ def arviz_groups(state: State) -> dict[str, xr.Dataset]:
     if state.cohort is not None and not state.cohort.lazy and not state.custom:
         groups["observed_data"] = observations(state, state.values("to_arviz"))
     return groups
+
+
+def log_likelihood_by_person(state: State) -> xr.Dataset | None:
+    """Of a posterior whose rows are visits, where all of a person's cells have a known density."""
+    steps = state.preprocessing
+    is_known = not (
+        steps.codings or state.custom or state.reweighted or not state.posterior.n_draws
+    )
+    if not (steps.design.repeated and is_known) or state.cohort is None:
+        return None
+    visits = state.cohort.need_visits()
+    predictor = Predictor.of(state, state.cohort)
+    density = np.zeros((state.posterior.n_draws, len(visits.people)))
+    with blas_threads(0):
+        for units in predictor.batches(state.cohort.whole()):
+            for index, by_person in enumerate(density):
+                by_row = units.condition(state.posterior.draws(index)).log_density()
+                by_person += np.bincount(visits.person[units.rows], by_row, len(by_person))
+    by_chain = density.reshape(state.n_chains, -1, len(visits.people))
+    return labelled(by_chain, OBSERVATIONS, person=portable(visits.people)).to_dataset()
 
 
 def observations(state: State, values: Any) -> xr.Dataset:

@@ -20,9 +20,11 @@ from pmjive.estimates.labels import labelled
 from pmjive.estimates.outcome import with_outcome
 from pmjive.estimates.records import FitRecord
 from pmjive.estimates.state import State, Subjects
-from pmjive.results import describe, export, outcomes
+from pmjive.model.priors import Priors, checked
+from pmjive.results import describe, export, outcomes, sampling
 from pmjive.results.base import Result
 from pmjive.results.intervals import Intervals, intervals
+from pmjive.results.posterior import Posterior
 from pmjive.support.display import Summary
 from pmjive.support.messages import (
     check_choice,
@@ -50,6 +52,7 @@ class Fit(Result):
     """A fitted ProJIVE model, from `ProJIVE.fit` or `pmjive.load`. It never changes."""
 
     _record: FitRecord
+    _given: Priors | None = None  # the user's priors, if it was given any
 
     @property
     def log_likelihood(self) -> float:
@@ -199,6 +202,54 @@ class Fit(Result):
         if state.subjects is not None:
             state = scored(state, state.subjects.availability, "rotate")
         return type(self)(state, replace(self._record, rotation=method))
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        tune: int = 500,
+        chains: int = 4,
+        thin: int = 1,
+        priors: Priors | None = None,
+        cores: int | None = None,
+        random_seed: Seed = None,
+        progressbar: bool | None = None,
+    ) -> Posterior:
+        """Sample the exact posterior at this fit's ranks, by Gibbs sampling.
+
+        The chains start around the fit, and their components are aligned with its own. Ctrl-C
+        returns the draws so far.
+
+        Parameters
+        ----------
+        draws, tune, chains : int
+            As in PyMC.
+        thin : int, default 1
+            Sweeps for each draw that is kept. It gives longer chains in the same memory.
+        priors : Priors, optional
+            By default those that the fit learnt or was given; after maximum likelihood, those of
+            `ProJIVE.sample`. A prior of yours that `GibbsStep` does not know is left to NUTS.
+        cores : int, optional
+            Worker processes; by default up to one for each chain. The draws do not depend on it.
+        random_seed : int or Generator, optional
+        progressbar : bool, optional
+            As for `ProJIVE.fit`.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If `Posterior.r_hat` is above 1.01 or `Posterior.ess` below 400; it names the quantity.
+            The posterior is still returned, with ``converged=False``.
+
+        Raises
+        ------
+        MemoryError
+            Before any sampling, if the draws would not fit.
+        """
+        options = sampling.settings(draws, tune, chains, thin, cores)
+        rng = generator(random_seed, default=None)
+        priors = checked(priors) or self._given
+        return sampling.of_fit(self._state, self._record, priors, options, rng, progressbar)
 
     def bootstrap(
         self,

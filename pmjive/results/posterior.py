@@ -1,17 +1,18 @@
 """The result of sampling."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pmjive.backend.compat import az, inference_data
+from pmjive.backend.compat import inference_data
 from pmjive.checks.replicate import Replicator
-from pmjive.estimates import doubts
+from pmjive.estimates import convergence, doubts
 from pmjive.estimates.records import SamplingRecord
 from pmjive.estimates.state import State
-from pmjive.model.names import CHAIN, DRAW
+from pmjive.model.names import DRAW
 from pmjive.results import describe, export, outcomes
 from pmjive.results.base import Result
 from pmjive.results.intervals import Intervals, intervals
@@ -36,21 +37,25 @@ _PREDICTIVE_CELLS = 2**24
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Result):
-    """Aligned posterior draws, from `ProJIVE.sample` or `pmjive.load`. It never changes.
+    """Aligned posterior draws, from `Fit.sample`, `ProJIVE.sample` or `pmjive.load`.
 
-    Its arrays are those of a `Fit`, with `chain` and `draw` in front.
+    It never changes. Its arrays are those of a `Fit`, with `chain` and `draw` in front.
     """
 
     _record: SamplingRecord
 
     @property
     def r_hat(self) -> float:
-        """The largest rank-normalised R-hat over the aligned loadings and the noise."""
+        """The largest rank-normalised R-hat over what the data identify.
+
+        That is the aligned loadings, the noise, the families' parameters, the groups' shares of
+        variance and covariances between blocks. Of those, the 200 that drift most are judged.
+        """
         return self._record.r_hat
 
     @property
     def ess(self) -> float:
-        """The smallest bulk effective sample size over the aligned loadings and the noise."""
+        """The smallest bulk effective sample size, over the same quantities as `r_hat`."""
         return self._record.ess
 
     @property
@@ -86,11 +91,12 @@ class Posterior(Result):
     ) -> Any:
         """The aligned draws as `InferenceData` on ArviZ 0.x, or as a `DataTree` on 1.x.
 
-        It holds the posterior, the sampler's statistics, one log-likelihood for each subject, the
-        preprocessed data, and replicates of the data with its own missing pattern. A subject's
-        log-likelihood is that of its cells, with the scores integrated out, and so needs Gaussian
-        blocks in independent rows. Observed variables of your own are there too, each with its
-        log-likelihood given the drawn scores; name one to ArviZ as ``var_name``.
+        It holds the posterior, the sampler's statistics, each parameter's log prior, one
+        log-likelihood for each subject or person, the preprocessed data, and replicates of the data
+        with its own missing pattern. That log-likelihood is of the subject's or person's cells,
+        with the scores integrated out, and so needs Gaussian blocks. Observed variables of your own
+        are there too, each with its log-likelihood given the drawn scores; name one to ArviZ as
+        ``var_name``.
 
         Parameters
         ----------
@@ -111,6 +117,10 @@ class Posterior(Result):
         )
         if record.sample_stats.data_vars:
             groups["sample_stats"] = record.sample_stats.copy(deep=True)
+        if record.log_prior:
+            groups["log_prior"] = record.log_prior.copy(deep=True)
+        if self._by_person is not None:
+            groups["log_likelihood"] = self._by_person.copy(deep=True)
         check_choice("pointwise", pointwise, ("subject", "cell"))
         if pointwise == "cell":
             self._need_densities("pointwise='cell'")
@@ -122,9 +132,9 @@ class Posterior(Result):
         rng = generator(random_seed)
         if state.reweighted:
             warn(
-                "A Potential of yours changes the distribution of the subjects' scores, so their "
-                "cells' log-likelihood and replicates are unknown here, and are left out. To "
-                "compare models, work that log-likelihood out from the draws.",
+                "A Potential of yours, or your own prior, changes the distribution of the scores, "
+                "so the cells' log-likelihood and replicates are unknown here, and are left out. "
+                "To compare models, work that log-likelihood out from the draws.",
                 DataWarning,
             )
         elif predictive_draws or (predictive_draws is None and "log_likelihood" in groups):
@@ -137,6 +147,10 @@ class Posterior(Result):
                     dataset.copy(deep=True), join="override", compat="override"
                 )
         return inference_data(groups)
+
+    @cached_property
+    def _by_person(self) -> xr.Dataset | None:
+        return export.log_likelihood_by_person(self._state)
 
     def _replicates(self, number: int | None, rng: np.random.Generator) -> dict[str, xr.Dataset]:
         """The group of replicates. By default there is none where the data are not at hand."""
@@ -171,8 +185,10 @@ class Posterior(Result):
             describe.data(state),
             *describe.learnt(state),
             f"{count(n_chains, 'chain')} of {count(n_draws, 'draw')}; aligned R-hat at most "
-            f"{record.r_hat:.3f}, effective size at least {record.ess:,.0f}, "
-            f"{count(record.divergences, 'divergence')}",
+            f"{record.r_hat:.3f}, effective size at least {record.ess:,.0f}"
+            + f", {count(record.divergences, 'divergence')}"
+            * (record.sampler != "Gibbs"),
+            *_of_covariances(record),
             "variance explained: posterior mean [90% interval]",
         ]
         warnings = [message] if (message := not_converged(self)) else []
@@ -192,30 +208,20 @@ def judged(
     sampler: str,
     sample_stats: xr.Dataset,
     others: xr.Dataset,
+    log_prior: xr.Dataset | None,
     observed: xr.Dataset | None = None,
     log_likelihood: xr.Dataset | None = None,
 ) -> Posterior:
     """The posterior, with a warning if the aligned draws have not converged."""
-    parameters = state.parameters
-    steps = state.preprocessing
-    columns = [parameters.loadings[..., state.structure.mask[steps.block]]]
-    for k, part in enumerate(steps.slices):
-        if k not in state.custom and k not in steps.codings:
-            columns.append(parameters.noise[..., part][..., : 1 if state.isotropic[k] else None])
-    values = np.concatenate(columns, axis=-1)
-    values = values[..., np.ptp(values, axis=(0, 1)) > 0]  # a prior may fix some
-    if len(values) == 1:  # R-hat compares chains, so compare the halves of this one
-        values = values[0, : values.shape[1] // 2 * 2].reshape(2, -1, values.shape[-1])
-    draws = xr.Dataset({"x": ((CHAIN, DRAW, "entry"), values)})
     record = SamplingRecord(
         sampler=sampler,
-        r_hat=float(np.max(az.rhat(draws)["x"].values)),
-        ess=float(np.min(az.ess(draws, method="bulk")["x"].values)),
         divergences=int(sample_stats["diverging"].sum()) if "diverging" in sample_stats else 0,
         sample_stats=sample_stats,
         others=others,
         observed=observed,
         log_likelihood=log_likelihood,
+        log_prior=log_prior,
+        **convergence.assess(state)._asdict(),
     )
     posterior = Posterior(state, record)
     doubts.warn_of_components(state)
@@ -226,21 +232,43 @@ def judged(
 
 
 def not_converged(posterior: Posterior) -> str | None:
-    problems = _problems(posterior._record)
-    if problems:
-        return f"The aligned draws cannot be trusted yet. {' '.join(problems)}"
-    return None
+    record = posterior._record
+    problems = _problems(record)
+    if not problems:
+        return None
+    settled = record.covariance_r_hat <= _R_HAT and record.covariance_ess >= _ESS
+    if settled and not record.divergences:
+        problems.append("The covariances between blocks that were checked have converged.")
+    return f"The aligned draws cannot be trusted yet. {' '.join(problems)}"
 
 
 def _problems(record: SamplingRecord) -> list[str]:
     problems = []
     if not record.r_hat <= _R_HAT:
         problems.append(
-            f"R-hat reaches {record.r_hat:.3f}, above {_R_HAT}: raise draws and tune, and see "
-            "whether fit().identifiability finds surplus or dependent components."
+            f"R-hat reaches {record.r_hat:.3f}{_for(record.r_hat_of)}, above {_R_HAT}: raise draws "
+            "and tune, and see whether fit().identifiability finds surplus or dependent components."
         )
     if not record.ess >= _ESS:
-        problems.append(f"The effective size falls to {record.ess:.0f}, below {_ESS}: raise draws.")
+        problems.append(
+            f"The effective size falls to {record.ess:.0f}{_for(record.ess_of)}, below {_ESS}: "
+            f"raise draws{' or thin' * record.sampler.startswith('Gibbs')}."
+        )
     if record.divergences:
-        problems.append(f"{count(record.divergences, 'transition')} diverged: raise target_accept.")
+        fix = "use ProJIVE.sample" if record.sampler.startswith("Gibbs") else "raise target_accept"
+        problems.append(f"{count(record.divergences, 'transition')} diverged: {fix}.")
     return problems
+
+
+def _of_covariances(record: SamplingRecord) -> list[str]:
+    if np.isnan(record.covariance_ess):
+        return []
+    return [
+        f"covariances between blocks: R-hat at most {record.covariance_r_hat:.3f}, effective size "
+        f"at least {record.covariance_ess:,.0f}"
+    ]
+
+
+def _for(quantity: str) -> str:
+    """Files before format 4 do not name it."""
+    return f" for {quantity}" if quantity else ""

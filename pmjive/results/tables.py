@@ -7,12 +7,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmjive.components.structure import block_position
 from pmjive.data.new_subjects import values_for
 from pmjive.data.preprocessing.design import Role
+from pmjive.data.reading.tables import plain_index
 from pmjive.data.subjects.cohort import Cohort
+from pmjive.estimates import covariance as implied
 from pmjive.estimates import prediction
-from pmjive.estimates.labels import ByBlock, labelled
+from pmjive.estimates.labels import ByBlock, labelled, labelled_along
 from pmjive.estimates.state import State
+from pmjive.model.names import Names
+from pmjive.support import memory
+from pmjive.support.messages import as_labels, listing, quote
 from pmjive.support.types import Array, BlockName
 
 
@@ -99,3 +105,32 @@ def _regression(state: State, coefficients: Array, labels: pd.Index) -> xr.Datas
             "coefficients": labelled(slopes, term=steps.terms, feature=labels),
         }
     )
+
+
+def covariance(state: State, blocks: tuple[int, int], features: Mapping[Any, Any]) -> xr.DataArray:
+    steps = state.preprocessing
+    if not isinstance(features, Mapping):
+        raise TypeError(f"features must be a dict from a block to its features; got {features!r}.")
+    chosen = {k: np.arange(steps.n_features[k]) for k in blocks}
+    for name, labels in features.items():
+        k = block_position(name, steps.names, "features")
+        if k not in blocks:
+            raise ValueError(f"features names block {quote(name)}, which is neither a nor b.")
+        labels = plain_index(as_labels(labels))
+        chosen[k] = steps.features[k].get_indexer(labels)
+        if (chosen[k] < 0).any():
+            raise ValueError(
+                f"Block {quote(name)} has no fitted feature {listing(labels[chosen[k] < 0])}; it "
+                f"has {listing(steps.features[k])}."
+            )
+    first, second = (steps.slices[k].start + chosen[k] for k in blocks)
+    memory.require(
+        2 * max(state.posterior.n_draws, 1) * len(first) * len(second),
+        "That covariance",
+        "Choose fewer features, as in features={block: names}.",
+    )
+    dims = [Names(state.structure).feature(k) for k in blocks]
+    if blocks[0] == blocks[1]:
+        dims[1] = f"other_{dims[1]}"
+    axes = {dim: steps.features[k][chosen[k]] for dim, k in zip(dims, blocks, strict=True)}
+    return labelled_along(implied.between(state, first, second), axes, "covariance")

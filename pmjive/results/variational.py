@@ -29,8 +29,6 @@ class VariationalFit(Fit):
     Its predictions and scores allow for the uncertainty of the loadings.
     """
 
-    _given: Priors | None = None
-
     @property
     def elbo(self) -> float:
         """The bound on the log evidence of the blocks' cells, on the preprocessed scale."""

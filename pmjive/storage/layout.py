@@ -26,7 +26,7 @@ from pmjive.storage import label_codec as codec
 
 _INPUT = "input_feature"
 #: A sampling record's Datasets. The last two hold the user's own data, which are about subjects.
-_DATASETS = ("sample_stats", "others", "observed", "log_likelihood")
+_DATASETS = ("sample_stats", "others", "log_prior", "observed", "log_likelihood")
 
 Record = FitRecord | SamplingRecord
 Parts = dict[str, Any]
@@ -144,7 +144,7 @@ def _add_record(variables: Parts, metadata: Parts, record: Record, include_subje
         return
     for part in _DATASETS:
         dataset = plain.pop(part)
-        if dataset is None or (part in _DATASETS[2:] and not include_subjects):
+        if dataset is None or (part in _DATASETS[-2:] and not include_subjects):
             continue
         if not include_subjects:
             dataset = dataset.drop_dims(SUBJECT, errors="ignore")

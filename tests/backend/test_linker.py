@@ -51,4 +51,4 @@ def test_a_graph_inside_an_operation_is_neither_compiled_nor_shared_between_thre
 
 def test_the_product_of_a_shape_is_its_size():
     x = pt.dmatrix()
-    assert interpret([x], [x.shape.prod()])(np.ones((2, 3)))[0].tolist() == 6
+    assert compat.interpret([x], [x.shape.prod()])(np.ones((2, 3)))[0].tolist() == 6

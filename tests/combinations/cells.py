@@ -23,7 +23,7 @@ FACTORS = {
     "family": ("gaussian", "t", "bernoulli", "poisson", "negativebinomial", "ordinal", "own"),
     "container": ("pandas", "sparse", "dask"),
     "ranks": ("given", "learnt"),
-    "solver": ("variational", "sparse", "stated", "em", "map", "penalised", "nuts"),
+    "solver": ("variational", "sparse", "stated", "em", "map", "penalised", "nuts", "gibbs"),
 }
 ROWS, WIDTHS = 90, {"a": 6, "b": 5}
 SHORT_RUN = {"draws": 8, "tune": 8, "chains": 1, "cores": 1, "random_seed": 0}
@@ -149,8 +149,8 @@ def study(cell):
 
 
 def solved(cell, model, **options):
-    if cell.solver == "nuts":
-        return model.sample(**SHORT_RUN | options)
+    if cell.solver in ("nuts", "gibbs"):
+        return model.sample(**SHORT_RUN | {"sampler": cell.solver} | options)
     arguments = {
         "sparse": {"method": "variational", "sparse": True},
         "stated": {"method": "variational", "priors": pj.Priors()},

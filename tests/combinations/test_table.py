@@ -46,7 +46,7 @@ def test_a_refusal_comes_before_any_work_and_says_what_to_call(cell, monkeypatch
 
 def uses(cell, study, result, path):
     """By name: a call, and the words of its refusal in this cell or else None."""
-    design, sampled = study.design, cell.solver == "nuts"
+    design, sampled = study.design, cell.solver in ("nuts", "gibbs")
     variational = cell.solver in ("variational", "sparse", "stated")
     times = [3.0, 5.0] if cell.outcome == "survival" else None
 
@@ -79,6 +79,7 @@ def uses(cell, study, result, path):
         ),
         "impute": (result.impute, None),
         "predictive_check": (lambda: result.predictive_check(replicates=40, n_jobs=1).table, None),
+        "covariance": (lambda: result.covariance("a", "b"), None),
         "active_ranks": (result.active_ranks, None),
         "summary": (lambda: str(result.summary()), None),
         "to_arviz": (lambda: group_of(result.to_arviz(), "posterior"), None),
@@ -90,6 +91,7 @@ def uses(cell, study, result, path):
         found["intervals"] = lambda: vars(result.intervals()), None
     else:
         penalised = cell.solver in ("penalised", "stated")
+        found["sample"] = lambda: result.sample(**cells.SHORT_RUN).covariance("b", "b"), None
         found["decompose"] = lambda: result.decompose("a")[["joint", "individual"]], None
         found["rotate"] = (
             lambda: result.rotate("principal").scores,
@@ -166,7 +168,7 @@ def test_every_method_gives_finite_labelled_numbers_or_says_what_to_call(cell, t
     marker = study.frames["a"].iloc[:, 0].rename("marker")
     check(pj.associate(result, marker)[["r2", "p"]], cell, study, "associate")
     check(pj.top_loadings(result, "joint_1")["loading"].to_numpy(), cell, study, "top_loadings")
-    if cell.solver not in ("nuts", "penalised", "stated"):
+    if cell.solver not in ("nuts", "gibbs", "penalised", "stated"):
         solver = {"sparse": True} if cell.solver == "sparse" else {"method": cell.solver}
         report = pj.cross_validate(model, 2, splits=1, n_jobs=1, **solver)
         figures = {name: getattr(report, name) for name in ("r2", "r2_se", "scores", "outcome")}

@@ -210,3 +210,32 @@ def test_a_browser_shows_it_whole_on_a_phone_and_on_a_desk(genes, cohort, tmp_pa
     assert found[0]["title"] == f"What genes and {MARKUP} share"
     assert len(found[1]["images"]) >= 5
     assert min(found[1]["images"]) > 0
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pmjive.ConvergenceWarning")
+def test_a_posterior_gives_the_page_its_intervals_and_its_warnings(genes, tmp_path):
+    report, options = genes
+    posterior = report.fit.sample(40, tune=20, chains=2, random_seed=0)
+    text = text_of(written(report, tmp_path, posterior=posterior, **options))
+    shares = posterior.variance_explained.sel(block="genes").sum("component")
+    low, high = shares.quantile([0.05, 0.95]).values
+    assert f"shared by all {float(shares.mean()):.1%} ({low:.1%} to {high:.1%})" in text
+    assert "sampled (Gibbs) in 2 chains of 40 draws" in text
+    assert "The effective size falls to" in text
+    assert "held in subjects that the fit had not seen" in text
+    other = pj.ProJIVE(correlated_sets(0, 400)[0], joint_rank=2, individual_ranks=0).fit("em")
+    with pytest.raises(ValueError, match="other components than the fit"):
+        written(other, tmp_path, posterior=posterior)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pmjive.ConvergenceWarning")
+def test_a_posterior_of_a_cohort_makes_a_page_by_itself(tmp_path):
+    options = {"visits": 3, "sites": 2, "outcome": "survival", "random_seed": 0}
+    data = pj.simulate(40, {"a": 8, "b": 6}, joint_rank=1, individual_ranks=0, **options)
+    fit = pj.ProJIVE(data.blocks, **data.design, outcome=data.outcome).fit()
+    text = text_of(written(fit.sample(8, tune=8, chains=1, random_seed=0), tmp_path))
+    assert "Nothing was cross-validated" in text
+    assert "posterior means, with 90% intervals" in text
+    assert "nan" not in text.split()

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import graph_replace
+from pytensor.graph.traversal import ancestors
 from scipy.optimize import minimize
 from scipy.stats import ortho_group
 
@@ -29,12 +30,22 @@ class Target:
 
     @interpreted()
     def __init__(
-        self, prepared: Prepared, structure: Structure, priors: Priors, *, observe: bool = True
+        self,
+        prepared: Prepared,
+        structure: Structure,
+        priors: Priors,
+        *,
+        observe: bool = True,
+        outer: pm.Model | None = None,
     ) -> None:
+        """`outer` is a model of the user's, whose variables the priors may depend on."""
+        self.outer = outer
         self.prepared = prepared
         self.structure = structure
         with pm.Model(model=None) as self.model:
             self.declared = declaring.declare(prepared, structure, priors)
+            if outer is not None:
+                self._adopt(outer)
             if observe:
                 marginal.observe_summary(self.declared)
         if self.model.discrete_value_vars:
@@ -51,6 +62,21 @@ class Target:
         self._parts = dict(zip(self._shapes, consecutive([x.size for x in values]), strict=True))
         self._default = np.concatenate([value.ravel() for value in values])
         self.vector = pt.tensor("vector", dtype="float64", shape=self._default.shape)
+
+    def _adopt(self, outer: pm.Model) -> None:
+        """Take in the variables that the priors use. Discrete ones stay at their initial values."""
+        model = self.model
+        used = set(ancestors([*model.free_RVs, *model.deterministics, *model.potentials]))
+        for variable in (x for x in outer.free_RVs if x in used):
+            dims = outer.named_vars_to_dims.get(variable.name)
+            for dim in set(dims or ()) - {None, *model.coords}:
+                model.add_coord(dim, outer.coords[dim], length=outer.dim_lengths[dim])
+            if variable.dtype.startswith("float"):
+                transform = outer.rvs_to_transforms[variable]
+                model.register_rv(variable, variable.name, dims=dims, default_transform=transform)
+            else:
+                value = outer.initial_point(random_seed=0)[variable.name]
+                model.register_rv(variable, variable.name, dims=dims, observed=value)
 
     def express(self, expressions: Sequence[Tensor]) -> list[Tensor]:
         """Rewrite expressions in the model's variables, or in their values, in `vector`."""
@@ -129,6 +155,12 @@ class Target:
             for _ in range(8)
         ]
         return vector, np.where(direct, error, 1 / np.sqrt(1 + np.mean(np.square(slopes), axis=0)))
+
+    def values_near(self, parameters: Parameters) -> dict[str, Array]:
+        """By name, the values of the free variables where `locate` leads."""
+        variables = self.model.free_RVs
+        values = self.function(variables)(self.locate(parameters)[0])
+        return {variable.name: x for variable, x in zip(variables, values, strict=True)}
 
     def whitened(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
         """A variable that is roughly standard normal in the posterior, and `vector` in terms of it.

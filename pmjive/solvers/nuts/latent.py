@@ -9,9 +9,8 @@ import xarray as xr
 from pytensor.graph import graph_replace
 
 from pmjive.backend.compat import interpret, interpreted, never_raising
-from pmjive.data.reading.tables import plain_index
 from pmjive.data.statistics.held import consecutive
-from pmjive.model.names import CHAIN, DRAW
+from pmjive.model.evaluation import labelled_draws
 from pmjive.solvers.nuts import chains
 from pmjive.support.types import Array, Tensor
 
@@ -46,12 +45,9 @@ def sample(
     variables = model.free_RVs + model.deterministics
     outputs = graph_replace(model.replace_rvs_by_values(variables), pieces, strict=False)
     evaluate = interpret([move], outputs)
-    by_name = {}
     columns = zip(*map(evaluate, moves.reshape(-1, len(centre))), strict=True)
-    for x, drawn in zip(variables, columns, strict=True):
-        named = model.named_vars_to_dims.get(x.name) or [None] * x.ndim
-        dims = [dim or f"{x.name}_dim_{i}" for i, dim in enumerate(named)]
-        by_name[x.name] = (CHAIN, DRAW, *dims), np.reshape(drawn, moves.shape[:2] + drawn[0].shape)
-    draws = xr.Dataset(by_name)
-    known = {dim: labels for dim, labels in model.coords.items() if labels and dim in draws.dims}
-    return draws.assign_coords({dim: plain_index(x) for dim, x in known.items()}), stats
+    arrays = {
+        variable.name: np.reshape(drawn, moves.shape[:2] + drawn[0].shape)
+        for variable, drawn in zip(variables, columns, strict=True)
+    }
+    return labelled_draws(model, arrays), stats

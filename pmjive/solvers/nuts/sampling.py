@@ -13,9 +13,8 @@ from pmjive.backend.ops import whitener
 from pmjive.components import orientation
 from pmjive.components.parameters import Parameters
 from pmjive.components.structure import Group
-from pmjive.data.reading.tables import plain_index
 from pmjive.model import variables as declaring
-from pmjive.model.names import CHAIN, DRAW
+from pmjive.model.evaluation import PriorDensities, labelled_draws
 from pmjive.solvers.map import penalised
 from pmjive.solvers.map.target import Target
 from pmjive.solvers.nuts import chains
@@ -31,6 +30,7 @@ class Draws:
     parameters: Parameters  # (chain, draw, ...), not yet aligned
     others: xr.Dataset
     sample_stats: xr.Dataset
+    log_prior: xr.Dataset
 
 
 @interpreted()
@@ -117,7 +117,11 @@ def sample(
     flat = np.array([to_vector(each)[0] for each in values.reshape(-1, values.shape[-1])])
     parameters = Parameters.stack([target.parameters(each) for each in flat])
     parameters = parameters[np.arange(len(flat)).reshape(values.shape[:2])]
-    return Draws(parameters, _others(target, flat, values.shape[:2]), stats)
+    model = target.model
+    drawn = _by_name(target, flat, values.shape[:2])
+    of_priors = {name: x for name, x in drawn.items() if name not in target.declared.variable_names}
+    log_prior = PriorDensities(model, model.free_RVs).of_draws(drawn, values.shape[:2])
+    return Draws(parameters, labelled_draws(model, of_priors), stats, log_prior)
 
 
 def _anchor(target: Target, centre: Parameters) -> Tensor:
@@ -151,19 +155,11 @@ def _anchor(target: Target, centre: Parameters) -> Tensor:
     return target.express([pt.as_tensor(sum(terms, np.float64(0)))])[0]
 
 
-def _others(target: Target, vectors: Array, shape: tuple[int, ...]) -> xr.Dataset:
-    """The draws of the priors' own variables."""
-    model = target.model
-    own = target.declared.variable_names
-    variables = [x for x in model.free_RVs if x.name not in own]
-    if not variables:
-        return xr.Dataset()
-    evaluate = target.function(variables)
-    by_name = {}
-    coords: dict[str, list[object]] = {}
-    for variable, values in zip(variables, zip(*map(evaluate, vectors), strict=True), strict=True):
-        named = model.named_vars_to_dims.get(variable.name) or [None] * variable.ndim
-        dims = [dim or f"{variable.name}_dim_{i}" for i, dim in enumerate(named)]
-        coords |= {dim: list(model.coords[dim]) for dim in dims if model.coords.get(dim)}
-        by_name[variable.name] = (CHAIN, DRAW, *dims), np.reshape(values, shape + values[0].shape)
-    return xr.Dataset(by_name, {dim: plain_index(labels) for dim, labels in coords.items()})
+def _by_name(target: Target, vectors: Array, shape: tuple[int, ...]) -> dict[str, Array]:
+    """The draws of the free variables."""
+    variables = target.model.free_RVs
+    columns = zip(*map(target.function(variables), vectors), strict=True)
+    return {
+        variable.name: np.reshape(values, shape + values[0].shape)
+        for variable, values in zip(variables, columns, strict=True)
+    }
