@@ -9,8 +9,10 @@ import pymc as pm
 import xarray as xr
 
 from pmjive.backend.compat import interpreted
-from pmjive.components.structure import Group
+from pmjive.components.structure import Group, Structure
 from pmjive.data.prepare import Prepared
+from pmjive.data.preprocessing.steps import Preprocessing
+from pmjive.data.subjects.cohort import Cohort
 from pmjive.estimates import alignment, gibbs_start, latent
 from pmjive.estimates.state import State
 from pmjive.model.evaluation import PriorDensities, by_draw, labelled_draws
@@ -41,6 +43,13 @@ class GibbsDraws(NamedTuple):
     sample_stats: xr.Dataset
     others: xr.Dataset
     log_prior: xr.Dataset
+
+
+def numbers_per_draw(cohort: Cohort, steps: Preprocessing, structure: Structure) -> int:
+    """About what a posterior takes at its peak: two copies of the loadings, and three of scores."""
+    n_rows, n_features = cohort.shape
+    size = structure.rank + len(steps.design.terms)
+    return size * (2 * n_features + 3 * n_rows + 4 * structure.rank)
 
 
 def sample(
@@ -94,12 +103,12 @@ class Store:
         self._others = [x.name for x in parameters if x.name not in reported]
         self._counts = np.zeros(settings.chains, dtype=int)
         first = self._arrays(example)
-        n_rows, rank = example.draw.scores.shape
-        n_features = sum(len(block.precision) for block in example.draw.blocks)
-        # A posterior also has its loadings in one table, and three arrays by subject.
-        further = 2 * n_features * (rank + 2) + n_rows * (2 * rank + 1) + 2 * rank**2
+        of_others = sum(np.size(x) for (kind, _), x in first.items() if kind == "others")
+        prepared = declared.prepared
+        per_draw = numbers_per_draw(prepared.cohort, prepared.preprocessing, declared.structure)
+        per_draw += 2 * of_others
         memory.require(
-            settings.chains * settings.draws * (sum(map(np.size, first.values())) + further),
+            settings.chains * settings.draws * per_draw,
             f"{count(settings.chains, 'chain')} of {count(settings.draws, 'draw')}",
             "Lower draws, and raise thin as much: the chains then run as long, and keep less.",
         )

@@ -207,8 +207,8 @@ class Fit(Result):
         self,
         draws: int = 1000,
         *,
-        tune: int = 500,
-        chains: int = 4,
+        tune: int = 200,
+        chains: int | None = None,
         thin: int = 1,
         priors: Priors | None = None,
         cores: int | None = None,
@@ -222,8 +222,10 @@ class Fit(Result):
 
         Parameters
         ----------
-        draws, tune, chains : int
+        draws, tune : int
             As in PyMC.
+        chains : int, optional
+            By default 4; or 2, if the draws of 4 would take more than 8 GB.
         thin : int, default 1
             Sweeps for each draw that is kept. It gives longer chains in the same memory.
         priors : Priors, optional
@@ -246,6 +248,8 @@ class Fit(Result):
         MemoryError
             Before any sampling, if the draws would not fit.
         """
+        if chains is None:
+            chains = sampling.default_chains(self._state, draws)
         options = sampling.settings(draws, tune, chains, thin, cores)
         rng = generator(random_seed, default=None)
         priors = checked(priors) or self._given

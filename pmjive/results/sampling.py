@@ -17,6 +17,9 @@ from pmjive.solvers.variational.entry import solve
 from pmjive.solvers.variational.solve import VariationalOptions
 from pmjive.support.messages import check_integer
 
+# By default there are four chains, but two if the draws of four would take more bytes than this.
+_LARGE = 8e9
+
 
 def settings(draws: Any, tune: Any, chains: Any, thin: Any, cores: Any) -> GibbsSettings:
     return GibbsSettings(
@@ -26,6 +29,14 @@ def settings(draws: Any, tune: Any, chains: Any, thin: Any, cores: Any) -> Gibbs
         thin=check_integer("thin", thin, 1),
         cores=None if cores is None else check_integer("cores", cores, 1),
     )
+
+
+def default_chains(state: State, draws: Any) -> int:
+    draws = check_integer("draws", draws, gibbs.FEWEST_DRAWS)
+    per_draw = gibbs.numbers_per_draw(
+        state.need_cohort("sample"), state.preprocessing, state.structure
+    )
+    return 4 if 8 * 4 * draws * per_draw <= _LARGE else 2
 
 
 def of_fit(

@@ -61,6 +61,10 @@ def without_jacobian(power, *others, original=moves._of_log_scale):
     ("name", "fault"),
     [
         ("correlated scores", patch.object(moves, "_of_log_scale", without_jacobian)),
+        (
+            "weak",
+            patch("pmjive.solvers.gibbs.sweep.signal_density", lambda *_: lambda m: (0, 0 * m)),
+        ),
         ("poisson", patch.object(BlockCells, "log_weights", lambda *_: np.zeros((30, 6)))),
         ("number", patch.object(OutcomeUpdates, "screened", lambda *_: np.ones(6, bool))),
     ],

@@ -127,6 +127,30 @@ def test_draws_that_would_not_fit_are_refused_before_any_sweep(paper):
         paper.sample(10**5)
 
 
+def test_there_are_fewer_chains_by_default_where_the_draws_are_large(paper):
+    assert paper.sample(8, tune=0).scores.sizes["chain"] == 4
+    with patch("pmjive.results.sampling._LARGE", 1000):
+        assert paper.sample(8, tune=0).scores.sizes["chain"] == 2
+
+
+@pytest.mark.slow
+def test_variance_passes_between_a_shared_component_and_a_blocks_own():
+    """Block a knows both components well, and b says only faintly which of them it shares."""
+    rng = np.random.default_rng(0)
+    scores = rng.standard_normal((500, 2))
+    a = scores @ rng.standard_normal((2, 30)) + rng.standard_normal((500, 30))
+    b = 0.25 * scores[:, :1] + rng.standard_normal((500, 6))
+    fit = pj.ProJIVE([a, b], joint_rank=1, individual_ranks=[1, 0]).fit("em")
+
+    def least():
+        covariance = fit.sample(300, tune=100, chains=1, random_seed=0).covariance(*fit.blocks)
+        return float(az.ess(covariance.to_dataset())["covariance"].min())
+
+    with_planes = least()
+    with patch.object(turning, "_LEAPFROGS", 0):
+        assert with_planes > 4 * least()
+
+
 def test_the_warning_names_the_worst_quantity(paper):
     with pytest.warns(pj.ConvergenceWarning, match=r"falls to \d+ for the \w+ of .*block '[ab]'"):
         short = paper.sample(20, **SHORT)

@@ -81,6 +81,22 @@ class BlockCells:
         sums = (units.given(posterior, scores[units.rows]).block_sums(k) for units in self.batches)
         return Regression.of(reduce(added, sums), self.layout.n_columns)
 
+    def signal_terms(self, k: int, on_terms: Array) -> Moments:
+        """w and h of a Gaussian block's cells, for what its coefficients `on_terms` leave.
+
+        Where all features have the same weights, w has one column.
+        """
+        if k not in self._terms:
+            values = self.layout.rows.values[k]
+            site_noise = self.layout.blocks[k].residuals.site_noise[self.layout.rows.site, None]
+            weights = ~np.isnan(values) / site_noise
+            same = (weights == weights[:, :1]).all()
+            self._terms[k] = weights[:, :1] if same else weights, np.nan_to_num(values) / site_noise
+        weights, linear = self._terms[k]
+        if not on_terms.any():
+            return weights, linear
+        return weights, linear - weights * (self.layout.terms @ on_terms.T)
+
     def personal_mean(self, k: int, block: BlockDraw, scores: Array) -> Any:
         if not self.layout.has_personal(k):
             return 0.0

@@ -13,6 +13,7 @@ from pmjive.solvers.gibbs.layout import Layout
 from pmjive.solvers.gibbs.mixtures import NormalPrior, Wishart
 from pmjive.solvers.gibbs.people import LevelSum
 from pmjive.solvers.gibbs.priors import CurrentPriors
+from pmjive.solvers.gibbs.turning import Turn
 from pmjive.support.types import Array
 
 
@@ -55,11 +56,12 @@ class Expansion:
         factors = [shear.regressor - layout.n_terms for shear in self.shears]
         self.scaled = [c for c in factors if not any(c in each for each in self.reshaped)]
         self.shears = [self._outside_its_set(shear) for shear in self.shears]
-        takes = np.zeros((size, size), dtype=bool)
-        for shear in self.shears:
-            takes[shear.regressor, shear.sources] = True
-        #: (factor, factor), above the diagonal: the pairs of which each can take from the other.
-        self.planes = np.triu(takes & takes.T)[layout.n_terms :, layout.n_terms :]
+        #: (factor, factor), above the diagonal: the pairs that turn; and whether any two of those
+        #: are of different groups, which needs the blocks' likelihoods.
+        self.planes = self._planes_within_groups()
+        between = self._planes_between_groups()
+        self.turns_between_groups = bool(between.any())
+        self.planes |= between
 
     def lasting(self, scores: Array, rng: np.random.Generator) -> Array:
         assert self.whole is not None
@@ -76,12 +78,12 @@ class Expansion:
         draw: Draw,
         priors: CurrentPriors,
         normal: Sequence[NormalPrior],
-        turn: Callable[[Sequence[moves.Scores], Sequence[moves.Table]], Array],
+        draw_turn: Callable[[Sequence[moves.Scores], Sequence[moves.Table]], Turn],
         rng: np.random.Generator,
     ) -> Draw:
         """`normal` has each block's prior given its scales, and then the outcome's.
 
-        `turn` draws the rotation, with a chain's own tuning.
+        `draw_turn` draws the rotation, with a chain's own tuning.
         """
         if not self.shears:
             return draw
@@ -99,8 +101,11 @@ class Expansion:
             scales = moves.drawn_scales(self.scaled, parts, tables, rng)
             _transform(parts, tables, np.diag(scales), np.diag(1 / scales))
         if self.planes.any():
-            rotation = turn(parts, tables)
-            _transform(parts, tables, rotation, rotation.T)
+            turn = draw_turn(parts, tables)
+            for part in parts:
+                part.transform(turn.of_scores)
+            for table, rotation in zip(tables, turn.of_tables, strict=True):
+                table.transform(rotation.T)
         if self.reshaped:  # last, since it leaves the tables' priors out of date
             change = self._reshaping(parts[0].moved(), tables, rng)
             _transform(parts, tables, change, np.linalg.inv(change))
@@ -114,6 +119,25 @@ class Expansion:
         if outcome is not None:
             outcome = replace(outcome, coefficients=tables[-1].by_regressor.T)
         return Draw(blocks, scores, None if draw.lasting is None else summands[0], outcome)
+
+    def _planes_within_groups(self) -> Array:
+        """The pairs of which each has the other among its shear's sources."""
+        n_terms = self.layout.n_terms
+        takes = np.zeros((n_terms + self.layout.rank,) * 2, dtype=bool)
+        for shear in self.shears:
+            takes[shear.regressor, shear.sources] = True
+        return np.triu(takes & takes.T)[n_terms:, n_terms:]
+
+    def _planes_between_groups(self) -> Array:
+        """The pairs with some of their blocks in common, where rows have Gaussian likelihoods."""
+        layout = self.layout
+        loads = np.zeros((layout.rank, len(layout.blocks)), dtype=bool)
+        if layout.people is None and all(map(layout.is_conjugate, range(len(layout.blocks)))):
+            for shear in self.shears:
+                loads[shear.regressor - layout.n_terms, [place.table for place in shear.places]] = (
+                    True
+                )
+        return np.triu((loads @ loads.T) & (loads[:, None] != loads).any(axis=-1))
 
     def _parts(self, draw: Draw, priors: CurrentPriors) -> list[moves.Scores]:
         terms = self.layout.terms
@@ -175,4 +199,4 @@ def _transform(
     for part in parts:
         part.transform(matrix)
     for table in tables:
-        table.transform(inverse)
+        table.transform(inverse[table.square])

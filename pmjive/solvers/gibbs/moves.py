@@ -6,7 +6,7 @@ Only the priors and the Jacobian decide them.
 
     shear    z_c + T t,  C - w_c t'     for the regressors T that all of factor c's blocks have
     scale    z_c s,      w_c / s
-    turn     Z Q,        W Q            for a rotation Q within groups; see `turning`
+    turn     Z Q,        W Q            for a rotation Q; see `turning`
     reshape  Z Q,        W inv(Q)'      for a group, along with its matrix t prior's precision
 """
 
@@ -90,6 +90,7 @@ class Table:
         self.by_regressor = coefficients.T.copy()
         self.n_terms = n_terms
         self.factors = factors
+        self.square = factors[:, None], factors  # its part of a (factor, factor) matrix
         self.prior = prior
         self.pull = None if prior.mean is None else prior.times_precision(prior.mean).T
 
@@ -110,22 +111,20 @@ class Table:
         self.by_regressor[place.sources] -= step[:, None] * self.by_regressor[place.position]
 
     def turned(self, rotation: Array) -> Torque:
-        """No prior ties a loading to a coefficient on the terms, so those are left out."""
+        """By a rotation of its own factors. No prior ties a loading to a term's coefficient."""
         shared, own, _ = self.prior
         q = self.n_terms
-        loadings = _square(rotation, self.factors).T @ self.by_regressor[q:]
+        loadings = rotation.T @ self.by_regressor[q:]
         pushed = shared[q:, q:] @ loadings
         if own is not None:
             pushed += own.T[q:] * loadings
         pull = 0.0 if self.pull is None else self.pull[q:]
-        matrix = np.zeros(rotation.shape)
-        matrix[self.factors[:, None], self.factors] = loadings @ (pull - pushed).T
-        return Torque(float(np.vdot(loadings, pull - pushed / 2)), matrix)
+        return Torque(float(np.vdot(loadings, pull - pushed / 2)), loadings @ (pull - pushed).T)
 
     def transform(self, inverse: Array) -> None:
-        """Follow scores that are multiplied by the inverse of this (factor, factor)."""
+        """Follow its own factors' scores, which are multiplied by the inverse of this."""
         loadings = self.by_regressor[self.n_terms :]
-        loadings[...] = _square(inverse, self.factors) @ loadings
+        loadings[...] = inverse @ loadings
 
     def in_scale(self) -> Quadratic:
         """In the multipliers of its columns."""
@@ -290,7 +289,7 @@ def drawn_scales(
         own = table.factors
         n_terms = table.n_terms
         matrix, linear = table.in_scale()
-        of_loadings.matrix[own[:, None], own] += matrix[n_terms:, n_terms:]
+        of_loadings.matrix[table.square] += matrix[n_terms:, n_terms:]
         of_loadings.linear[own] += linear[n_terms:]
         n_loadings[own] += table.by_regressor.shape[1]
     scales = np.ones(rank)

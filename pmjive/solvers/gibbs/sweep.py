@@ -4,6 +4,7 @@ Gaussian blocks without an outcome are conjugate throughout. Otherwise the same 
 make proposals, which the true likelihood accepts unit by unit, or feature by feature.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -17,10 +18,11 @@ from pmjive.solvers.gibbs.expansion import Expansion
 from pmjive.solvers.gibbs.layout import Layout
 from pmjive.solvers.gibbs.metropolis import StepSizes, accepted, rotated
 from pmjive.solvers.gibbs.mixtures import NormalPrior, SparseMixture
+from pmjive.solvers.gibbs.moves import Scores, Table
 from pmjive.solvers.gibbs.outcome import OutcomeUpdates
 from pmjive.solvers.gibbs.priors import BlockPriors, CurrentPriors
 from pmjive.solvers.gibbs.regression import Regression, VariancePrior
-from pmjive.solvers.gibbs.turning import Turning
+from pmjive.solvers.gibbs.turning import Turn, Turning, signal_density
 from pmjive.support.types import Array
 
 
@@ -65,8 +67,19 @@ class Sweep:
             normal.append(self.outcome.prior)
             if self.outcome.outcome.free:
                 draw = replace(draw, outcome=self.outcome.updated(draw, self.tuning, rng))
-        turn = partial(self.turning.drawn, tuning=self.tuning, rng=rng)
-        return self.expansion.moved(draw, priors, normal, turn, rng)
+        return self.expansion.moved(draw, priors, normal, partial(self._turn, draw, rng), rng)
+
+    def _turn(
+        self, draw: Draw, rng: np.random.Generator, parts: Sequence[Scores], tables: Sequence[Table]
+    ) -> Turn:
+        signals = []
+        if self.expansion.turns_between_groups:
+            scores = parts[0].moved()
+            for k, table in enumerate(tables):
+                on_terms, loadings = np.split(table.by_regressor.T, [self.layout.n_terms], axis=1)
+                terms = self.cells.signal_terms(k, on_terms)
+                signals.append(signal_density(*terms, scores, loadings, draw.blocks[k].precision))
+        return self.turning.drawn(parts, tables, signals, self.tuning, rng)
 
     def _scores(self, draw: Draw, priors: CurrentPriors, rng: np.random.Generator) -> Draw:
         layout = self.layout
