@@ -28,9 +28,13 @@ RANKED = [
     "noise 1",
     "outcome's misfit",
 ]
+#: Ranks are uniform only among nearly independent draws. A number's noise can be drawn near 0, and
+#: its outcome then holds everything else in place.
+SLOW = {"number": 48}
 
 
 def one_calibration(name, n_runs):
+    thin = SLOW.get(name, 12)
     rng = np.random.default_rng(1)
     sweeps = joint.built(joint.CASES[name], generative=True)
     ranks = []
@@ -39,20 +43,26 @@ def one_calibration(name, n_runs):
         truth = draw
         drawn = []
         with np.errstate(all="ignore"):
-            for i in range(75):
+            for i in range(15 + 5 * thin):
                 sweep.tuning = i < 15
                 draw = sweep(draw, priors, rng)
-                if i >= 26 and (i - 26) % 12 == 0:
+                if i >= 15 and (i - 14) % thin == 0:
                     drawn.append(joint.statistics(draw, sweep, sweeps, rng))
         true = pd.Series(joint.statistics(truth, sweep, sweeps, rng))
         ranks.append((pd.DataFrame(drawn) < true).sum())
     ranks = pd.DataFrame(ranks).filter(items=RANKED)
     p = ranks.apply(lambda x: stats.chisquare(np.bincount(x, minlength=len(drawn) + 1)).pvalue)
-    return {"case": name, "tests": len(p), "least p": p.min(), "of": p.idxmin()}
+    return {
+        "case": name,
+        "tests": len(p),
+        "least p": p.min(),
+        "of": p.idxmin(),
+        "its ranks": np.bincount(ranks[p.idxmin()]).tolist(),
+    }
 
 
 def calibration(arguments):
-    """Simulation-based calibration: the truth's rank among five draws, 12 sweeps apart."""
+    """Simulation-based calibration: the truth's rank among five thinned draws."""
     yield gather(one_calibration, product(joint.CASES, [arguments.replicates or 200]), arguments)
 
 
@@ -163,18 +173,25 @@ def one_coverage(method, seed):
     blocks = support.redrawn(truth, 300, rng)
     model = pj.ProJIVE(blocks, **truth.ranks) if method == "given ranks" else pj.ProJIVE(blocks)
     posterior = model.fit().sample(500, tune=100, chains=1, random_seed=rng)
-    loadings, _ = support.stacked(truth)
-    shares = [x.variance_explained.groupby("group").sum() for x in (posterior, truth)]
-    shares = [x.stack(entry=["block", "group"]) for x in shares]
-    true_shares = shares[1][shares[1] > 0]
+    drawn, true = support.stacked(posterior), support.stacked(truth)
+
+    def shares(loadings, noise, joint_rank):
+        """Of each block: the joint group's, and the individual one's."""
+        by_block = []
+        for part in (slice(20), slice(20, 40)):
+            signal = np.square(loadings[..., part, :]).sum(axis=-2)
+            total = signal.sum(axis=-1) + noise[..., part].sum(axis=-1)
+            by_block += [x.sum(axis=-1) / total for x in np.split(signal, [joint_rank], axis=-1)]
+        return np.stack(by_block, axis=-1)
+
     pairs = {
-        "covariances": (posterior.covariance("a", "b").values, loadings[:20] @ loadings[20:].T),
-        "shares": (shares[0].reindex_like(true_shares, fill_value=0).values, true_shares.values),
+        "covariances": (posterior.covariance("a", "b").values, true[0][:20] @ true[0][20:].T),
+        "shares": (shares(*drawn, posterior.joint_rank), shares(*true, 2)),
     }
     row = {"fit": method}
-    for name, (draws, true) in pairs.items():
+    for name, (draws, value) in pairs.items():
         low, high = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
-        row[name] = np.mean((low <= true) & (true <= high))
+        row[name] = np.mean((low <= value) & (value <= high))
     return row
 
 

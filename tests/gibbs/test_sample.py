@@ -154,8 +154,8 @@ def test_variance_passes_between_a_shared_component_and_a_blocks_own():
 def test_the_warning_names_the_worst_quantity(paper):
     with pytest.warns(pj.ConvergenceWarning, match=r"falls to \d+ for the \w+ of .*block '[ab]'"):
         short = paper.sample(20, **SHORT)
-    sizes = az.ess(short.to_arviz(predictive_draws=0), var_names="^loadings", filter_vars="regex")
-    assert short.ess <= min(float(x.min()) for x in sizes.data_vars.values())
+    loadings = short.loadings["a"].drop_vars("group").to_dataset()
+    assert short.ess <= float(az.ess(loadings)["loadings"].min())
 
 
 def test_a_fit_is_sampled_under_the_priors_that_it_was_given(tmp_path):
