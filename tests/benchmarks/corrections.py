@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 from unittest.mock import patch
 
@@ -18,7 +19,7 @@ from pmjive.estimates import variational
 from pmjive.model import constants
 from pmjive.solvers.variational.solve import Solver
 from tests import support
-from tests.benchmarks import families, hidden, learning
+from tests.benchmarks import families, hidden, learning, sharing
 from tests.benchmarks.common import gather, main
 
 SEEDS = range(100, 110)
@@ -294,5 +295,16 @@ def safeguards(arguments):
         yield gather(one_safeguard, tasks, arguments)
 
 
+def one_novelty(value, seed):
+    with patch.object(constants, "NOVELTY", value):
+        return {"NOVELTY": value, "error": sharing.one_hidden("emulsions", seed)["pmjive"]}
+
+
+def novelty(arguments):
+    """It matters with few subjects and many components: a hidden block's error in `emulsions`."""
+    table = gather(one_novelty, product([constants.NOVELTY, 0.0], range(8)), arguments)
+    yield table.groupby("NOVELTY").mean().reset_index()
+
+
 if __name__ == "__main__":
-    main(__doc__, {x.__name__: x for x in (corrections, safeguards)})
+    main(__doc__, {x.__name__: x for x in (corrections, safeguards, novelty)})

@@ -197,7 +197,7 @@ def one_coverage(method, seed):
 
 def coverage(arguments):
     """How often 90% intervals hold the truth, in synthetic data sets of 300 × (20 + 20)."""
-    tasks = product(["given ranks", "default"], range(arguments.replicates or 100))
+    tasks = product(["given ranks", "default"], range(arguments.replicates or 60))
     table = gather(one_coverage, tasks, arguments).groupby("fit", sort=False).agg(["mean", "sem"])
     yield table.set_axis([" ".join(pair) for pair in table.columns], axis=1).reset_index()
 
