@@ -9,8 +9,8 @@ from pmjive.backend.compat import interpreted
 from pmjive.estimates.state import State
 from pmjive.solvers.gibbs.chains import ChainWithNuts, GibbsChain, PlainChain
 from pmjive.solvers.gibbs.draw import BlockDraw, Draw, OutcomeDraw
-from pmjive.solvers.gibbs.horseshoe import Horseshoe
-from pmjive.solvers.gibbs.layout import Layout
+from pmjive.solvers.gibbs.horseshoe import HorseshoeMixture
+from pmjive.solvers.gibbs.layout import SamplerLayout
 from pmjive.solvers.gibbs.points import Point, PointSweeps
 from pmjive.solvers.gibbs.priors import CurrentPriors
 from pmjive.solvers.map.target import Target
@@ -55,7 +55,9 @@ def _near(sweeps: PointSweeps, target: Target, fit: State) -> Point:
     return dict(make(0))
 
 
-def _dispersed(layout: Layout, priors: CurrentPriors, fit: State, rng: np.random.Generator) -> Draw:
+def _dispersed(
+    layout: SamplerLayout, priors: CurrentPriors, fit: State, rng: np.random.Generator
+) -> Draw:
     components = fit.posterior.of_components()
     scores = np.asarray(fit.need_subjects("sample").scores) @ layout.to_factors.T
     blocks = []
@@ -81,14 +83,14 @@ def _dispersed(layout: Layout, priors: CurrentPriors, fit: State, rng: np.random
         scales = {
             prior.name: prior.start(coefficients[:, positions])
             for positions, prior in priors.blocks[k].parts
-            if isinstance(prior, Horseshoe)
+            if isinstance(prior, HorseshoeMixture)
         }
         personal = np.zeros(layout.rows.values[k].shape) if layout.keeps_personal(k) else 0.0
         blocks.append(BlockDraw(coefficients, 1 / noise, fitted.own.copy(), personal, scales))
     return Draw(tuple(blocks), scores, None, _outcome(layout, fit))
 
 
-def _outcome(layout: Layout, fit: State) -> OutcomeDraw | None:
+def _outcome(layout: SamplerLayout, fit: State) -> OutcomeDraw | None:
     if layout.outcome is None:
         return None
     fitted = fit.need_outcome("sample")

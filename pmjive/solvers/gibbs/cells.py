@@ -19,8 +19,8 @@ from pmjive.engine.units import Conditional, Units
 from pmjive.model import constants
 from pmjive.posterior.parameters import ParameterPosterior
 from pmjive.solvers.gibbs.draw import BlockDraw, Draw
-from pmjive.solvers.gibbs.layout import Layout
-from pmjive.solvers.gibbs.regression import Regression
+from pmjive.solvers.gibbs.layout import SamplerLayout
+from pmjive.solvers.gibbs.regression import BlockRegression
 from pmjive.support.types import Array, Moments
 
 # Tuning follows the moments of about this many recent sweeps: few enough to forget the start.
@@ -44,7 +44,7 @@ class RecentMoments:
 
 
 class BlockCells:
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: SamplerLayout) -> None:
         self.layout = layout
         size = layout.n_columns + layout.rank
         self.batches: Sequence[Units] = batches.of_subjects(layout.rows, layout.observations, size)
@@ -77,9 +77,9 @@ class BlockCells:
             deviations[units.rows] = deviation
         return means, deviations
 
-    def regression(self, k: int, posterior: ParameterPosterior, scores: Array) -> Regression:
+    def regression(self, k: int, posterior: ParameterPosterior, scores: Array) -> BlockRegression:
         sums = (units.given(posterior, scores[units.rows]).block_sums(k) for units in self.batches)
-        return Regression.of(reduce(added, sums), self.layout.n_columns)
+        return BlockRegression.of(reduce(added, sums), self.layout.n_columns)
 
     def signal_terms(self, k: int, on_terms: Array) -> Moments:
         """w and h of a Gaussian block's cells, for what its coefficients `on_terms` leave.

@@ -9,8 +9,8 @@ import numpy as np
 from pmjive.model.level_priors import RepeatedScores
 from pmjive.solvers.gibbs import moves
 from pmjive.solvers.gibbs.draw import Draw
-from pmjive.solvers.gibbs.layout import Layout
-from pmjive.solvers.gibbs.mixtures import NormalPrior, Wishart
+from pmjive.solvers.gibbs.layout import SamplerLayout
+from pmjive.solvers.gibbs.mixtures import NormalPrior, WishartMixture
 from pmjive.solvers.gibbs.people import LevelSum
 from pmjive.solvers.gibbs.priors import CurrentPriors
 from pmjive.solvers.gibbs.turning import Turn
@@ -20,11 +20,11 @@ from pmjive.support.types import Array
 class MatrixTPart(NamedTuple):
     block: int
     positions: Array
-    prior: Wishart
+    prior: WishartMixture
 
 
 class Expansion:
-    def __init__(self, layout: Layout, priors: CurrentPriors) -> None:
+    def __init__(self, layout: SamplerLayout, priors: CurrentPriors) -> None:
         self.layout = layout
         #: With people: the prior of their scores, and of the parts that a `Draw` keeps apart.
         self.whole: LevelSum | None = None
@@ -78,7 +78,7 @@ class Expansion:
         draw: Draw,
         priors: CurrentPriors,
         normal: Sequence[NormalPrior],
-        draw_turn: Callable[[Sequence[moves.Scores], Sequence[moves.Table]], Turn],
+        draw_turn: Callable[[Sequence[moves.Scores], Sequence[moves.CoefficientTable]], Turn],
         rng: np.random.Generator,
     ) -> Draw:
         """`normal` has each block's prior given its scales, and then the outcome's.
@@ -91,7 +91,7 @@ class Expansion:
         coefficients = [block.coefficients for block in draw.blocks]
         coefficients += [] if draw.outcome is None else [draw.outcome.coefficients]
         tables = [
-            moves.Table(table, n_terms, columns[n_terms:] - n_terms, prior)
+            moves.CoefficientTable(table, n_terms, columns[n_terms:] - n_terms, prior)
             for table, columns, prior in zip(coefficients, self.columns, normal, strict=True)
         ]
         parts = self._parts(draw, priors)
@@ -158,7 +158,7 @@ class Expansion:
         sets: dict[tuple[int, ...], list[MatrixTPart]] = {}
         for k, block in enumerate(priors.blocks):
             for positions, prior in block.parts:
-                if not isinstance(prior, Wishart):
+                if not isinstance(prior, WishartMixture):
                     continue
                 for each in [positions] if prior.law.together else positions[:, None]:
                     factors = tuple((layout.columns[k][each] - layout.n_terms).tolist())
@@ -178,7 +178,7 @@ class Expansion:
         return moves.Shear(shear.regressor, shear.sources[kept], places)
 
     def _reshaping(
-        self, scores: Array, tables: Sequence[moves.Table], rng: np.random.Generator
+        self, scores: Array, tables: Sequence[moves.CoefficientTable], rng: np.random.Generator
     ) -> Array:
         """(factor, factor): the sets are independent, and each has its own part of this."""
         second = scores.T @ scores
@@ -194,7 +194,10 @@ class Expansion:
 
 
 def _transform(
-    parts: Sequence[moves.Scores], tables: Sequence[moves.Table], matrix: Array, inverse: Array
+    parts: Sequence[moves.Scores],
+    tables: Sequence[moves.CoefficientTable],
+    matrix: Array,
+    inverse: Array,
 ) -> None:
     for part in parts:
         part.transform(matrix)

@@ -34,7 +34,7 @@ def variance_of(overall: Array | float, local: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Horseshoe(SparseMixture):
+class HorseshoeMixture(SparseMixture):
     name: str
     global_scale: float
 

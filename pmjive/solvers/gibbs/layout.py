@@ -35,7 +35,7 @@ class OutcomeLayout(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class SamplerLayout:
     rows: RowData  # without the values of blocks whose likelihood is the user's
     observations: list[Observation]
     n_sites: int

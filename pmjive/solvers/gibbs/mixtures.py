@@ -57,7 +57,7 @@ class SparseMixture(Mixture):
         """
 
 
-class Part(NamedTuple):
+class PriorPart(NamedTuple):
     """Some of a block's coefficients, and their prior."""
 
     positions: Array
@@ -71,7 +71,7 @@ def log_evidence(variance: Array, linear: Array, curvature: Array) -> Array:
 
 
 def of_block(
-    parts: Sequence[Part], coefficients: Array, scales: Scales, rng: np.random.Generator
+    parts: Sequence[PriorPart], coefficients: Array, scales: Scales, rng: np.random.Generator
 ) -> NormalPrior:
     """Draw the scales of all of a block's `parts`, and put their normal priors side by side."""
     size = coefficients.shape[1]
@@ -118,7 +118,7 @@ class Fixed(Mixture):
 
 
 @dataclass(frozen=True, eq=False)
-class Laplace(Mixture):
+class LaplaceMixture(Mixture):
     """The precision is inverse Gaussian, given the value (Park and Casella, 2008)."""
 
     mean: Array
@@ -130,7 +130,7 @@ class Laplace(Mixture):
 
 
 @dataclass(frozen=True, eq=False)
-class StudentT(Mixture):
+class StudentMixture(Mixture):
     """The precision is ``Gamma((nu + 1) / 2, (nu scale**2 + (w - mean)**2) / 2)``."""
 
     mean: Array
@@ -143,7 +143,7 @@ class StudentT(Mixture):
 
 
 @dataclass(frozen=True)
-class Wishart(Mixture):
+class WishartMixture(Mixture):
     """A matrix t prior. The p features' precision is ``Wishart(nu + p, inv(width**2 I + W' W))``.
 
     Unless the columns are together, each has such a precision by itself.

@@ -81,7 +81,7 @@ def shears(
     return planned
 
 
-class Table:
+class CoefficientTable:
     """One block's coefficients, or the outcome's, under their normal prior."""
 
     def __init__(
@@ -248,7 +248,10 @@ class PeopleScores:
 
 
 def apply_shear(
-    shear: Shear, parts: Sequence[Scores], tables: Sequence[Table], rng: np.random.Generator
+    shear: Shear,
+    parts: Sequence[Scores],
+    tables: Sequence[CoefficientTable],
+    rng: np.random.Generator,
 ) -> None:
     """The Jacobian is 1, and so t is normal. The scores are the sum of the independent `parts`."""
     if not len(shear.sources):
@@ -272,7 +275,7 @@ def apply_shear(
 def drawn_scales(
     factors: Sequence[int],
     parts: Sequence[Scores],
-    tables: Sequence[Table],
+    tables: Sequence[CoefficientTable],
     rng: np.random.Generator,
 ) -> Array:
     """(factor): the multipliers s of the scores, which stay 1 but for these `factors`.

@@ -16,7 +16,7 @@ from pmjive.model.observation import NARROWEST, nodes
 from pmjive.model.outcomes import Hazard, Likelihood
 from pmjive.solvers.gibbs.cells import RecentMoments
 from pmjive.solvers.gibbs.draw import BlockDraw, Draw, OutcomeDraw
-from pmjive.solvers.gibbs.layout import Layout, OutcomeLayout
+from pmjive.solvers.gibbs.layout import OutcomeLayout, SamplerLayout
 from pmjive.solvers.gibbs.metropolis import StepSizes, accepted, rotated, slice_step
 from pmjive.solvers.gibbs.mixtures import NormalPrior
 from pmjive.support.types import Array, Moments
@@ -32,7 +32,7 @@ _BRACKET = 2 * constants.PARAMETER_SD
 
 
 class OutcomeUpdates:
-    def __init__(self, layout: Layout, outcome: OutcomeLayout) -> None:
+    def __init__(self, layout: SamplerLayout, outcome: OutcomeLayout) -> None:
         self.layout = layout
         self.outcome = outcome
         self.known = np.flatnonzero(~np.isnan(outcome.values[:, 0]))

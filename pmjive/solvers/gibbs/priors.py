@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from pmjive.model.noise_priors import NormalParameters
 from pmjive.model.score_priors import ScorePrior
-from pmjive.solvers.gibbs.mixtures import Part
+from pmjive.solvers.gibbs.mixtures import PriorPart
 from pmjive.solvers.gibbs.regression import VariancePrior
 from pmjive.support.types import Array
 
@@ -12,7 +12,7 @@ from pmjive.support.types import Array
 class BlockPriors(NamedTuple):
     """Noise and a family's parameters have none here if they are absent, or are NUTS's."""
 
-    parts: tuple[Part, ...]
+    parts: tuple[PriorPart, ...]
     noise: VariancePrior | None
     family: NormalParameters | None
 

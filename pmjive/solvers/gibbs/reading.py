@@ -23,8 +23,8 @@ from pmjive.model.score_priors import ScorePrior
 from pmjive.model.variables import Declared, unwrapped
 from pmjive.posterior.parameters import SiteEffects
 from pmjive.solvers.gibbs import slots
-from pmjive.solvers.gibbs.layout import BlockLayout, Layout, OutcomeLayout
-from pmjive.solvers.gibbs.mixtures import Part
+from pmjive.solvers.gibbs.layout import BlockLayout, OutcomeLayout, SamplerLayout
+from pmjive.solvers.gibbs.mixtures import PriorPart
 from pmjive.solvers.gibbs.priors import BlockPriors, CurrentPriors
 from pmjive.solvers.gibbs.regression import VariancePrior
 from pmjive.solvers.gibbs.slots import KnownPrior, Slot, is_free, parameters_of
@@ -81,7 +81,7 @@ class Reading:
         blocks = []
         for block, observation in zip(self.blocks, self._observations, strict=True):
             parts = tuple(
-                Part(slot.positions, prior.make(*(values[x] for x in prior.parameters)))
+                PriorPart(slot.positions, prior.make(*(values[x] for x in prior.parameters)))
                 for slot, prior in block.known
             )
             noise = self._noise_prior(block, observation, values)
@@ -152,7 +152,7 @@ class Reading:
             held[group.columns] = not self._take([variable])
         return held
 
-    def _layout(self, factors: slots.Factors) -> Layout:
+    def _layout(self, factors: slots.Factors) -> SamplerLayout:
         declared = self.declared
         prepared = declared.prepared
         steps = prepared.preprocessing
@@ -183,7 +183,7 @@ class Reading:
                 of_person=steps.need_outcome().of_person,
                 free=self._take(self.outcome_variables),
             )
-        return Layout(
+        return SamplerLayout(
             rows=replace(rows, values=values),
             observations=self._observations,
             n_sites=n_sites,

@@ -29,7 +29,7 @@ class VariancePrior(NamedTuple):
     isotropic: bool = False
 
 
-class Regression(NamedTuple):
+class BlockRegression(NamedTuple):
     cross: Array  # (feature, regressor)
     second: Array  # (class, regressor, regressor)
     classes: Array  # (feature)
@@ -37,7 +37,7 @@ class Regression(NamedTuple):
     squares: Array
 
     @classmethod
-    def of(cls, sums: BlockSums, n_columns: int) -> "Regression":
+    def of(cls, sums: BlockSums, n_columns: int) -> "BlockRegression":
         """The sites' indicators become regressors, after the design's `n_columns`."""
         if sums.sites is None:
             return cls(sums.cross, sums.second, sums.classes, sums.counts, sums.squares)

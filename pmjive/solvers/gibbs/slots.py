@@ -14,7 +14,7 @@ from pmjive.model import priors as named
 from pmjive.model.loading_priors import SPIKE_WIDTH, GroupLoadings
 from pmjive.model.variables import Declared, unwrapped
 from pmjive.solvers.gibbs import mixtures
-from pmjive.solvers.gibbs.horseshoe import Horseshoe
+from pmjive.solvers.gibbs.horseshoe import HorseshoeMixture
 from pmjive.solvers.gibbs.mixtures import Mixture
 from pmjive.support.types import Array, Tensor
 
@@ -148,11 +148,11 @@ def _of_loadings(
     variables = [slot.variable]
     mixture: Mixture
     if isinstance(prior, str) and prior == "weak":
-        mixture = mixtures.Wishart(named.WEAK_LOADINGS)
+        mixture = mixtures.WishartMixture(named.WEAK_LOADINGS)
     elif type(prior) is named.ARD:
-        mixture = mixtures.Wishart(prior._mixture)
+        mixture = mixtures.WishartMixture(prior._mixture)
     elif type(prior) is named.Horseshoe:
-        mixture = Horseshoe(slot.variable.name, prior.global_scale)
+        mixture = HorseshoeMixture(slot.variable.name, prior.global_scale)
         variables = [model.named_vars[f"{slot.variable.name}_{x}"] for x in HORSESHOE_VARIABLES]
     elif isinstance(prior, GroupLoadings) and prior.slab is not None:
         wide = np.square(prior.weights).sum(axis=0)
@@ -183,11 +183,11 @@ def _normal(slot: Slot, mean: Array, sd: Array) -> Mixture:
 
 
 def _laplace(slot: Slot, mean: Array, scale: Array) -> Mixture:
-    return mixtures.Laplace(slot.to_table(mean), slot.to_table(scale))
+    return mixtures.LaplaceMixture(slot.to_table(mean), slot.to_table(scale))
 
 
 def _student(slot: Slot, degrees: Array, mean: Array, scale: Array) -> Mixture:
-    return mixtures.StudentT(
+    return mixtures.StudentMixture(
         slot.to_table(mean), slot.to_table(scale), slot.oriented(degrees) * 1.0
     )
 

@@ -15,13 +15,13 @@ from pmjive.solvers.gibbs import mixtures
 from pmjive.solvers.gibbs.cells import BlockCells
 from pmjive.solvers.gibbs.draw import BlockDraw, Draw
 from pmjive.solvers.gibbs.expansion import Expansion
-from pmjive.solvers.gibbs.layout import Layout
+from pmjive.solvers.gibbs.layout import SamplerLayout
 from pmjive.solvers.gibbs.metropolis import StepSizes, accepted, rotated
 from pmjive.solvers.gibbs.mixtures import NormalPrior, SparseMixture
-from pmjive.solvers.gibbs.moves import Scores, Table
+from pmjive.solvers.gibbs.moves import CoefficientTable, Scores
 from pmjive.solvers.gibbs.outcome import OutcomeUpdates
 from pmjive.solvers.gibbs.priors import BlockPriors, CurrentPriors
-from pmjive.solvers.gibbs.regression import Regression, VariancePrior
+from pmjive.solvers.gibbs.regression import BlockRegression, VariancePrior
 from pmjive.solvers.gibbs.turning import Turn, Turning, signal_density
 from pmjive.support.types import Array
 
@@ -29,7 +29,7 @@ from pmjive.support.types import Array
 class Sweep:
     """Holds one chain's tuning, and nothing of its position."""
 
-    def __init__(self, layout: Layout, expansion: Expansion) -> None:
+    def __init__(self, layout: SamplerLayout, expansion: Expansion) -> None:
         self.layout = layout
         self.expansion = expansion
         self.turning = Turning(expansion.planes)
@@ -70,7 +70,11 @@ class Sweep:
         return self.expansion.moved(draw, priors, normal, partial(self._turn, draw, rng), rng)
 
     def _turn(
-        self, draw: Draw, rng: np.random.Generator, parts: Sequence[Scores], tables: Sequence[Table]
+        self,
+        draw: Draw,
+        rng: np.random.Generator,
+        parts: Sequence[Scores],
+        tables: Sequence[CoefficientTable],
     ) -> Turn:
         signals = []
         if self.expansion.turns_between_groups:
@@ -104,7 +108,7 @@ class Sweep:
         self,
         k: int,
         draw: Draw,
-        regression: Regression,
+        regression: BlockRegression,
         priors: BlockPriors,
         rng: np.random.Generator,
     ) -> tuple[Draw, NormalPrior]:
@@ -127,7 +131,7 @@ class Sweep:
         self,
         k: int,
         draw: Draw,
-        regression: Regression,
+        regression: BlockRegression,
         prior: NormalPrior,
         rng: np.random.Generator,
     ) -> Draw:
@@ -155,7 +159,7 @@ class Sweep:
         self,
         k: int,
         draw: Draw,
-        regression: Regression,
+        regression: BlockRegression,
         prior: VariancePrior,
         rng: np.random.Generator,
     ) -> Draw:

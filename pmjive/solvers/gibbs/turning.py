@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmjive.solvers.gibbs.metropolis import StepSizes, accepted
-from pmjive.solvers.gibbs.moves import Scores, Table, Torque
+from pmjive.solvers.gibbs.moves import CoefficientTable, Scores, Torque
 from pmjive.support.types import Array
 
 # At the size of the paper, four halve the slowest covariances' effective size; eight add nothing.
@@ -69,7 +69,7 @@ class Turning:
     def drawn(
         self,
         parts: Sequence[Scores],
-        tables: Sequence[Table],
+        tables: Sequence[CoefficientTable],
         signals: Sequence[SignalDensity],
         tuning: bool,
         rng: np.random.Generator,
@@ -102,7 +102,7 @@ class Turning:
     def _torque(
         self,
         parts: Sequence[Scores],
-        tables: Sequence[Table],
+        tables: Sequence[CoefficientTable],
         signals: Sequence[SignalDensity],
         turn: Turn,
     ) -> Torque:
@@ -126,7 +126,7 @@ class Turning:
         return Torque(log_density, self.planes * (matrix - matrix.T))
 
 
-def _further(turn: Turn, tables: Sequence[Table], angles: Array) -> Turn:
+def _further(turn: Turn, tables: Sequence[CoefficientTable], angles: Array) -> Turn:
     skew = angles - angles.T
     of_tables = [
         rotation @ _cayley(skew[table.square])
