@@ -297,3 +297,13 @@ def test_sparse_blocks_stay_sparse_in_the_file(path):
     assert sparse.issparse(loaded._state.cohort.matrices[1])
     for name, frame in fit.impute().items():
         pd.testing.assert_frame_equal(loaded.impute()[name], frame)
+
+
+@pytest.mark.filterwarnings("ignore::pmjive.ConvergenceWarning")
+@pytest.mark.parametrize("name", ["1-fit-pymc6", "2-families", "3-cohort"])
+def test_a_fit_of_each_earlier_format_can_be_sampled(name):
+    fit = pj.load(FIXTURES / f"format-{name}.nc")
+    pair = fit.blocks[:2]
+    drawn = fit.sample(30, tune=10, chains=1, random_seed=0).covariance(*pair)
+    mean = drawn.mean(["chain", "draw"]).values
+    assert np.corrcoef(mean.ravel(), fit.covariance(*pair).values.ravel())[0, 1] > 0.9

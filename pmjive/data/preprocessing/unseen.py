@@ -37,7 +37,8 @@ def find(
                 shares = np.column_stack([1 - mean.sum(axis=1), mean])
                 # Subjects whose level is missing hold a fraction of each, which teaches nothing.
                 squares = np.column_stack([shares[:, 0], square])
-                lacking = (shares < 1e-9) | (squares <= np.array(covariate.shares) * shares + 1e-12)
+                fractions = np.array(covariate.shares or 0.0)  # format 1 allowed none missing
+                lacking = (shares < 1e-9) | (squares <= fractions * shares + 1e-12)
                 cases = [(float(i), flags) for i, flags in enumerate(lacking.T)]
                 cases = cases if len(cases) > 1 else []
             else:
