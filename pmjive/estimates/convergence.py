@@ -89,7 +89,10 @@ def _judged(watched: list[Watched]) -> Judged:
     if len(values) == 1:  # R-hat compares chains, so compare the halves of this one
         values = values[0, : values.shape[1] // 2 * 2].reshape(2, -1, values.shape[-1])
     draws = xr.Dataset({"x": ((CHAIN, DRAW, "entry"), values)})
-    return Judged(az.rhat(draws)["x"].values, az.ess(draws, method="bulk")["x"].values, names)
+    with np.errstate(divide="ignore", invalid="ignore"):  # a short chain may never have moved
+        r_hat = az.rhat(draws)["x"].values
+        ess = az.ess(draws, method="bulk")["x"].values
+    return Judged(np.where(np.isnan(r_hat), np.inf, r_hat), ess, names)
 
 
 def _drift(values: Array) -> Array:

@@ -149,8 +149,10 @@ def study(cell):
 
 
 def solved(cell, model, **options):
-    if cell.solver in ("nuts", "gibbs"):
-        return model.sample(**SHORT_RUN | {"sampler": cell.solver} | options)
+    if cell.solver == "nuts":
+        return model.sample(**SHORT_RUN | options)
+    if cell.solver == "gibbs":  # a random walk needs several sweeps to move, and to have an R-hat
+        return model.fit().sample(**SHORT_RUN | {"thin": 6} | options)
     arguments = {
         "sparse": {"method": "variational", "sparse": True},
         "stated": {"method": "variational", "priors": pj.Priors()},
