@@ -66,8 +66,8 @@ def calibration(arguments):
     yield gather(one_calibration, product(joint.CASES, [arguments.replicates or 200]), arguments)
 
 
-def one_against_nuts(name):
-    z = extensions.against_nuts(name, draws=2000)
+def one_against_nuts(name, draws):
+    z = extensions.against_nuts(name, draws)
     return {
         "case": name,
         "figures": len(z),
@@ -77,8 +77,10 @@ def one_against_nuts(name):
 
 
 def against_nuts(arguments):
-    """Means and standard deviations, Gibbs less NUTS, over their Monte Carlo error."""
-    yield gather(one_against_nuts, product(extensions.LAYERS), arguments)
+    """Means and variances, Gibbs less NUTS, over their Monte Carlo error. Replicates are draws."""
+    yield gather(
+        one_against_nuts, product(extensions.LAYERS, [arguments.replicates or 400]), arguments
+    )
 
 
 def mixing_of(posterior, number=1000):

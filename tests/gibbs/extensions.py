@@ -104,16 +104,21 @@ def identified(trace):
     }
     figures |= {name: draws[name] for name in ["spread"] if name in draws}
     columns = [x.values.reshape(*x.shape[:2], -1) for x in figures.values()]
-    return xr.Dataset({"x": (("chain", "draw", "figure"), np.concatenate(columns, axis=-1))})
+    return np.concatenate(columns, axis=-1)
+
+
+def differences(first, second):
+    """Of two samples (chain, draw, figure): in means and variances, over the Monte Carlo error."""
+
+    def estimates(draws):
+        moments = np.concatenate([draws, np.square(draws - draws.mean(axis=(0, 1)))], axis=-1)
+        sizes = az.ess(xr.Dataset({"x": (("chain", "draw", "figure"), moments)}), method="mean")
+        return moments.mean(axis=(0, 1)), moments.var(axis=(0, 1)) / sizes["x"].values
+
+    means, variances = zip(estimates(first), estimates(second), strict=True)
+    return (means[0] - means[1]) / np.sqrt(sum(variances))
 
 
 def against_nuts(name, draws):
-    """The differences in means, and then in standard deviations, over their Monte Carlo error."""
     layer = LAYERS[name][0]
-    both = identified(by_gibbs(layer, 2 * draws)[1]), identified(by_nuts(layer, draws))
-    z = []
-    for method, figure in (("mean", np.mean), ("sd", np.std)):
-        first, second = (figure(x["x"].values, axis=(0, 1)) for x in both)
-        errors = [az.mcse(x, method=method)["x"].values for x in both]
-        z.append((first - second) / np.hypot(*errors))
-    return np.concatenate(z)
+    return differences(identified(by_gibbs(layer, 2 * draws)[1]), identified(by_nuts(layer, draws)))

@@ -16,6 +16,7 @@ from pmjive.backend.compat import group_of
 from pmjive.estimates import gibbs
 from pmjive.solvers.gibbs import chains, expansion, turning
 from pmjive.support import memory
+from tests.gibbs import extensions
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmjive.ConvergenceWarning")
 
@@ -39,10 +40,8 @@ def test_it_agrees_with_nuts_on_the_marginal_model_and_converges():
     exact = model.fit("em").sample(random_seed=0, chains=2)
     assert exact.converged
     both = [x.covariance("a", "b") for x in (exact, model.sample(400, chains=1, random_seed=0))]
-    for method, figure in (("mean", np.mean), ("sd", np.std)):
-        errors = [az.mcse(x.to_dataset(), method=method)["covariance"].values for x in both]
-        first, second = (figure(x.values, axis=(0, 1)) for x in both)
-        assert np.abs((first - second) / np.hypot(*errors)).max() < 4.5
+    tables = (x.values.reshape(*x.shape[:2], -1) for x in both)
+    assert np.abs(extensions.differences(*tables)).max() < 4.5
 
 
 def test_the_components_are_the_fits_own():
@@ -143,7 +142,7 @@ def test_variance_passes_between_a_shared_component_and_a_blocks_own():
     fit = pj.ProJIVE([a, b], joint_rank=1, individual_ranks=[1, 0]).fit("em")
 
     def least():
-        covariance = fit.sample(300, tune=100, chains=1, random_seed=0).covariance(*fit.blocks)
+        covariance = fit.sample(1500, tune=100, chains=1, random_seed=0).covariance(*fit.blocks)
         return float(az.ess(covariance.to_dataset())["covariance"].min())
 
     with_planes = least()
