@@ -127,6 +127,11 @@ class Structure:
             mask[list(group.blocks), group.columns] = True
         return mask
 
+    def wider_than(self, group: Group) -> Array:
+        """The components that load on all of a group's blocks, and on more."""
+        covers = self.mask[list(group.blocks)].all(axis=0)
+        return np.flatnonzero(covers & (self.mask.sum(axis=0) > len(group.blocks)))
+
     def groups_of(self, block: int) -> list[Group]:
         return [group for group in self.groups if block in group.blocks]
 

@@ -11,6 +11,7 @@ import xarray as xr
 from pmjive.components.structure import block_position
 from pmjive.data.preprocessing import designs
 from pmjive.data.preprocessing import exposure as exposures
+from pmjive.data.preprocessing import predictors as predicting
 from pmjive.data.preprocessing.covariates import design_matrix
 from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.data.reading import codes, levels
@@ -37,6 +38,7 @@ def new_cohort(
     ignore: int | None = None,
     exposure: Any = None,
     visits: Mapping[str, Any] | None = None,
+    predictors: Any = None,
 ) -> Cohort:
     """Read any subset of the fitted blocks, other than the one at position `ignore`."""
     names = preprocessing.names
@@ -73,6 +75,8 @@ def new_cohort(
         raise ValueError("The fit has no covariates; leave covariates= out.")
     every = [given.get(k, Table(name, None, None, None)) for k, name in enumerate(names)]
     cohort = Cohort.of(every, subjects, preprocessing.all_features, design)
+    predictor_values = predicting.for_new(predictors, subjects, preprocessing.predictors)
+    cohort = replace(cohort, predictors=predictor_values)
     cohort = designs.for_new(cohort, subjects, preprocessing.study, visits)
     return exposures.for_new(cohort, preprocessing.codings, exposure, ignore)
 

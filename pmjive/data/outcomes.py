@@ -90,7 +90,7 @@ def cautions(cohort: Cohort, outcome: Outcome) -> Iterator[str]:
         )
     if not cohort.lazy and (copies := _copies(cohort, values, outcome)):
         yield (
-            f"The outcome is also {listing(copies)} among the blocks or covariates, so it will be "
+            f"The outcome is also {listing(copies)} among the blocks or the design, so it will be "
             "predicted from itself. Drop that column."
         )
 
@@ -217,6 +217,9 @@ def _copies(cohort: Cohort, values: Array, outcome: Outcome) -> list[str]:
     ]
     labels += ["a covariate"] * (some.design.shape[1] - 1)
     table = np.hstack([some.whole().values, some.design[:, 1:]])
+    if some.predictors is not None:
+        labels += ["a predictor"] * some.predictors.shape[1]
+        table = np.hstack([table, some.predictors])
     seen = ~np.isnan(table)
     copied = np.zeros(len(labels), dtype=bool)
     n = seen.sum(axis=0).clip(1)
@@ -229,4 +232,4 @@ def _copies(cohort: Cohort, values: Array, outcome: Outcome) -> list[str]:
         members = values[rows, :1] == np.arange(len(outcome.levels))
         between = (np.square(members.T @ x) / (members.T @ (seen * 1.0)).clip(1)).sum(axis=0)
         copied |= (between > _COPY**2 * np.square(x).sum(axis=0) + 1e-20) & (n > len(rows) / 2)
-    return [label for label, flag in zip(labels, copied, strict=True) if flag]
+    return list(dict.fromkeys(label for label, flag in zip(labels, copied, strict=True) if flag))

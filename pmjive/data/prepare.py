@@ -13,6 +13,7 @@ from pmjive.components.structure import Structure, noise_models
 from pmjive.data import cautions, outcomes
 from pmjive.data.preprocessing import confounding, designs, learning
 from pmjive.data.preprocessing import exposure as exposures
+from pmjive.data.preprocessing import predictors as predicting
 from pmjive.data.preprocessing.covariates import Covariate, design_matrix, learn_encoding
 from pmjive.data.preprocessing.design import Role
 from pmjive.data.preprocessing.steps import Preprocessing, Regression
@@ -68,15 +69,22 @@ class Prepared:
 
     @property
     def n_terms(self) -> int:
-        """How many subjects' worth of variation the means and the covariates use up."""
+        """How many subjects' worth of variation the means, covariates and predictors use up."""
         design = self.cohort.design
-        return 1 if design.shape[1] == 1 else int(np.linalg.matrix_rank(design))
+        n_removed = 1 if design.shape[1] == 1 else int(np.linalg.matrix_rank(design))
+        return n_removed + len(self.preprocessing.design.positions(Role.PREDICTOR))
+
+    def design_matrix(self) -> Array:
+        """(row, column): as the model has it."""
+        cohort = self.cohort
+        return self.preprocessing.design.matrix(cohort.design, cohort.predictors, cohort.visits)
 
     @property
     def extensions(self) -> list[str]:
-        """Which of the arguments person, time, site and outcome were given."""
+        """Which of the arguments person, time, site, predictors and outcome were given."""
         steps = self.preprocessing
-        return [*steps.design.arguments, *["outcome"] * bool(steps.outcome)]
+        others = {"predictors": steps.predictors, "outcome": steps.outcome}
+        return [*steps.design.arguments, *(name for name, given in others.items() if given)]
 
     @property
     def site_sizes(self) -> tuple[int, ...]:
@@ -101,10 +109,10 @@ class Prepared:
         Complete features that least squares alone has adjusted have the mean 0 exactly.
         """
         steps = self.preprocessing
-        if self.statistics.complete and not steps.design.arguments:
+        if self.statistics.complete and steps.design.is_removed:
             return np.zeros(len(coefficients))
         units = steps.design.units(Role.INTERCEPT, Role.COVARIATE)
-        average = self.cohort.design.mean(axis=0) / units  # the trend's terms are centred
+        average = self.cohort.design.mean(axis=0) / units  # the other terms are centred
         mean: Array = coefficients[:, : len(average)] @ average
         if site_effects is None:
             return mean
@@ -112,8 +120,9 @@ class Prepared:
 
     def of_blocks_alone(self) -> "Prepared":
         """As if it had no design but its covariates, and no outcome."""
-        steps = replace(self.preprocessing, study=None, outcome=None)
-        return replace(self, preprocessing=steps, cohort=replace(self.cohort, visits=None))
+        steps = replace(self.preprocessing, study=None, outcome=None, predictors=())
+        cohort = replace(self.cohort, visits=None, predictors=None)
+        return replace(self, preprocessing=steps, cohort=cohort)
 
     def check_sites(self) -> None:
         """Refuse a block in which the sites' effects would be all there is."""
@@ -154,6 +163,7 @@ def prepare(
     exposure: Any = None,
     design: Mapping[str, Any] | None = None,
     outcome: Any = None,
+    predictors: Any = None,
 ) -> Prepared:
     """Validate, join and summarise the blocks for a model with about `rank` components.
 
@@ -173,12 +183,15 @@ def prepare(
     codings = {k: levels.checked(tables[k], coding) for k, coding in codings.items()}
     tables, subjects = join(tables, (design or {}).get("person"), linked=True)
     cohort, encoding = _cohort_of(tables, subjects, covariates, codings)
+    of_predictors, predictor_values = predicting.learn(predictors, subjects, encoding)
+    cohort = replace(cohort, predictors=predictor_values)
     cohort, study = designs.learn(cohort, subjects, design or {})
     cohort, codings = exposures.learn(cohort, codings, exposure)
     cohort, outcome = outcomes.read(outcome, cohort, study)
     recipe = learning.Recipe(
         study=study,
         outcome=outcome,
+        predictors=of_predictors,
         named=tuple(table.features is not None for table in tables),
         encoding=encoding,
         scaled=scale,
@@ -196,6 +209,7 @@ def prepare(
         cautions.rare_features(steps, statistics.counts, statistics.block_sizes, prepared.n_terms),
         outcomes.cautions(cohort, outcome) if outcome else (),
         confounding.cautions(cohort, study, encoding) if study else (),
+        _confounded_predictors(prepared),
         () if study and study.repeated else cautions.related_rows(tables, cohort),
         cautions.huge_counts(cohort, codings),
         cautions.unequal_scales(steps, regression.sd[steps.kept], prepared.isotropic),
@@ -227,6 +241,14 @@ def _summarised(
         statistics = Statistics.of(rows, steps.n_features, isotropic)
     possible = [np.count_nonzero(regression.counts[part]) for part in cohort.slices]
     return Prepared(cohort, steps, statistics, present / possible, noise), regression
+
+
+def _confounded_predictors(prepared: Prepared) -> Iterator[str]:
+    if prepared.preprocessing.predictors:
+        measured = prepared.availability.any(axis=1)
+        columns = prepared.design_matrix()[measured]
+        site = prepared.cohort.site[measured]
+        yield from predicting.cautions(prepared.preprocessing.design, columns, site)
 
 
 def _cohort_of(

@@ -27,7 +27,7 @@ import numpy as np
 from pmjive.backend import stacks
 from pmjive.backend.ops import moments_by_class, multiply_by_class, outer_products, sums_by_class
 from pmjive.data.preprocessing.row_data import RowData
-from pmjive.engine.sums import BlockSums, ResidualSums, SitePairs, SiteSums
+from pmjive.engine.sums import BlockSums, MeanSums, ResidualSums, SitePairs, SiteSums
 from pmjive.engine.units import Conditional, Latents, Units
 from pmjive.model.level_priors import Residuals
 from pmjive.model.observation import Observation
@@ -322,6 +322,24 @@ class PeopleConditional(Conditional):
             marginal.reshape(self.by_visits),
         )
         return ScoreSums(float(divergence), None, of_visits)
+
+    def mean_sums(self, columns: Array, contrasts: Array) -> MeanSums:
+        """``M = X L``."""
+        units = self.units
+        alpha = self.alpha.reshape(len(units.pattern), *self.by_visits[1:3])
+        marginal = (self.inverse @ self.evidence).reshape(self.by_visits).swapaxes(2, 3)
+        contrasts = units.by_person(contrasts)
+        contrasts = contrasts / np.linalg.norm(contrasts, axis=1, keepdims=True).clip(1e-300)
+        along = contrasts.mT @ alpha
+        over_visits = (0, 1, 2), (0, 1, 2)
+        of_columns = self._regressor_moments(units.by_person(columns))
+        of_contrasts = np.einsum("pvwtt->pvwt", self._regressor_moments(contrasts))
+        return MeanSums(
+            gradient=columns.T @ units.by_row(alpha),
+            information=np.tensordot(of_columns, marginal, over_visits),
+            observed=np.einsum("nta,ntb->tab", along, along),
+            expected=np.tensordot(of_contrasts, marginal, over_visits),
+        )
 
     def block_sums(self, k: int) -> BlockSums:
         """``sum T' M y`` and ``sum E[T' M T]``. Each feature is a class of its own."""

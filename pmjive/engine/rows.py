@@ -29,7 +29,7 @@ from pmjive.backend.ops import (
     whiten,
 )
 from pmjive.data.preprocessing.row_data import RowData
-from pmjive.engine.sums import BlockSums, ResidualSums, SiteSums, no_pairs
+from pmjive.engine.sums import BlockSums, MeanSums, ResidualSums, SiteSums, no_pairs
 from pmjive.engine.units import Conditional, Latents, Units
 from pmjive.model.observation import Observation
 from pmjive.model.score_priors import ScoreSums
@@ -74,9 +74,10 @@ class RowUnits(Units):
         pattern = self.patterns.of_row
         precision, linear = self._evidence(posterior)
         prior = posterior.prior
-        at_prior_mean = np.hstack([self.data.design, prior.mean(self.data.design)])
+        prior_mean = prior.mean(self.data.design)
+        design = np.broadcast_to(self.data.design, (*prior_mean.shape[:-1], q))
         known = q if prior.slopes is None else posterior.size
-        regressors = np.broadcast_to(at_prior_mean, linear.shape)
+        regressors = np.broadcast_to(np.concatenate([design, prior_mean], axis=-1), linear.shape)
         gradient = linear - multiply_by_class(
             regressors[..., :known], precision[..., :known, :], pattern
         )
@@ -265,6 +266,21 @@ class RowConditional(Conditional):
         trace = np.vdot(prior.precision, second[q:, q:])
         divergence = (trace - sizes.sum() * self.posterior.rank - sizes @ self.log_det) / 2
         return ScoreSums(float(divergence), second)
+
+    def mean_sums(self, columns: Array, contrasts: Array) -> MeanSums:
+        """``M = P - P C P``. Every contrast of a single row is the row itself."""
+        prior = self.posterior.prior
+        sizes = self.units.patterns.sizes
+        alpha = (self.mean - prior.mean(self.units.data.design)) @ prior.precision
+        marginal = prior.precision - prior.precision @ self.covariance @ prior.precision
+        moments = moments_by_class(columns, columns, self.pattern, len(sizes))
+        each_contrast = np.ones((contrasts.shape[1], 1, 1))
+        return MeanSums(
+            gradient=columns.T @ alpha,
+            information=np.tensordot(moments, marginal, (0, 0)),
+            observed=each_contrast * (alpha.T @ alpha),
+            expected=each_contrast * np.tensordot(sizes, marginal, 1),
+        )
 
     def block_sums(self, k: int) -> BlockSums:
         units = self.units

@@ -55,6 +55,20 @@ class ResidualSums(NamedTuple):
     site_degrees: Array  # (site): and of M
 
 
+class MeanSums(NamedTuple):
+    """For a regression of the scores' prior mean on some columns D, with the scores integrated out.
+
+    A unit's log density has the gradient ``alpha = inv(S) (E[f] - m)`` in its mean m, and the
+    curvature M, for the prior's covariance S. A *contrast* a weighs a unit's rows, and has the
+    length 1.
+    """
+
+    gradient: Array  # (column, factor): sum of D' alpha
+    information: Array  # (column, column, factor, factor): sum of D' M D
+    observed: Array  # (contrast, factor, factor): sum of the outer products of a' alpha
+    expected: Array  # and of a' M a, which is what the model expects of those
+
+
 class Sums(NamedTuple):
     scores: ScoreSums
     blocks: tuple[BlockSums, ...]

@@ -13,7 +13,7 @@ import numpy as np
 
 from pmjive.data.preprocessing.row_data import RowData
 from pmjive.engine import pseudo
-from pmjive.engine.sums import BlockSums, ResidualSums, Sums
+from pmjive.engine.sums import BlockSums, MeanSums, ResidualSums, Sums
 from pmjive.model import constants
 from pmjive.model.observation import Observation
 from pmjive.model.score_priors import ScoreSums
@@ -180,6 +180,10 @@ class Conditional(ABC):
 
     @abstractmethod
     def score_sums(self) -> ScoreSums: ...
+
+    @abstractmethod
+    def mean_sums(self, columns: Array, contrasts: Array) -> MeanSums:
+        """Both are by row. Only the contrasts' directions within each unit count."""
 
     @abstractmethod
     def block_sums(self, k: int) -> BlockSums:

@@ -13,8 +13,8 @@ Learnt = Callable[[], Priors]
 def completed(prepared: Prepared, given: Priors | None, learnt: Learnt) -> Priors:
     """Those that are `given`, and by default weak ones, with a learnt prior on pooled noise.
 
-    A model with people, sites or an outcome has its learnt priors by default. It keeps those on the
-    scores and on the further terms in any case, since `Priors` has no others.
+    A model with people, sites, predictors or an outcome has its learnt priors by default. It keeps
+    those on the scores and on the further terms in any case, since `Priors` has no others.
     """
     if not prepared.extensions or isinstance(given, LearntPriors):
         return with_learnt_noise(prepared, given, learnt)

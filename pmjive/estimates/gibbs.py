@@ -98,7 +98,8 @@ class Store:
         of_families = [x for own in declared.own.values() for x in own.values()]
         self._densities = PriorDensities(reading.model, parameters, of_families)
         reported = {slot.variable.name for block in reading.blocks for slot in block.slots}
-        reported -= {x.name for x in (*declared.slopes.values(), *declared.effects.values())}
+        for by_block in (declared.slopes, declared.effects, declared.direct):
+            reported -= {variable.name for variable in by_block.values()}
         reported |= declared.variable_names
         self._others = [x.name for x in parameters if x.name not in reported]
         self._counts = np.zeros(settings.chains, dtype=int)

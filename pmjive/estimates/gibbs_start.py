@@ -7,6 +7,7 @@ from pymc.initial_point import make_initial_point_fn
 
 from pmjive.backend.compat import interpreted
 from pmjive.estimates.state import State
+from pmjive.estimates.variational import design_variables
 from pmjive.solvers.gibbs.chains import ChainWithNuts, GibbsChain, PlainChain
 from pmjive.solvers.gibbs.draw import BlockDraw, Draw, OutcomeDraw
 from pmjive.solvers.gibbs.horseshoe import HorseshoeMixture
@@ -34,7 +35,7 @@ def chains(
         sweep = sweeps.new_sweep()
         draw = _dispersed(layout, priors, fit, rng)
         if layout.keeps_lasting:
-            draw = replace(draw, lasting=sweeps.expansion.lasting(draw.scores, rng))
+            draw = replace(draw, lasting=sweeps.expansion.lasting(draw.scores, draw.effects, rng))
         if sweeps.held:
             started.append(
                 ChainWithNuts(sweeps, sweep, sweeps.with_draw(point, draw, sweep, rng), rng)
@@ -48,6 +49,8 @@ def chains(
 def _near(sweeps: PointSweeps, target: Target, fit: State) -> Point:
     """With the variables that NUTS has where their priors allow them to be nearest to the fit."""
     values = target.values_near(replace(fit.parameters, noise=fit.model_noise))
+    if fit.effects is not None:
+        values = design_variables(fit) | values
     overrides = {
         variable: values[variable.name] for variable in sweeps.held if variable.name in values
     }
@@ -87,7 +90,10 @@ def _dispersed(
         }
         personal = np.zeros(layout.rows.values[k].shape) if layout.keeps_personal(k) else 0.0
         blocks.append(BlockDraw(coefficients, 1 / noise, fitted.own.copy(), personal, scales))
-    return Draw(tuple(blocks), scores, None, _outcome(layout, fit))
+    effects = None
+    if fit.effects is not None and layout.rank:
+        effects = fit.effects.estimate @ layout.to_factors.T
+    return Draw(tuple(blocks), scores, None, _outcome(layout, fit), effects)
 
 
 def _outcome(layout: SamplerLayout, fit: State) -> OutcomeDraw | None:

@@ -10,6 +10,7 @@ from pmjive.data.preprocessing.design import Role
 from pmjive.data.preprocessing.row_data import RowReader
 from pmjive.engine import pseudo
 from pmjive.estimates import outcome
+from pmjive.estimates.effects import with_effects
 from pmjive.estimates.state import State, posterior_at
 from pmjive.model import averaging
 from pmjive.model.names import Names
@@ -58,23 +59,38 @@ def state_with(
     posterior = pseudo.with_ceilings(
         posterior.with_blocks(blocks), pseudo.ceilings(rows, observations)
     )
+    if steps.predictors:
+        slopes = _score_slopes(declared, posterior, sampled)
+        posterior = replace(posterior, prior=replace(posterior.prior, slopes=slopes))
     state = replace(State.of(prepared, declared.structure, posterior, unit), n_chains=n_chains)
+    state = with_effects(state, prepared)
     if declared.outcome is None:
         return state
     return outcome.with_posterior(state, _outcome(declared, declared.outcome, sampled))
 
 
+def _score_slopes(declared: Declared, posterior: ParameterPosterior, sampled: Sampled) -> Array:
+    """(draw, column, factor), from the aligned draws of the effects on the components."""
+    design = declared.prepared.preprocessing.design
+    slopes = np.zeros((posterior.n_draws, design.n_columns, posterior.rank))
+    for group in declared.structure.groups:
+        drawn = sampled[declared.names.on_scores(group)] * design.units(Role.PREDICTOR)[:, None]
+        slopes[:, design.positions(Role.PREDICTOR), group.columns] = drawn
+    return np.asarray(slopes @ posterior.change.mT)
+
+
 def _with_design(
     block: BlockPosterior, declared: Declared, sampled: Sampled, k: int, unit: Array
 ) -> BlockPosterior:
-    """With the draws of the slopes, of the trend and of the sites' effects."""
+    """With the draws of the slopes, the direct effects, the trend and the sites' effects."""
     design = declared.prepared.preprocessing.design
     names = declared.names
     on_terms = np.zeros((*block.precision.shape, len(design.terms)))
     on_terms[..., design.positions(Role.INTERCEPT)] = block.mean[..., :1]
-    if names.slopes(k) in sampled:
-        slopes = sampled[names.slopes(k)].mT * design.units(Role.COVARIATE)
-        on_terms[..., design.positions(Role.COVARIATE)] = slopes / unit[:, None]
+    for name, role in ((names.slopes(k), Role.COVARIATE), (names.direct(k), Role.PREDICTOR)):
+        if name in sampled:
+            slopes = sampled[name].mT * design.units(role)
+            on_terms[..., design.positions(role)] = slopes / unit[:, None]
     if names.effects(k) in sampled:
         effects = sampled[names.effects(k)].mT
         on_terms[..., design.positions(Role.TREND, Role.SITE)] = effects / unit[:, None]

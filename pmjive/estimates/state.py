@@ -15,6 +15,7 @@ from pmjive.data.subjects.cohort import Cohort
 from pmjive.data.subjects.matching import Roster
 from pmjive.model.observation import Observation, observations_of
 from pmjive.model.score_priors import ScorePrior
+from pmjive.posterior.effects import Effects
 from pmjive.posterior.outcome import OutcomePosterior
 from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior
 from pmjive.solvers.variational.sharing import Sharing
@@ -58,6 +59,7 @@ class State:
     sharing: tuple[Sharing, ...] | None = None  # the tests behind ranks that were learnt
     site_sizes: tuple[int, ...] = ()  # the rows with data at each site
     outcome: OutcomePosterior | None = None
+    effects: Effects | None = None  # with predictors
     #: Whether a potential of the user's own changed the distribution of the subjects' scores.
     reweighted: bool = False
     #: Files before format 4 kept only these draws of the latent model. `posterior` is then the
@@ -201,7 +203,8 @@ class State:
         else:
             posterior = replace(posterior, basis=posterior.basis @ matrix)
         outcome = None if self.outcome is None else self.outcome.rotated(matrix)
-        return replace(self, posterior=posterior, outcome=outcome)
+        effects = None if self.effects is None else self.effects.rotated(matrix)
+        return replace(self, posterior=posterior, outcome=outcome, effects=effects)
 
     def _personal_noise(self, block: BlockPosterior, observation: Observation) -> tuple[Any, Any]:
         """The factor and the term that take one measurement's noise variance to the whole.
@@ -219,6 +222,13 @@ class State:
                 f"{what} needs a model with outcome=; give ProJIVE that, and fit again."
             )
         return self.outcome
+
+    def need_effects(self, what: str) -> Effects:
+        if self.effects is None:
+            raise NoMeaning(
+                f"{what} needs a model with predictors=; give ProJIVE that, and fit again."
+            )
+        return self.effects
 
     def need_subjects(self, what: str) -> Subjects:
         if self.subjects is None:

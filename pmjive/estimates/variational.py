@@ -76,24 +76,33 @@ def loadings_sd(state: State) -> Array:
     The posterior takes scores and loadings as independent, and so leaves out what they do together:
     a component's size is known only as well as a variance is, which adds ``w**2 / (2 n)``, and it
     can take on a little of any component whose blocks are among its own, which adds that one's
-    ``w**2 / n``. A sparse fit's zeros rule out the second. With m rows a person, n is divided by
-    the design effect ``1 + (m - 1) r**2``, for the share r of a component that lasts in a person.
+    ``w**2 / n``. A sparse fit's zeros rule out the second. n is from `effective_sizes`.
     """
     posterior = state.posterior.of_components()
     mask = state.structure.mask
     q = posterior.n_terms
     nested = (mask.T * 1.0) @ ~mask == 0  # the row's blocks are among the column's
     mixing = (nested & ~nested.T) * (not posterior.sparse) + np.eye(len(nested)) / 2
-    lasting = 1 - posterior.prior.shares[-1]
+    sizes = effective_sizes(state)
     spreads = []
     for k, (block, observation) in enumerate(
         zip(posterior.blocks, state.observations, strict=True)
     ):
-        rows_a_person = state.block_sizes[k] / state.block_people[k]
-        n = state.block_sizes[k] / (1 + (rows_a_person - 1) * lasting**2)
-        variance = block.variance[:, q:] + block.mean[:, q:] ** 2 @ mixing / n
+        variance = block.variance[:, q:] + block.mean[:, q:] ** 2 @ mixing / sizes[k]
         spreads.append(np.sqrt(variance) * observation.unit[:, None] * mask[k])
     return np.concatenate(spreads)
+
+
+def effective_sizes(state: State) -> Array:
+    """(block, component): the independent rows that would tell as much of its variance.
+
+    With m rows a person, the rows are divided by the design effect ``1 + (m - 1) r**2``, for the
+    share r of a component that lasts in a person.
+    """
+    lasting = 1 - state.score_prior.shares[-1]
+    n_rows = np.array(state.block_sizes)[:, None]
+    rows_a_person = n_rows / np.array(state.block_people)[:, None]
+    return np.asarray(n_rows / (1 + (rows_a_person - 1) * lasting**2))
 
 
 def false_sign_rate(state: State) -> Array:
@@ -148,6 +157,7 @@ def priors(state: State) -> LearntPriors:
         scores=state.score_prior,
         study=tuple(_study_terms(state, block) for block in posterior.blocks if has_design),
         outcome=outcome,
+        direct=tuple(x.direct_prior for x in posterior.blocks if x.direct is not None),
     )
 
 
@@ -165,12 +175,18 @@ def design_variables(state: State) -> dict[str, Array]:
     design = state.preprocessing.design
     names = Names(state.structure)
     values = {}
+    predictors = design.positions(Role.PREDICTOR)
+    units = design.units(Role.PREDICTOR)[:, None]
+    if state.effects is not None:
+        for group in state.structure.groups:
+            values[names.on_scores(group)] = state.effects.estimate[:, group.columns] / units
     for k, observation in enumerate(state.observations):
         block = state.posterior.blocks[k]
         on_terms = block.on_terms(design.n_columns).T * observation.unit
         slopes = on_terms[design.positions(Role.COVARIATE)]
         values[names.mean(k)] = on_terms[0]
         values[names.slopes(k)] = slopes / design.units(Role.COVARIATE)[:, None]
+        values[names.direct(k)] = on_terms[predictors] / units
         values[names.effects(k)] = on_terms[design.positions(Role.TREND, Role.SITE)]
         values[names.own("unconstrained", k)] = block.own[:, ~observation.shared]
         values[names.own("unconstrained_shared", k)] = block.own[0, observation.shared]

@@ -118,4 +118,4 @@ def _fit(
 
     oriented = parameters.rotated(orientation.by_group(problem.structure, rotation))
     state = maximum.state_at(problem.prepared, problem.structure, oriented, score_prior)
-    return Fit(finished(state, problem.prepared.availability), record)
+    return Fit(finished(state, problem.prepared), record)

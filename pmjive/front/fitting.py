@@ -45,7 +45,7 @@ class FitRequest:
         if self.method is not None:
             check_choice("method", self.method, (*search.METHODS, "variational"))
             return self.method
-        can_maximise = not refusals.POINT_FIT.applies(problem.prepared.preprocessing)
+        can_maximise = not refusals.PENALISED_FIT.applies(problem.prepared.preprocessing)
         point = problem.classic or (self.priors is not None and can_maximise)
         return "map" if point and not self.sparse else "variational"
 
@@ -97,6 +97,8 @@ class FitRequest:
         if method == "em" and checked(priors) not in (None, FLAT):
             raise ValueError("The EM maximises the likelihood alone; use method='map' with priors.")
         prepared = problem.prepared
+        if priors not in (None, FLAT):
+            refusals.PENALISED_FIT.check(prepared.preprocessing, "fit('map') with priors")
         structure = problem.structure(self.progressbar)
         start = self._start(problem, structure)
         pilot = problem.pilot(self.progressbar)._state if prepared.cohort.n_sites else None

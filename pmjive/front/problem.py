@@ -118,9 +118,11 @@ class Problem:
         if not self.prepared.extensions:
             return FLAT
         scores = ScorePrior.standard(self.structure().rank)
+        if self.prepared.extensions == ["predictors"]:
+            return LearntPriors(loadings="flat", noise="flat", scores=scores)
         learnt = self.pilot().priors
         assert isinstance(learnt, LearntPriors)
-        return replace(learnt, loadings="flat", noise="flat", scores=scores)
+        return replace(learnt, loadings="flat", noise="flat", scores=scores, direct=())
 
     def marked(self, result: R) -> R:
         """The result, knowing whether its ranks were learnt."""

@@ -56,7 +56,7 @@ class ProJIVE(Displayed):
     noise : {"isotropic", "diagonal", "pooled"} or dict, optional
         One noise variance for a block, one for each feature, or one for each feature that is
         drawn towards its block's. By default pooled, but isotropic if ranks are given for
-        independent rows.
+        the blocks and covariates alone.
     family : str, Family or dict
         "gaussian", "t", "bernoulli", "poisson", "negativebinomial", "ordinal" or your own, for
         every block; or a dict for those that are not Gaussian.
@@ -68,6 +68,10 @@ class ProJIVE(Displayed):
     covariates : DataFrame, optional
         Numeric and categorical columns to regress out of every feature, before scaling. In a
         block that is not Gaussian they enter the linear predictor instead.
+    predictors : DataFrame, optional
+        Numeric and categorical columns whose effects are wanted, such as diagnosis or treatment.
+        The scores' mean is a regression on them, and with `time` so is their rate of change. See
+        `Fit.effects` and `Fit.feature_effects`.
     person : Series, array or level name, optional
         Whose each row is, where rows are visits, replicates or the members of a family. Scores and
         residuals then have a part that is stable in a person.
@@ -106,13 +110,15 @@ class ProJIVE(Displayed):
         exposure: Any = None,
         scale: bool = False,
         covariates: pd.DataFrame | None = None,
+        predictors: pd.DataFrame | None = None,
         person: Any = None,
         time: Any = None,
         site: Any = None,
         outcome: Any = None,
     ) -> None:
         design = {"person": person, "time": time, "site": site}
-        paper = joint_rank is not None and all(x is None for x in (*design.values(), outcome))
+        extensions = *design.values(), predictors, outcome
+        paper = joint_rank is not None and all(x is None for x in extensions)
         named = model_blocks(blocks)
         given = _given(list(named), joint_rank, individual_ranks, partial_ranks, max_rank)
         with recording() as cautions:
@@ -126,6 +132,7 @@ class ProJIVE(Displayed):
                 exposure=exposure,
                 design=design,
                 outcome=outcome,
+                predictors=predictors,
             )
         prepared = replace(prepared, cohort=replace(prepared.cohort, cautions=tuple(cautions)))
         prepared.check_fits(given or Structure.from_ranks(prepared.names, {}))
@@ -158,8 +165,8 @@ class ProJIVE(Displayed):
             "variational" learns the priors, and the ranks if none are given. "map" is
             `pm.find_MAP` on the marginal model and "em" is the EM: both reach the same maximum of
             the likelihood, at ranks that are first learnt if need be. The default is "map" for
-            given ranks and Gaussian noise that is not pooled, without `person`, `site` or
-            `outcome`; and otherwise "variational".
+            given ranks and Gaussian noise that is not pooled, without `person`, `site`,
+            `predictors` or `outcome`; and otherwise "variational".
         init : {"ajive", "cholesky", "random"} or Fit, optional
             One of the paper's starts, or an earlier fit with the same features and ranks. By
             default the EM screens starts of several kinds and `method` finishes the best. A
@@ -227,8 +234,8 @@ class ProJIVE(Displayed):
     ) -> Posterior:
         """Sample the posterior by NUTS on the marginal model, then draw the scores.
 
-        With a family that is not Gaussian, or with `person`, `site` or `outcome`, it samples the
-        latent model, scores and all, which is slower.
+        With a family that is not Gaussian, or with `person`, `site`, `predictors` or `outcome`, it
+        samples the latent model, scores and all, which is slower.
 
         The draws are aligned group by group: by rotation where the prior is
         rotation-invariant, and otherwise by sign and permutation.
@@ -242,7 +249,8 @@ class ProJIVE(Displayed):
             It takes no `target_accept`, `nuts_sampler` or `backend`.
         priors : Priors, optional
             By default weakly informative and scaled to the data; pooled noise has a learnt prior.
-            A model with `person`, `site` or `outcome` has by default the priors that `fit` learns.
+            A model with `person`, `site`, `predictors` or `outcome` has by default the priors that
+            `fit` learns.
         init : Fit, optional
             Where to start; by default near the model's own fit.
         target_accept : float, optional
@@ -299,7 +307,7 @@ class ProJIVE(Displayed):
             Your own prior on the scores, for every group or in a dict by group. It is a function
             ``(name, dims)`` that makes a PyMC variable, as in `Priors`; the dims are the subjects
             and the group's components. Groups that you leave out are then standard normal. It needs
-            the latent form, and a model without `person`.
+            the latent form, and a model without `person` or `predictors`.
         custom_blocks : list, optional
             Blocks that get no noise and no likelihood, for you to observe through their
             `Submodel.signal`. If you add a variable ``noise_variance_<block>``, the block's
@@ -333,9 +341,9 @@ class ProJIVE(Displayed):
             the generative form, with the scores as variables; it has no maximum under flat priors,
             so sample it and do not optimise it.
         priors : Priors, optional
-            Flat by default. With `person`, `site` or `outcome`, the generative form has by default
-            the priors that `fit` learns. The sites' noise scales and the outcome's priors are those
-            of `fit` in either form.
+            Flat by default. With `person`, `site`, `predictors` or `outcome`, the generative form
+            has by default the priors that `fit` learns. The sites' noise scales and the outcome's
+            priors are those of `fit` in either form.
         """
         problem = self._problem
         if not check_flag("latent", latent):

@@ -121,7 +121,11 @@ class Submodel:
         else:
             start, scores, further = self._start_from(init or self._problem.pilot())
         named = target.values_near(start) | further
-        named |= declared.score_prior.starting_values(np.asarray(scores), declared.design)
+        deviations = np.asarray(scores)
+        for group in declared.on_scores:
+            mean = declared.predictors @ further[declared.names.on_scores(group)]
+            deviations = deviations - mean @ np.eye(structure.rank)[group.columns]
+        named |= declared.score_prior.starting_values(deviations)
         named = {self._model.name_for(name): value for name, value in named.items()}
         for group in structure.groups if self.scores else ():
             named[self.scores[group.label].name] = np.asarray(scores[:, group.columns])
@@ -149,6 +153,10 @@ class Submodel:
         change = np.linalg.lstsq(start.loadings / unit, pilot.loadings / unit)[0]
         for name in (x for x in further if x.startswith("outcome_scores")):
             further[name] = np.zeros(further[name].shape)
+        if declared.on_scores:
+            names = {group: declared.names.on_scores(group) for group in declared.on_scores}
+            on_scores = np.hstack([further[name] for name in names.values()]) @ change.T
+            further |= {name: on_scores[:, group.columns] for group, name in names.items()}
         return replace(start, mean=pilot.mean), scores @ change.T, further
 
     def posterior(

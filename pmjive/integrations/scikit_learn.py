@@ -20,6 +20,8 @@ from pmjive.front.projive import ProJIVE
 from pmjive.support.messages import check_flag, listing, quote
 from pmjive.support.types import Array, BlockName
 
+_TABLES = ("covariates", "predictors")
+
 
 class ProJIVETransformer(TransformerMixin, BaseEstimator):
     """Turn the columns of one table, split into blocks, into ProJIVE scores. NaN is missing.
@@ -34,8 +36,8 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
         As for `ProJIVE`.
     exposure : dict, optional
         ``"total"`` for count blocks that need one.
-    covariates : list, optional
-        The columns of `X` that are covariates, given as a block's are.
+    covariates, predictors : list, optional
+        The columns of `X` that are each, given as a block's are.
     person, time, site : str or int, optional
         The column of `X` that holds each. Split by person, as `GroupKFold` does.
     outcome : bool, default False
@@ -63,6 +65,7 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
         exposure: Any = None,
         scale: bool = False,
         covariates: Any = None,
+        predictors: Any = None,
         person: Any = None,
         time: Any = None,
         site: Any = None,
@@ -82,6 +85,7 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
         self.sparse = sparse
         self.scale = scale
         self.covariates = covariates
+        self.predictors = predictors
         self.person = person
         self.time = time
         self.site = site
@@ -91,7 +95,7 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         added = {"max_rank": None, "family": "gaussian", "exposure": None, "sparse": False}
-        added |= dict.fromkeys(("covariates", *ARGUMENTS)) | {"outcome": False}
+        added |= dict.fromkeys((*_TABLES, *ARGUMENTS)) | {"outcome": False}
         super().__setstate__(added | state)  # pickles of earlier releases lack these
 
     def fit(self, X: Any, y: Any = None) -> "ProJIVETransformer":
@@ -160,7 +164,8 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
         blocks, design = self._split(X)
         state = self.fit_._state
         steps = state.preprocessing
-        cohort = self.fit_._new(blocks, design.pop("covariates", None), "score", visits=design)
+        covariates, predictors = (design.pop(name, None) for name in _TABLES)
+        cohort = self.fit_._new(blocks, covariates, "score", visits=design, predictors=predictors)
         total = float(prediction.scores(state, cohort, density=True)[2].sum())
         for block, part in zip(blocks.values(), steps.all_slices, strict=True):
             observed = block.shape[0] - _missing(block)
@@ -228,8 +233,8 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
 
         blocks = {name: table(f"Block {quote(name)}", x, False) for name, x in self.blocks.items()}
         design = {}
-        if self.covariates is not None:
-            design["covariates"] = table("covariates", self.covariates, True)
+        for name in (name for name in _TABLES if getattr(self, name) is not None):
+            design[name] = table(name, getattr(self, name), True)
         for name in (name for name in ARGUMENTS if getattr(self, name) is not None):
             design[name] = table(name, [getattr(self, name)], True).iloc[:, 0]
         return blocks, design

@@ -9,6 +9,9 @@ Floors that only keep a division finite, and sizes of batches in memory, stand w
 INTERCEPT_SD = 5.0
 #: That of a standardised covariate's slope. It keeps the slope finite under perfect separation.
 SLOPE_SD = 2.0
+#: That of a standardised predictor's effect on a score. Subtypes can lie ten within-group standard
+#: deviations apart, and any effect that can be estimated at all is then hardly shrunk.
+EFFECT_SD = 10.0
 #: The least standard deviation of a term of the trend, from which it can still grow again.
 TREND_SD_FLOOR = 0.01
 #: That of a family's own parameter, on its unconstrained scale: a factor of 20 either way.

@@ -2,10 +2,10 @@
 
 For subject i and block k,
 
-    z_i    ~ score prior                           scores, in a part z_ig for each group g
-    W_gk   ~ prior                                 loadings, for each group that block k has
-    eta_ik = mu_k + sum over g of W_gk z_ig        linear predictor
-    x_ik   ~ family_k(eta_ik)                      observation
+    z_i    ~ Gamma' u_i + score prior                    scores, in a part z_ig for each group g
+    W_gk   ~ prior                                       loadings, for each group that block k has
+    eta_ik = mu_k + D_k u_i + sum over g of W_gk z_ig    linear predictor
+    x_ik   ~ family_k(eta_ik)                            observation
 
 The joint group loads on every block, an individual group on one, and a partial group on some.
 With standard normal scores and a Gaussian family, ``x_ik = eta_ik + e_ik``, this is the paper's
@@ -14,6 +14,7 @@ scores' priors, and `variables.py` the names, the other priors and the bookkeepi
 
 Where rows are visits or come from several sites, the scores' prior ties a person's rows together
 (`level_priors.py`), and mu has a trend, site effects and personal residuals (`study_terms.py`).
+Any predictors u act on the scores by Gamma, and on single features by D (`direct_effects.py`).
 An outcome is regressed on the scores and on the residuals (`outcome_terms.py`).
 """
 

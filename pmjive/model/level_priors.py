@@ -180,19 +180,21 @@ class RepeatedScores(ScorePrior):
     def over(self, basis: Basis) -> "RepeatedScores":
         return replace(self, basis=basis)
 
-    def declare(self, groups: GroupLayout, design: Array) -> list[Tensor]:
+    def declare(self, groups: GroupLayout, centre: Tensor | None) -> list[Tensor]:
         """The scores are sums of standard normal variables, since a level may have no variance."""
         if not groups:
             return []
         shape = len(self._basis.level), len(self.precision)
         standard = pt.as_tensor(pm.Normal(STANDARD_SCORES, shape=shape))
-        scores = self._from_standard(standard) + self.mean(design)
+        scores = self._from_standard(standard)
+        if centre is not None:
+            scores = scores + centre
         return [
             pm.Deterministic(name, scores[:, columns], dims=dims)
             for name, (columns, dims) in groups.items()
         ]
 
-    def starting_values(self, scores: Array, design: Array) -> dict[str, Array]:
+    def starting_values(self, scores: Array) -> dict[str, Array]:
         """The smallest values of the standard normal variables that give these scores."""
         if not scores.size:
             return {}
@@ -200,7 +202,7 @@ class RepeatedScores(ScorePrior):
         places = np.arange(len(level) + 1)
         roots = sparse.bsr_array((np.linalg.cholesky(self.levels)[level], places[:-1], places))
         matrix = sparse.kron(self._basis.matrix(), np.eye(scores.shape[1])) @ roots
-        standard = lsqr(matrix, (scores - self.mean(design)).ravel())[0]
+        standard = lsqr(matrix, scores.ravel())[0]
         return {STANDARD_SCORES: standard.reshape(len(level), -1)}
 
     def standardised(self, variables: Array) -> Array:

@@ -40,19 +40,25 @@ def observe_marginal(declared: Declared) -> None:
     dims = declared.subject_dim(), FEATURE
     mean, loadings, noise = declared.marginal()
     values = prepared.values()
-    if declared.study:
-        blocks = range(len(declared.study))
+    score_mean = declared.score_mean()
+    if not prepared.preprocessing.design.is_removed:
+        blocks = range(len(prepared.names))
         baselines = [declared.baseline(k, flat=is_flat(declared.noise[k])) for k in blocks]
-        mean = pt.concatenate(baselines, axis=1)
-        by_block = np.array([terms.residuals.site_noise for terms in declared.study])
+        mean = pt.concatenate([declared.zeros(k) + baselines[k] for k in blocks], axis=1)
+        if score_mean is not None:
+            mean = mean + score_mean @ declared.stacked()[1].T
+        by_block = np.ones((len(blocks), 1))
+        if declared.study:
+            by_block = np.array([terms.residuals.site_noise for terms in declared.study])
         site_noise = by_block[prepared.preprocessing.block].T
         rows = with_scales(values, prepared.cohort.site, site_noise)
-        _observe_at_sites(mean, loadings, noise, rows, np.nan_to_num(values), dims)
+        observe_rows(mean, loadings, noise, rows, np.nan_to_num(values), dims)
     else:
         rows = Rows.of_subjects(values)
         observe_subjects(OBSERVATIONS, mean, loadings, noise, rows, dims)
     if declared.outcome is not None:
-        _observe_outcome(declared, np.nan_to_num(values) - mean, loadings, noise, rows)
+        centred = np.nan_to_num(values) - mean
+        _observe_outcome(declared, centred, loadings, noise, rows, score_mean)
 
 
 def _given(
@@ -64,8 +70,13 @@ def _given(
     return condition(coefficients, noise, weighted, layout), weighted
 
 
-def _observe_at_sites(
-    mean: Tensor, loadings: Tensor, noise: Tensor, rows: Rows, values: Array, dims: Sequence[str]
+def observe_rows(
+    mean: Tensor,
+    loadings: Tensor,
+    noise: Tensor,
+    rows: Rows,
+    values: Array,
+    dims: Sequence[str] = (),
 ) -> None:
     """As `observe_subjects`, where each row has a mean and noise scales of its own."""
     layout = Layout(*map(pt.as_tensor, Layout.of(rows)))
@@ -92,12 +103,17 @@ def _observe_at_sites(
         signature="(p),(p,r),(p)->(p)",
         class_name="LowRankNormal",
         observed=values,
-        dims=tuple(dims),
+        dims=tuple(dims) or None,
     )
 
 
 def _observe_outcome(
-    declared: Declared, centred: Tensor, loadings: Tensor, noise: Tensor, rows: Rows
+    declared: Declared,
+    centred: Tensor,
+    loadings: Tensor,
+    noise: Tensor,
+    rows: Rows,
+    score_mean: Tensor | None,
 ) -> None:
     """Given the blocks, the outcome's linear predictor is normal.
 
@@ -110,10 +126,11 @@ def _observe_outcome(
     values = declared.prepared.cohort.need_outcome()
     known = np.flatnonzero(~np.isnan(values[:, 0]))
     coefficients = outcome.declare(declared.names, declared.structure, declared.terms.shape[1])
+    through_mean = 0.0 if score_mean is None else score_mean[known] @ coefficients.beta
     coefficients = coefficients._replace(beta=declared.score_prior.root.T @ coefficients.beta)
     given, _ = _given(centred, loadings, noise, Layout(*map(pt.as_tensor, Layout.of(rows))))
     residuals = (centred - given.mean @ loadings.T) * rows.observed[rows.pattern]
-    mean = coefficients.predictor(declared.terms, given.mean, residuals)[known]
+    mean = coefficients.predictor(declared.terms, given.mean, residuals)[known] + through_mean
     slopes = coefficients.beta - (rows.observed[:, None, :] * loadings.T) @ coefficients.theta
     root = (given.whitener @ slopes)[rows.pattern[known]]  # (row, standard normal variable, column)
     if outcome.likelihood.width == 1 or not declared.structure.rank:

@@ -15,6 +15,7 @@ GROUP = "group"
 CHAIN = "chain"
 DRAW = "draw"
 OBSERVATIONS = "observations"
+PREDICTOR_TERM = "predictor_term"
 #: With people or sites: the standard normal variables behind the scores and personal residuals.
 STANDARD_SCORES = "standard_scores"
 STANDARD_RESIDUALS = "standard_residuals"
@@ -55,6 +56,14 @@ class Names:
     def effects(self, block: int) -> str:
         """Those of the trend and of the sites."""
         return f"effects_{self.blocks[block]}"
+
+    def on_scores(self, group: Group) -> str:
+        """The predictors' effects on a group's scores."""
+        return f"predictor_effects_{self._groups[group]}"
+
+    def direct(self, block: int) -> str:
+        """Their effects on a block's features, beyond those through the scores."""
+        return f"direct_effects_{self.blocks[block]}"
 
     def own(self, parameter: str, block: int) -> str:
         """A family's parameter; "unconstrained" names the table of them all."""

@@ -14,6 +14,7 @@ import pytensor.tensor as pt
 from pmjive.backend.ops import whitener
 from pmjive.components.structure import Group, Structure, block_position
 from pmjive.model import density, flat
+from pmjive.model.direct_effects import DirectPrior
 from pmjive.model.outcome_terms import OutcomeTerms
 from pmjive.model.scale_mixtures import MatrixT
 from pmjive.model.score_priors import ScorePrior
@@ -145,6 +146,8 @@ class LearntPriors(Priors):
     scores: ScorePrior = field(repr=False)
     study: tuple[StudyTerms, ...] = field(default=(), repr=False)  # by block
     outcome: OutcomeTerms | None = field(default=None, repr=False)
+    #: By block, with predictors. Maximum likelihood has no direct effects, and so none.
+    direct: tuple[DirectPrior, ...] = field(default=(), repr=False)
 
 
 def loading_makers(priors: Priors, structure: Structure) -> dict[tuple[Group, int], _Maker]:

@@ -27,6 +27,10 @@ def _sites(steps: Preprocessing) -> str:
     return "this model has site=" if len(steps.design.sites) else ""
 
 
+def _predictors(steps: Preprocessing) -> str:
+    return "this model has predictors=" if steps.predictors else ""
+
+
 PEOPLE = Obstacle("`person=`", "independent rows", _people)
 FAMILIES = Obstacle(
     "a family that is not Gaussian",
@@ -34,6 +38,7 @@ FAMILIES = Obstacle(
     _families,
 )
 SITES = Obstacle("`site=`", "rows with one mean and one noise", _sites)
+PREDICTORS = Obstacle("`predictors=`", "scores whose mean is not regressed", _predictors)
 
 
 class Refusal(NamedTuple):
@@ -55,6 +60,11 @@ class Refusal(NamedTuple):
 POINT_FIT = Refusal(
     '`fit("em")`, `fit("map")`', (PEOPLE, FAMILIES), "Call fit('variational'), or sample()."
 )
+PENALISED_FIT = Refusal(
+    '`fit("map")` with `priors`',
+    (PEOPLE, FAMILIES, PREDICTORS),
+    "Call fit('variational'), or sample().",
+)
 MARGINAL_MODEL = Refusal(
     "`to_pymc` and `build` with `latent=False`", (PEOPLE, FAMILIES), "Use latent=True."
 )
@@ -66,16 +76,17 @@ SUBJECT_DENSITY = Refusal(
 )
 RANKS_BY_LIKELIHOOD = Refusal(
     '`select_ranks` by any method but `"edge"`, or with `total_ranks`',
-    (PEOPLE, SITES, FAMILIES),
+    (PEOPLE, SITES, FAMILIES, PREDICTORS),
     "Leave those arguments out.",
 )
 OWN_SCORE_PRIOR = Refusal(
     "`build(scores=...)`",
-    (PEOPLE,),
-    "Leave person= out, and tie the visits together in your prior.",
+    (PEOPLE, PREDICTORS),
+    "Leave person= and predictors= out, and write what they do into your prior.",
 )
 REFUSALS = (
     POINT_FIT,
+    PENALISED_FIT,
     MARGINAL_MODEL,
     OWN_SCORE_PRIOR,
     LOG_LIKELIHOOD,

@@ -47,7 +47,7 @@ class ScorePrior:
     precision: Array
     #: What learning the prior has cost, to be taken from the ELBO when fits are compared.
     penalty: float = 0.0
-    slopes: Array | None = None  # (column of the design, factor)
+    slopes: Array | None = None  # (..., column of the design, factor): the predictors' effects
     #: With sites, the covariance of the part of a site's effects that lies along the loadings.
     site_shift: Array | None = None
 
@@ -93,7 +93,7 @@ class ScorePrior:
         return np.asarray(self.shares[0])
 
     def mean(self, design: Array) -> Array:
-        """(row, factor)."""
+        """(..., row, factor)."""
         if self.slopes is None:
             return np.zeros((len(design), len(self.precision)))
         return design @ self.slopes
@@ -163,8 +163,8 @@ class ScorePrior:
         """Ready to `declare` for the rows of a `Basis`."""
         return self
 
-    def declare(self, groups: GroupLayout, design: Array) -> list[Tensor]:
-        """Add a variable for each group of scores to the open model.
+    def declare(self, groups: GroupLayout, centre: Tensor | None) -> list[Tensor]:
+        """Add a variable for each group of scores to the open model, about any `centre` by row.
 
         Each group is normal given the earlier ones, as the blocks of `root` say.
         """
@@ -172,8 +172,8 @@ class ScorePrior:
         standardised: list[Tensor] = []
         for name, (columns, dims) in groups.items():
             mean: Tensor = np.zeros(columns.stop - columns.start)
-            if self.slopes is not None:
-                mean = design @ self.slopes[:, columns]
+            if centre is not None:
+                mean = centre[:, columns]
             if self.is_standard:
                 variables.append(pm.Normal(name, mu=mean, sigma=1, dims=dims))
                 continue
@@ -185,8 +185,8 @@ class ScorePrior:
             standardised.append((variables[-1] - mean) @ np.linalg.inv(root).T)
         return variables
 
-    def starting_values(self, scores: Array, design: Array) -> dict[str, Array]:
-        """Of any variables that `declare` adds besides the scores, which give these `scores`."""
+    def starting_values(self, scores: Array) -> dict[str, Array]:
+        """Of any further variables of `declare`, which give these `scores` about their centre."""
         return {}
 
     def lasting(self, scores: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The PyMC model's parameters: their names, priors and dimensions, and which cells are observed."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,11 +15,19 @@ from pmjive.data.prepare import Prepared
 from pmjive.data.preprocessing.design import Role
 from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.model import constants
+from pmjive.model.direct_effects import DirectPrior
 from pmjive.model.families.base import Family
 from pmjive.model.families.gaussian import GAUSSIAN
 from pmjive.model.flat import Flat
 from pmjive.model.level_priors import Basis
-from pmjive.model.names import STANDARD_RESIDUALS, STANDARD_SCORES, SUBJECT, Names, portable
+from pmjive.model.names import (
+    PREDICTOR_TERM,
+    STANDARD_RESIDUALS,
+    STANDARD_SCORES,
+    SUBJECT,
+    Names,
+    portable,
+)
 from pmjive.model.noise_priors import NormalParameters
 from pmjive.model.observation import observations_of
 from pmjive.model.outcome_terms import OutcomeTerms
@@ -48,6 +56,9 @@ class Declared:
     #: By block, where there are any: the coefficients on the covariates, and on trends and sites.
     slopes: dict[int, Tensor] = field(default_factory=dict)
     effects: dict[int, Tensor] = field(default_factory=dict)
+    #: With predictors: their effects on each group's scores, and on each block's features directly.
+    on_scores: dict[Group, Tensor] = field(default_factory=dict)
+    direct: dict[int, Tensor] = field(default_factory=dict)
     own_scores: dict[Group, Any] = field(default_factory=dict)  # the user's makers of those
     likelihoods: list[Tensor] = field(default_factory=list)  # the latent form's observed terms
 
@@ -55,6 +66,10 @@ class Declared:
     def learnt(self) -> ScorePrior | None:
         """The scores' prior, if the priors are a variational fit's."""
         return self.priors.scores if isinstance(self.priors, LearntPriors) else None
+
+    @property
+    def direct_priors(self) -> tuple[DirectPrior, ...]:
+        return self.priors.direct if isinstance(self.priors, LearntPriors) else ()
 
     @property
     def outcome_names(self) -> list[str]:
@@ -81,18 +96,20 @@ class Declared:
 
     @property
     def score_prior(self) -> ScorePrior:
-        prior = self.learnt or ScorePrior.standard(self.structure.rank)
+        """About the scores' mean, whose slopes are variables here."""
+        prior = replace(self.learnt or ScorePrior.standard(self.structure.rank), slopes=None)
         return prior.over(self._basis) if self.study else prior
 
     @cached_property
     def design(self) -> Array:
-        """(row, column): the intercept, the standardised covariates and the trend."""
-        steps = self.prepared.preprocessing
-        cohort = self.prepared.cohort
-        columns = cohort.design / steps.design.units(Role.INTERCEPT, Role.COVARIATE)
-        if steps.study is None:
-            return columns
-        return np.hstack([columns, steps.study.trends_at(cohort.need_visits())])
+        """(row, column): the intercept, the standardised covariates and predictors, the trend."""
+        return self.prepared.design_matrix()
+
+    @cached_property
+    def predictors(self) -> Array:
+        """(row, term), centred and in their own units."""
+        design = self.prepared.preprocessing.design
+        return self.design[:, design.positions(Role.PREDICTOR)] * design.units(Role.PREDICTOR)
 
     @cached_property
     def terms(self) -> Array:
@@ -124,11 +141,31 @@ class Declared:
         dims = {group: (self.subject_dim(), names.component(group)) for group in groups}
         stock = [group for group in groups if group not in self.own_scores]
         layout = {names.scores(group): (group.columns, dims[group]) for group in stock}
-        variables = dict(zip(stock, self.score_prior.declare(layout, self.design), strict=True))
+        declared = self.score_prior.declare(layout, self.score_mean())
+        variables = dict(zip(stock, declared, strict=True))
         for group, make in self.own_scores.items():
             scale = np.ones((len(self.design), group.rank))
             variables[group] = unwrapped(_made(make, names.scores(group), dims[group], scale))
         return {group: variables[group] for group in groups}
+
+    def score_mean(self) -> Tensor | None:
+        """Add any predictors' effects on the scores, and return their sum (row, component).
+
+        Without direct effects, as in maximum likelihood, their prior is flat.
+        """
+        design = self.prepared.preprocessing.design
+        if not self.predictors.size or not self.structure.rank:
+            return None
+        pm.modelcontext(None).add_coord(PREDICTOR_TERM, design.names(Role.PREDICTOR))
+        sd = constants.EFFECT_SD / design.units(Role.PREDICTOR)[:, None]
+        for group in self.structure.groups:
+            name = self.names.on_scores(group)
+            dims = PREDICTOR_TERM, self.names.component(group)
+            if self.direct_priors:
+                self.on_scores[group] = pm.Normal(name, 0, sd * np.ones(group.rank), dims=dims)
+            else:
+                self.on_scores[group] = Flat(name, dims=dims)
+        return self.predictors @ pt.concatenate(list(self.on_scores.values()), axis=1)
 
     def subject_dim(self) -> str:
         model = pm.modelcontext(None)
@@ -168,6 +205,12 @@ class Declared:
             sd = constants.SLOPE_SD * unit / steps.design.units(Role.COVARIATE)[:, None]
             self.slopes[k] = coefficients(self.names.slopes(k), sd, ("term", along))
             baseline = baseline + cohort.design[:, 1:] @ self.slopes[k]
+        if self.direct_priors:
+            model.add_coord(PREDICTOR_TERM, steps.design.names(Role.PREDICTOR))
+            scale = unit / steps.design.units(Role.PREDICTOR)[:, None]
+            dims = PREDICTOR_TERM, along
+            self.direct[k] = self.direct_priors[k].declare(self.names.direct(k), dims, scale)
+            baseline = baseline + self.predictors @ self.direct[k]
         if k in self.own and cohort.offsets is not None:
             baseline = baseline + cohort.offsets[:, k, None]
         if self.study:
@@ -296,6 +339,7 @@ def declare(
         loadings[group, k] = _made(make, names.loadings[group, k], dims, scale)
     study = priors.study if isinstance(priors, LearntPriors) else ()
     _check_study(prepared, study)
+    _check_predictors(prepared, priors)
     outcome = getattr(priors, "outcome", None) if prepared.preprocessing.outcome else None
     if prepared.preprocessing.outcome and outcome is None:
         raise ValueError("These priors have none for the outcome; use those of this model's fit.")
@@ -339,6 +383,16 @@ def _check_study(prepared: Prepared, learnt: tuple[StudyTerms, ...]) -> None:
         raise ValueError(
             "These priors were learnt with another person=, time= or site=. Use those of a fit of "
             "this model."
+        )
+
+
+def _check_predictors(prepared: Prepared, priors: Priors) -> None:
+    if not isinstance(priors, LearntPriors) or priors.loadings == "flat" == priors.noise:
+        return
+    n_learnt = len(priors.direct[0].slab) if priors.direct else 0
+    if n_learnt != len(prepared.preprocessing.design.positions(Role.PREDICTOR)):
+        raise ValueError(
+            "These priors were learnt with other predictors. Use those of a fit of this model."
         )
 
 

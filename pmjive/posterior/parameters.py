@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pmjive.model.direct_effects import DirectPrior
 from pmjive.model.level_priors import Residuals
 from pmjive.model.loading_priors import LoadingPrior, SparseLoadingPrior
 from pmjive.model.noise_priors import NoisePrior, NormalParameters
@@ -42,6 +43,26 @@ class SiteEffects:
         return cls(mean, np.zeros((n_sites, 0)), 0 * prior_mean, prior_mean, prior_variance)
 
 
+@dataclass(frozen=True, eq=False)
+class DirectEffects:
+    """What a variational fit has learnt of one block's coefficients on the predictors.
+
+    Each is a small part, whose normal prior is the block's own, plus a *large* part that is
+    mostly zero. The arrays are (feature, term) unless they say otherwise.
+    """
+
+    columns: Array  # (term): their positions in the design
+    slab: Array  # (term): as in `DirectPrior`
+    wide: Array  # (term)
+    large: Array  # the posterior mean of the large part
+    large_variance: Array
+    divergence: float  # of the large parts from their prior
+    error: Array  # the variance of a total effect's least-squares estimate, given the scores
+    weight: Array  # the precision with which that estimate tells of the effects on the scores
+    #: What a total effect's variance has beyond the sampling error of the effects on the scores.
+    added_variance: Array
+
+
 class Widening(NamedTuple):
     """Factors on the parts of a Gaussian prediction's variance; docs/method.md has the reasons."""
 
@@ -64,6 +85,7 @@ class BlockPosterior:
     prior: LoadingPrior
     information: Array  # (feature): the precision that all rows give a loading
     sites: SiteEffects | None = None
+    direct: DirectEffects | None = None
     #: Of a variational fit: the prior of the noise or of `own`, and the shape (feature) of the
     #: precision's gamma distribution; and if it is sparse, the rates (feature, regressor).
     noise_prior: NoisePrior | NormalParameters | None = None
@@ -109,6 +131,26 @@ class BlockPosterior:
         if self.noise_shape is None:
             return 1 / self.precision
         return 1 / self.precision / (1 - 1 / self.noise_shape)
+
+    @property
+    def direct_prior(self) -> DirectPrior:
+        assert self.direct is not None
+        narrow = self.prior.variance[self.direct.columns]
+        return DirectPrior(self.direct.slab, narrow, self.direct.wide)
+
+    @cached_property
+    def centre(self) -> Array:
+        """(feature, regressor): about which the coefficients have their `prior`."""
+        centre = np.zeros(self.mean.shape)
+        if self.direct is not None:
+            centre[:, self.direct.columns] = self.direct.large
+        return centre
+
+    def centred(self) -> "BlockPosterior":
+        """Of the coefficients less their `centre`."""
+        if self.direct is None:
+            return self
+        return replace(self, mean=self.mean - self.centre, direct=None)
 
     def need_sites(self) -> SiteEffects:
         assert self.sites is not None
@@ -332,7 +374,10 @@ class ParameterPosterior:
         """Some of a mixture's draws, or one."""
         blocks = tuple(block.draws(chosen) for block in self.blocks)
         basis = None if self.basis is None else self.basis[chosen]
-        return ParameterPosterior(blocks, self.n_terms, self.prior, basis)
+        prior = self.prior
+        if prior.slopes is not None:
+            prior = replace(prior, slopes=prior.slopes[chosen])
+        return ParameterPosterior(blocks, self.n_terms, prior, basis)
 
     def drawn(self, rng: np.random.Generator) -> "ParameterPosterior":
         """A draw of the coefficients from a posterior that is no mixture, as a point estimate."""

@@ -47,6 +47,7 @@ def select_ranks(
     noise: Any = _ISOTROPIC,
     scale: bool = False,
     covariates: pd.DataFrame | None = None,
+    predictors: pd.DataFrame | None = None,
     family: Any = "gaussian",
     exposure: Any = None,
     person: Any = None,
@@ -61,11 +62,11 @@ def select_ranks(
 
     Parameters
     ----------
-    blocks, noise, scale, covariates, family, exposure, person, time, site
-        As for `ProJIVE`; give the model the same. With another family, people or sites, the noise
-        is by default pooled, and the search is the variational one, which also keeps the components
-        that stand above the edge of noise. The scree and the two tests are then of the residuals of
-        a fit without components, less a part of each person's mean.
+    blocks, noise, scale, covariates, predictors, family, exposure, person, time, site
+        As for `ProJIVE`; give the model the same. With another family, people, sites or
+        predictors, the noise is by default pooled, and the search is the variational one, which
+        also keeps the components that stand above the edge of noise. The scree and the two tests
+        are then of the residuals of a fit without components, less a part of each person's mean.
     method : {"edge", "bic", "aic", "cv", "permutation", "ajive"}
         The first four search over all ranks. "edge" keeps a component if it raises the likelihood
         by more than it could from pure noise; "cv" is five-fold cross-validation. The last two take
@@ -108,7 +109,7 @@ def select_ranks(
     named = model_blocks(blocks)
     families = standard.read(family, list(named))
     design = {"person": person, "time": time, "site": site}
-    by_likelihood = not families and all(given is None for given in design.values())
+    by_likelihood = not families and all(given is None for given in (*design.values(), predictors))
     if by_likelihood and "pooled" in noise_models(noise, list(named)):
         raise ValueError(
             "select_ranks compares likelihoods, which have no pooled noise. Use noise='diagonal', "
@@ -120,6 +121,7 @@ def select_ranks(
         noise="pooled" if isinstance(noise, Unstated) and not by_likelihood else noise,
         scale=scale,
         covariates=covariates,
+        predictors=predictors,
         families=families,
         exposure=exposure,
         design=design,

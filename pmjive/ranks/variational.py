@@ -1,4 +1,4 @@
-"""Ranks for a model whose likelihood cannot be searched: one with families, people or sites."""
+"""Ranks where the likelihood cannot be searched: with families, people, sites or predictors."""
 
 from collections import Counter
 

@@ -35,7 +35,8 @@ def without_labels(fit: Result, variables: Any) -> Callable[[str], str]:
     steps = fit._state.preprocessing
     names = [*steps.names, *state.structure.components, *NAMED, *NOISE_MODELS, *_OWN_WORDS]
     names += [x for labels in steps.all_features for x in labels]
-    names += [x.name for x in steps.encoding] + list(steps.outcome.names if steps.outcome else ())
+    names += [x.name for x in (*steps.encoding, *steps.predictors)]
+    names += list(steps.outcome.names if steps.outcome else ())
     names += list(variables.columns) if isinstance(variables, pd.DataFrame) else []
     names += [variables.name] if isinstance(variables, pd.Series) else []
     labels = [] if state.subjects is None or not state.subjects.labelled else state.subjects.labels

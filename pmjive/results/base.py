@@ -23,7 +23,7 @@ from pmjive.estimates.labels import by_block, labelled, loadings_by_block, with_
 from pmjive.estimates.records import FitRecord
 from pmjive.estimates.state import State
 from pmjive.model import refusals
-from pmjive.results import cohorts, outcomes, tables
+from pmjive.results import cohorts, effects, outcomes, tables
 from pmjive.storage import files
 from pmjive.support.display import Displayed, Summary
 from pmjive.support.messages import (
@@ -123,6 +123,35 @@ class Result(Displayed):
         return cohorts.variance_by_level(self._state)
 
     @property
+    def effects(self) -> xr.Dataset:
+        """The predictors' effects on the scores.
+
+        An effect is in standard deviations of the component given the predictors, for one unit of
+        the predictor, or against its first level. With `time`, a term is the effect at baseline,
+        and ``"term:time"`` that on the change in one unit of time.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `sd` and `p_value`, (term, component). `group_p_value`, (term, group), tests
+            all of a group's components at once, and does not depend on their rotation. `explained`,
+            (component), is the predictors' share of its variance. No p-value is corrected for the
+            number of tests. A posterior gives its draws' means and spreads, and the p-values of a
+            normal distribution with those.
+        """
+        return effects.on_scores(self._state)
+
+    @property
+    def feature_effects(self) -> dict[BlockName, xr.Dataset]:
+        """By block, the predictors' effects on each feature: `estimate` and `sd`, (term, feature).
+
+        They are in the feature's own units, or on the scale of its linear predictor. Each is the
+        effect through the scores plus a direct effect, which a learnt prior shrinks. Maximum
+        likelihood has no direct effects.
+        """
+        return effects.on_features(self._state)
+
+    @property
     def outcome_sources(self) -> xr.DataArray:
         """Where the outcome's explained part lies, (group), as shares that sum to 1.
 
@@ -185,8 +214,8 @@ class Result(Displayed):
         """The covariance that the model implies between two blocks' features.
 
         It is on the preprocessed scale, as the loadings are, and on the scale of the linear
-        predictor for other families. It leaves out what covariates, trends and sites explain, and
-        does not depend on how the components are oriented.
+        predictor for other families. It leaves out what the design and the predictors explain,
+        and does not depend on how the components are oriented.
 
         Parameters
         ----------
@@ -209,6 +238,7 @@ class Result(Displayed):
         blocks: Any,
         *,
         covariates: pd.DataFrame | None = None,
+        predictors: pd.DataFrame | None = None,
         exposure: Any = None,
         person: Any = None,
         time: Any = None,
@@ -220,8 +250,8 @@ class Result(Displayed):
         ----------
         blocks : dict
             As for `ProJIVE`, in the user's units. Cells may be missing; columns match by name.
-        covariates : DataFrame, optional
-            These subjects' covariates, if the model had any.
+        covariates, predictors : DataFrame, optional
+            These subjects', if the model had any.
         exposure : dict, optional
             These subjects' exposures, for count blocks that were given some.
         person, time, site : optional
@@ -237,7 +267,7 @@ class Result(Displayed):
         """
         state = self._state
         visits = {"person": person, "time": time, "site": site}
-        cohort = self._new(blocks, covariates, "transform", None, exposure, visits)
+        cohort = self._new(blocks, covariates, "transform", None, exposure, visits, predictors)
         moments = prediction.scores(state, with_history(cohort, state.cohort))[:2]
         mean, sd = (x[: len(cohort.subjects)] for x in moments)
         return xr.Dataset(
@@ -253,6 +283,7 @@ class Result(Displayed):
         target: BlockName,
         *,
         covariates: pd.DataFrame | None = None,
+        predictors: pd.DataFrame | None = None,
         exposure: Any = None,
         person: Any = None,
         time: Any = None,
@@ -262,7 +293,7 @@ class Result(Displayed):
 
         Parameters
         ----------
-        blocks, covariates, exposure, person, time, site
+        blocks, covariates, predictors, exposure, person, time, site
             As for `transform`. If `blocks` holds the target, that entry is not read. Counts are
             predicted at the target's exposure if one is given, and else at the typical one.
         target : str or int
@@ -276,7 +307,7 @@ class Result(Displayed):
         """
         k = block_position(target, self.blocks, "target")
         visits = {"person": person, "time": time, "site": site}
-        cohort = self._new(blocks, covariates, "predict", k, exposure, visits)
+        cohort = self._new(blocks, covariates, "predict", k, exposure, visits, predictors)
         return tables.cells(self._state, cohort, k, with_history(cohort, self._state.cohort))
 
     def predict_outcome(
@@ -285,6 +316,7 @@ class Result(Displayed):
         times: Any = None,
         *,
         covariates: pd.DataFrame | None = None,
+        predictors: pd.DataFrame | None = None,
         exposure: Any = None,
         person: Any = None,
         time: Any = None,
@@ -296,7 +328,7 @@ class Result(Displayed):
 
         Parameters
         ----------
-        blocks, covariates, exposure, person, time, site
+        blocks, covariates, predictors, exposure, person, time, site
             As for `transform`.
         times : list, optional
             For a survival outcome, the times at which to give the chance of no event so far. They
@@ -313,16 +345,20 @@ class Result(Displayed):
         visits = {"person": person, "time": time, "site": site}
         state.need_outcome("predict_outcome")
         labels, numbers = outcomes.checked_times(state, times)
-        cohort = self._new(blocks, covariates, "predict_outcome", None, exposure, visits)
+        cohort = self._new(
+            blocks, covariates, "predict_outcome", None, exposure, visits, predictors
+        )
         arrays = outcome.predicted(state, with_history(cohort, state.cohort), numbers)
         return outcomes.dataset(state, arrays, cohort.subjects, labels)
 
-    def forecast(self, times: Any, target: BlockName | None = None) -> xr.Dataset:
+    def forecast(
+        self, times: Any, target: BlockName | None = None, *, predictors: pd.DataFrame | None = None
+    ) -> xr.Dataset:
         """Predict each fitted person's visit at these times, from all of that person's data.
 
-        The visit is taken to have the site and the covariates of the person's last one, and counts
-        the typical exposure. A covariate that runs with time, such as age, runs on. For other
-        values, `predict` rows that have them.
+        The visit is taken to have the site, the covariates and the predictors of the person's last
+        one, and counts the typical exposure. A column that runs with time, such as age, runs on.
+        For other values, `predict` rows that have them.
 
         Parameters
         ----------
@@ -330,6 +366,8 @@ class Result(Displayed):
             Of the same kind and in the same unit as the model's `time`.
         target : str or int, optional
             A block, in the user's units. By default the scores, which leave out everyone's trend.
+        predictors : DataFrame, optional
+            By person, their values at those visits. The earlier visits keep their own.
 
         Returns
         -------
@@ -339,9 +377,8 @@ class Result(Displayed):
         """
         self._need_argument("forecast", "time")
         k = None if target is None else block_position(target, self.blocks, "target")
-        return cohorts.forecast(
-            self._state, self._own("forecast", [] if k is None else [k]), times, k
-        )
+        cohort = self._own("forecast", [] if k is None else [k])
+        return cohorts.forecast(self._state, cohort, times, k, predictors)
 
     def reconstruct(self, block: BlockName) -> xr.Dataset:
         """A new measurement of each of the fitted subjects' cells, given all of their data.
@@ -371,7 +408,12 @@ class Result(Displayed):
         return tables.log_densities(self._state, self._own("log_density", list(given)), given)
 
     def subject_log_likelihood(
-        self, blocks: Any = None, *, covariates: pd.DataFrame | None = None, site: Any = None
+        self,
+        blocks: Any = None,
+        *,
+        covariates: pd.DataFrame | None = None,
+        predictors: pd.DataFrame | None = None,
+        site: Any = None,
     ) -> xr.DataArray:
         """Each subject's log density of its observed cells, on the preprocessed scale.
 
@@ -383,7 +425,9 @@ class Result(Displayed):
         if blocks is None or state.reweighted or not state.preprocessing.closed_form:
             self._need_densities(what)
         if blocks is not None:
-            cohort = self._new(blocks, covariates, what, visits={"site": site})
+            cohort = self._new(
+                blocks, covariates, what, visits={"site": site}, predictors=predictors
+            )
             if cohort.n_sites > len(state.site_sizes):
                 new = cohort.need_visits().sites[len(state.site_sizes) :]
                 raise ValueError(
@@ -392,7 +436,11 @@ class Result(Displayed):
                 )
             values = prediction.scores(state, cohort, density=True)[2]
             return labelled(values, "log_likelihood", subject=cohort.subjects)
-        for name, given in (("covariates", covariates), ("sites", site)):
+        for name, given in {
+            "covariates": covariates,
+            "predictors": predictors,
+            "sites": site,
+        }.items():
             if given is not None:
                 warn(f"{name} go with blocks; the fitted subjects keep their own.", DataWarning)
         subjects = state.need_subjects(what)
@@ -431,9 +479,9 @@ class Result(Displayed):
         """Compare the data with replicates from the model that have the same missing pattern.
 
         A posterior replicates from its draws. A maximum-likelihood fit replicates from its
-        estimates and refits each time (a parametric bootstrap); a penalised fit, or one with sites,
-        is not refitted. A variational fit replicates from its posterior, and judges any family by
-        its randomised quantile residuals.
+        estimates and refits each time (a parametric bootstrap); a penalised fit, or one with sites
+        or predictors, is not refitted. A variational fit replicates from its posterior, and judges
+        any family by its randomised quantile residuals.
 
         Parameters
         ----------
@@ -456,7 +504,7 @@ class Result(Displayed):
         is_maximum &= not self._state.posterior.variational
         return predictive.predictive_check(
             self._state,
-            refit=is_maximum and self._state.preprocessing.summarisable,
+            refit=is_maximum and self._state.preprocessing.design.is_removed,
             n_replicates=check_integer("replicates", replicates, 40),
             statistics={} if statistics is None else statistics,
             keep=check_flag("keep_replicates", keep_replicates),
@@ -474,7 +522,7 @@ class Result(Displayed):
         ----------
         path : str or Path
         include_subjects : bool, default True
-            The file holds the subjects' labels, **measurements**, covariates and scores. Pass
+            The file holds the subjects' labels, **measurements**, design and scores. Pass
             False to leave all of these out; `transform` and `predict` still work.
         """
         check_flag("include_subjects", include_subjects)
@@ -521,8 +569,10 @@ class Result(Displayed):
         target: int | None = None,
         exposure: Any = None,
         visits: Mapping[str, Any] | None = None,
+        predictors: Any = None,
     ) -> Cohort:
-        cohort = new_cohort(blocks, covariates, self._state.preprocessing, target, exposure, visits)
+        steps = self._state.preprocessing
+        cohort = new_cohort(blocks, covariates, steps, target, exposure, visits, predictors)
         used = [k for k, matrix in enumerate(cohort.matrices) if matrix is not None or k == target]
         self._need_gaussian(what, used)
         state = self._state

@@ -11,7 +11,7 @@ from pmjive.estimates.labels import labelled, labelled_along
 from pmjive.estimates.prediction import Predictor
 from pmjive.estimates.state import State
 from pmjive.estimates.variational import design_variables
-from pmjive.model.names import OBSERVATIONS, SUBJECT, Names, portable
+from pmjive.model.names import OBSERVATIONS, PREDICTOR_TERM, SUBJECT, Names, portable
 from pmjive.model.study_terms import STUDY_TERM
 from pmjive.model.variables import coordinates, stacked_features
 from pmjive.support import memory
@@ -125,21 +125,29 @@ def _variables(state: State) -> xr.Dataset:
         if not np.isnan(shares[..., k, :]).any():
             label = name.replace("loadings", "variance_explained", 1)
             variables[label] = shares[..., k, group.columns], names.component(group)
-    if state.site_sizes and not state.n_chains:  # a posterior has them among its other variables
-        coords |= {"term": steps.terms, STUDY_TERM: steps.design.names(Role.TREND, Role.SITE)}
-        estimates = design_variables(state)
-        for k in range(len(steps.slices)):
+    if (state.site_sizes or steps.predictors) and not state.n_chains:
+        # A posterior has these among its other variables.
+        coords |= {"term": steps.terms, PREDICTOR_TERM: steps.design.names(Role.PREDICTOR)}
+        coords[STUDY_TERM] = steps.design.names(Role.TREND, Role.SITE)
+        dims: dict[str, tuple[str, ...]] = {
+            names.on_scores(g): (PREDICTOR_TERM, names.component(g)) for g in structure.groups
+        }
+        for k, block in enumerate(state.posterior.blocks):
             along = names.feature(k)
-            variables[names.mean(k)] = estimates[names.mean(k)], along
-            variables[names.effects(k)] = estimates[names.effects(k)], STUDY_TERM, along
-            if steps.terms:
-                variables[names.slopes(k)] = estimates[names.slopes(k)], "term", along
+            dims[names.mean(k)] = (along,)
+            dims[names.effects(k)] = STUDY_TERM, along
+            dims[names.slopes(k)] = "term", along
+            if block.direct is not None:
+                dims[names.direct(k)] = PREDICTOR_TERM, along
+        for name, values in design_variables(state).items():
+            if name in dims and values.size:
+                variables[name] = values, *dims[name]
     if state.subjects is not None:
         coords[SUBJECT] = portable(state.subjects.labels)
         scores = np.asarray(state.subjects.scores)
         for group in structure.groups:
-            dims = SUBJECT, names.component(group)
-            variables[names.scores(group)] = scores[..., group.columns], *dims
+            of_group = scores[..., group.columns]
+            variables[names.scores(group)] = of_group, SUBJECT, names.component(group)
     return xr.Dataset(
         {
             name: labelled_along(_by_draw(state, values), {dim: coords[dim] for dim in dims})

@@ -12,16 +12,18 @@ from pmjive.checks.resampling import Resampler
 from pmjive.components import orientation
 from pmjive.components.parameters import Parameters
 from pmjive.components.structure import Group, block_position
+from pmjive.data.prepare import Prepared
 from pmjive.data.preprocessing.row_data import RowReader
 from pmjive.data.subjects import clusters as clustering
 from pmjive.engine.data import Data
 from pmjive.estimates import doubts, prediction
+from pmjive.estimates.effects import with_effects
 from pmjive.estimates.labels import labelled
 from pmjive.estimates.outcome import with_outcome
 from pmjive.estimates.records import FitRecord
 from pmjive.estimates.state import State, Subjects
 from pmjive.model.priors import Priors, checked
-from pmjive.results import describe, export, outcomes, sampling
+from pmjive.results import describe, effects, export, outcomes, sampling
 from pmjive.results.base import Result
 from pmjive.results.intervals import Intervals, intervals
 from pmjive.results.posterior import Posterior
@@ -66,9 +68,14 @@ class Fit(Result):
 
     @property
     def n_parameters(self) -> int:
-        """Loadings, less each group's rotation, and noise variances; means are not counted."""
+        """Loadings, less each group's rotation, noise variances, and any effects on the scores.
+
+        Means are not counted.
+        """
         state = self._state
-        return state.structure.n_parameters(state.preprocessing.n_features, state.isotropic)
+        n_effects = 0 if state.effects is None else state.effects.estimate.size
+        n_features = state.preprocessing.n_features
+        return state.structure.n_parameters(n_features, state.isotropic) + n_effects
 
     @property
     def aic(self) -> float:
@@ -141,7 +148,7 @@ class Fit(Result):
         -------
         Dataset
             (subject, feature): ``data = joint + partial + individual + residual``, where `data`
-            has its fitted mean removed, with any trend and site effects.
+            has its fitted mean removed, with any trend, site effects and direct effects.
             `data` and `residual` are NaN where a cell is missing.
         """
         state = self._state
@@ -154,7 +161,7 @@ class Fit(Result):
         part = state.preprocessing.slices[k]
         subjects = state.need_subjects("decompose")
         data = state.values("decompose")[:, part] - state.parameters.mean[part]
-        if state.preprocessing.design.arguments:
+        if not state.preprocessing.design.is_removed:
             cohort = state.need_cohort("decompose")
             rows = RowReader.of(state.preprocessing, state.unit, cohort).read(cohort.whole())
             fixed = state.posterior.blocks[k].fixed_part(rows.design, rows.site)
@@ -312,7 +319,7 @@ class Fit(Result):
         if record.log_prior is None:  # a prior may switch components off on purpose
             warnings += self.identifiability.warnings
         title = f"ProJIVE fit ({kind}, {_SOLVERS[record.method]})"
-        notes = outcomes.notes(state) + describe.gaps(state)
+        notes = effects.notes(state) + outcomes.notes(state) + describe.gaps(state)
         if state.pooled and record.log_prior is None:
             state = replace(state, pooled=())
             notes.append("Maximum likelihood has no prior to pool the noise by, so it is diagonal.")
@@ -329,9 +336,10 @@ class Fit(Result):
             return object.__getattribute__(self, name)
 
 
-def finished(state: State, availability: Array, data: Data | None = None) -> State:
-    """Any solver's state, with its subjects' scores and with its outcome's regression."""
-    return with_outcome(scored(state, availability, "fit", data))
+def finished(state: State, prepared: Prepared, data: Data | None = None) -> State:
+    """Any solver's state, with its subjects' scores, its effects and its outcome's regression."""
+    state = scored(state, prepared.availability, "fit", data)
+    return with_outcome(with_effects(state, prepared, data))
 
 
 def not_converged(fit: Fit) -> str | None:

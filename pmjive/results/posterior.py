@@ -13,7 +13,7 @@ from pmjive.estimates import convergence, doubts
 from pmjive.estimates.records import SamplingRecord
 from pmjive.estimates.state import State
 from pmjive.model.names import DRAW
-from pmjive.results import describe, export, outcomes
+from pmjive.results import describe, effects, export, outcomes
 from pmjive.results.base import Result
 from pmjive.results.intervals import Intervals, intervals
 from pmjive.support import memory
@@ -198,7 +198,7 @@ class Posterior(Result):
             title,
             facts,
             describe.block_table(state),
-            outcomes.notes(state) + describe.gaps(state),
+            effects.notes(state) + outcomes.notes(state) + describe.gaps(state),
             warnings,
         )
 

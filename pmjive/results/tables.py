@@ -28,8 +28,8 @@ def preprocessing(state: State, k: int) -> xr.Dataset:
     labels = steps.all_features[k]
     coefficients = steps.coefficients[:, part].copy()
     kept = steps.kept[part]
-    if steps.design.arguments and k not in steps.codings:
-        # Least squares knew nothing of people, times and sites; the model has corrected it.
+    if not steps.design.is_removed and k not in steps.codings:
+        # Least squares knew nothing of the rest of the design; the model has corrected it.
         coefficients[1:, kept] += _on_covariates(state, k)[1:] * steps.scale[part][kept]
     return _regression(state, coefficients, labels).assign(
         scale=labelled(steps.scale[part], feature=labels),

@@ -14,7 +14,7 @@ from pmjive.estimates.records import FitRecord
 from pmjive.model import refusals
 from pmjive.model.loading_priors import LoadingPrior
 from pmjive.model.priors import Priors
-from pmjive.results import describe, outcomes
+from pmjive.results import describe, effects, outcomes
 from pmjive.results.fit import Fit, at_floor, finished, not_converged
 from pmjive.solvers.variational.solve import VariationalSolution
 from pmjive.support.display import Summary
@@ -95,7 +95,7 @@ class VariationalFit(Fit):
         """What is printed for this fit, as text or, in a notebook, as HTML."""
         state = self._state
         record = self._record
-        facts = [*describe.finding(state), *outcomes.notes(state)]
+        facts = [*describe.finding(state), *effects.notes(state), *outcomes.notes(state)]
         solver = (
             f"ELBO {self.elbo:,.1f}; {'converged' if self.converged else 'NOT converged'} in "
             f"{count(self.n_iter, 'iteration')}"
@@ -129,10 +129,10 @@ def make_variational(
     log_prior = None
     if given is not None:
         blocks = solution.posterior.blocks
-        log_prior = sum(block.prior.bound(block).log_density for block in blocks)
+        log_prior = sum(block.prior.bound(block.centred()).log_density for block in blocks)
         plain = [replace(block, prior=LoadingPrior(block.prior.variance)) for block in blocks]
         solution = replace(solution, posterior=solution.posterior.with_blocks(plain))
-    state = finished(variational.state_of(prepared, solution), prepared.availability, solution.data)
+    state = finished(variational.state_of(prepared, solution), prepared, solution.data)
     steps = prepared.preprocessing
     gaussian = ~np.isin(steps.block, list(steps.codings))
     record = FitRecord(

@@ -13,7 +13,7 @@ from pmjive.components.structure import Group, Structure, noise_models, per_bloc
 from pmjive.data.reading.tables import named_blocks
 from pmjive.estimates.labels import by_block, labelled, with_components
 from pmjive.model.families import standard
-from pmjive.simulation import outcomes
+from pmjive.simulation import outcomes, trial
 from pmjive.simulation.observing import observe
 from pmjive.simulation.visits import Schedule
 from pmjive.support.messages import check_choice, check_fraction, check_integer, generator, quote
@@ -38,8 +38,8 @@ class Simulation:
     noise_variance : dict of DataArray (feature)
     ranks : dict
         The three rank arguments, for ``ProJIVE(simulation.blocks, **simulation.ranks)``.
-    design : dict of Series
-        `person`, `time` and `site`, as far as there are visits or sites, for
+    design : dict
+        `person`, `time` and `site`, as far as there are visits or sites, and any `predictors`, for
         ``ProJIVE(simulation.blocks, **simulation.design)``.
     outcome : Series, Survival or None
     """
@@ -50,7 +50,7 @@ class Simulation:
     loadings: dict[BlockName, xr.DataArray]
     noise_variance: dict[BlockName, xr.DataArray]
     ranks: dict[str, Any]
-    design: dict[str, pd.Series] = field(default_factory=dict)
+    design: dict[str, Any] = field(default_factory=dict)
     outcome: Any = None
 
     def __repr__(self) -> str:
@@ -77,6 +77,8 @@ def simulate(
     visits: int = 1,
     sites: int = 1,
     level_shares: Any = (0.5, 0.25, 0.25),
+    effect: float | None = None,
+    effect_on_change: float | None = None,
     outcome: str | None = None,
     outcome_source: str = "joint",
     outcome_share: float = 0.5,
@@ -119,6 +121,10 @@ def simulate(
         With visits, the shares of a score or of the noise that are stable in a person, that change
         linearly over time, and that belong to one visit. A dict gives them for any of "joint",
         "partial", "individual" and "noise".
+    effect, effect_on_change : float, optional
+        With either, half of the people are at random in the "treated" arm of the predictor "arm",
+        and the rest in "control". The first component is then higher in them by `effect`, and with
+        visits rises faster by `effect_on_change` in each unit of time. The shares leave that out.
     outcome : {"number", "binary", "classes", "ordered", "survival"}, optional
         Also draw an outcome, one for each person. Survival has a Weibull hazard, and about a third
         of it is censored.
@@ -173,6 +179,9 @@ def simulate(
         shapes.append(((np.sign(raw) if loadings == "rademacher" else raw) * weights) @ mixing)
         variances.append(np.ones(p) if model == "isotropic" else 3 ** rng.uniform(-1, 1, p))
     result = assemble(structure, true_scores, shapes, variances, shares, rng, schedule)
+    if effect is not None or effect_on_change is not None:
+        time = np.zeros((n, 1)) if schedule is None else schedule.time
+        trial.add_effects(result, time, effect, effect_on_change, rng)
     families = standard.read(family, names)
     if schedule is None:
         for k, each in families.items():

@@ -34,6 +34,7 @@ class Terms(NamedTuple):
 
     slopes: Array  # (feature, covariate's term), for the design's standardised columns
     effects: Array  # (feature, site), with the intercept in them
+    through_scores: Array | None = None  # (feature, predictor's term): ``W Gamma'``
 
 
 class SiteSolution(NamedTuple):
@@ -151,7 +152,9 @@ class _SiteData:
             left = self.less(terms)
             scores = score(centred, with_scales(left, regression.site, self.site_noise)).mean[0]
             parts = zip(
-                regression.fitted(left - scores @ loadings.T), of_scores.fitted(scores), strict=True
+                regression.fitted(left - scores @ loadings.T)[:2],
+                of_scores.fitted(scores)[:2],
+                strict=True,
             )
             moves = [direct + loadings @ through_scores for direct, through_scores in parts]
             terms = Terms(terms.slopes + moves[0], terms.effects + moves[1])

@@ -4,6 +4,7 @@ One reader serves every format: what a file lacks takes the value that it implic
 `format_2` and `format_3` convert what has changed.
 """
 
+from collections.abc import Iterable
 from dataclasses import fields, replace
 from typing import Any
 
@@ -21,7 +22,7 @@ from pmjive.data.subjects.cohort import Cohort
 from pmjive.estimates.records import FitRecord, SamplingRecord
 from pmjive.estimates.state import State, Subjects, n_chains_of, posterior_at
 from pmjive.model.names import BLOCK, CHAIN, COMPONENT, DRAW, FEATURE, GROUP, SUBJECT
-from pmjive.storage import format_2, format_3, measurements, outcomes, posteriors, studies
+from pmjive.storage import effects, format_2, format_3, measurements, outcomes, posteriors, studies
 from pmjive.storage import label_codec as codec
 
 _INPUT = "input_feature"
@@ -40,6 +41,7 @@ def pack(state: State, record: Record, include_subjects: bool) -> tuple[xr.Datas
     posteriors.pack(variables, metadata, state)
     studies.pack(variables, metadata, state)
     outcomes.pack(variables, metadata, state)
+    effects.pack(variables, state)
     return xr.Dataset(variables).set_coords([GROUP, "feature_block", "input_block"]), metadata
 
 
@@ -52,7 +54,7 @@ def unpack(dataset: xr.Dataset, metadata: Parts, version: int) -> tuple[State, R
     if version < 4:
         arrays = format_3.upgraded(arrays, state, reported)
         reported = replace(reported, noise=arrays["noise_variance"])
-    state = posteriors.unpack(state, arrays, metadata, reported)
+    state = effects.unpack(posteriors.unpack(state, arrays, metadata, reported), arrays)
     return outcomes.unpack(state, arrays, metadata), _record(dataset, metadata)
 
 
@@ -99,10 +101,8 @@ def _model_parts(state: State) -> tuple[Parts, Parts]:
             for k, name in enumerate(steps.names)
         ],
         "groups": [{"blocks": group.blocks, "rank": group.rank} for group in structure.groups],
-        "covariates": [
-            vars(each) | {"name": codec.encode(each.name), "levels": codec.encode(each.levels)}
-            for each in steps.encoding
-        ],
+        "covariates": _encoded(steps.encoding),
+        "predictors": _encoded(steps.predictors),
         "unseen": steps.unseen,
         "suggested": steps.suggested,
         "scaled": steps.scaled,
@@ -111,6 +111,19 @@ def _model_parts(state: State) -> tuple[Parts, Parts]:
         "reweighted": state.reweighted,
     }
     return variables, metadata
+
+
+def _encoded(encoding: tuple[Covariate, ...]) -> list[Parts]:
+    return [
+        vars(each) | {"name": codec.encode(each.name), "levels": codec.encode(each.levels)}
+        for each in encoding
+    ]
+
+
+def _decoded(entries: Iterable[Parts]) -> tuple[Covariate, ...]:
+    return tuple(
+        Covariate(**{key: codec.decode(value) for key, value in each.items()}) for each in entries
+    )
 
 
 def _add_subjects(variables: Parts, metadata: Parts, state: State, subjects: Subjects) -> None:
@@ -173,10 +186,8 @@ def _state(dataset: xr.Dataset, metadata: Parts, reported: Parameters) -> State:
             for part, block in zip(slices, blocks, strict=True)
         ),
         named=tuple(block["named"] for block in blocks),
-        encoding=tuple(
-            Covariate(**{key: codec.decode(value) for key, value in each.items()})
-            for each in metadata["covariates"]
-        ),
+        encoding=_decoded(metadata["covariates"]),
+        predictors=_decoded(metadata.get("predictors", ())),
         unseen=tuple(Unseen(*each) for each in metadata.get("unseen", ())),
         codings=posteriors.codings(metadata),
         suggested=tuple(metadata.get("suggested", ())),

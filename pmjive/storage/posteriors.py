@@ -14,7 +14,13 @@ from pmjive.model.level_priors import RepeatedScores, Residuals
 from pmjive.model.loading_priors import LoadingPrior, SparseLoadingPrior
 from pmjive.model.noise_priors import GammaNoise, InverseGammaNoise, NormalParameters
 from pmjive.model.score_priors import ScorePrior
-from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior, SiteEffects, Widening
+from pmjive.posterior.parameters import (
+    BlockPosterior,
+    DirectEffects,
+    ParameterPosterior,
+    SiteEffects,
+    Widening,
+)
 from pmjive.solvers.variational.sharing import Sharing
 from pmjive.storage import label_codec as codec
 
@@ -77,6 +83,20 @@ _PARTS: dict[type, tuple[str, Layout]] = {
             "site_prior_variance": ("", "prior_variance"),
         },
     ),
+    DirectEffects: (
+        "direct",
+        {
+            "direct_position": ("predictor_term", "columns"),
+            "direct_slab_probability": ("predictor_term", "slab"),
+            "direct_slab_variance": ("predictor_term", "wide"),
+            "direct_large_mean": ("feature predictor_term", "large"),
+            "direct_large_variance": ("feature predictor_term", "large_variance"),
+            "direct_divergence": ("", "divergence"),
+            "total_effect_error": ("feature predictor_term", "error"),
+            "total_effect_weight": ("feature predictor_term", "weight"),
+            "total_effect_added_variance": ("feature predictor_term", "added_variance"),
+        },
+    ),
     Widening: (
         "widening",
         {
@@ -111,7 +131,8 @@ def pack(variables: Parts, metadata: Parts, state: State) -> None:
     posterior = state.posterior
     layout = _SCORES | _SCORE_PRIORS.get(type(posterior.prior), {})
     _add(variables, "", layout, posterior.prior)
-    if posterior.basis is None and state.preprocessing.summarisable:
+    steps = state.preprocessing
+    if posterior.basis is None and steps.summarisable and steps.design.is_removed:
         return  # the reported parameters are all that there is
     variables["unit"] = "feature", state.unit
     variables["factor_basis"] = _with_draws(["factor", "component"], posterior.change)

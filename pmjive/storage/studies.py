@@ -33,6 +33,7 @@ def pack(variables: Parts, metadata: Parts, state: State) -> None:
         "repeated": study.repeated,
         "time_format": study.time_format,
         "first_year": study.first_year,
+        "baseline": study.baseline,
         "sites": codec.encode(tuple(study.sites)),
         "site_sizes": state.site_sizes,
         "block_people": state.block_people,
@@ -67,6 +68,7 @@ def unpack(state: State, dataset: xr.Dataset, metadata: Parts) -> State:
         course,
         **arrays,
         first_year=plain.get("first_year"),
+        baseline=plain.get("baseline"),
     )
     if cohort is not None:
         people = plain_index(codec.from_variable(dataset["person"]))

@@ -29,7 +29,7 @@ class Refit(NamedTuple):
     converged: bool
     #: Of the held-out subjects, if there are any.
     scores: Array  # (subject, component)
-    alone: Array  # (block, subject, component): from each block by itself
+    alone: Array  # (block, subject, component): from each block by itself, given any predictors
     losses: Array  # (2, subject, block): predicted from the other blocks, and from none
     #: The outcome's predictions: from all blocks, from each alone, and from none.
     outcome: tuple[dict[str, Array], ...] = ()
@@ -110,6 +110,8 @@ def _held_out(state: State, cohort: Cohort, counted: Array) -> list[Array]:
         return np.asarray(prediction.scores(state, cohort.only(chosen))[0])
 
     alone = np.array([scores([k]) for k in blocks])
+    if state.preprocessing.predictors:  # which would make any two blocks' scores agree
+        alone -= scores([])
     losses = [_losses(state, cohort, k, counted) for k in blocks]
     return [scores(list(blocks)), alone, np.stack(losses, axis=-1)]
 
@@ -123,7 +125,7 @@ def _losses(state: State, cohort: Cohort, k: int, counted: Array) -> Array:
     """(2, subject): a block's, predicted from the other blocks and from none.
 
     A Gaussian cell's loss is its squared error, and any other's its deviance. Both predictions have
-    the covariates, the trend, and the effects of the sites that the fit knew.
+    the covariates, the predictors, the trend, and the effects of the sites that the fit knew.
     """
     steps = state.preprocessing
     others = [j for j in range(len(cohort.names)) if j != k]

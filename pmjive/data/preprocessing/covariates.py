@@ -1,4 +1,4 @@
-"""Covariates as a numeric design matrix, encoded the same way for old and new subjects."""
+"""Covariates and predictors as numeric terms, encoded the same way for old and new subjects."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -32,6 +32,12 @@ class Covariate:
     date_format: str | None = None
     #: The first of the hundred years that two-digit years mean; None for strptime's, 1969.
     first_year: int | None = None
+    #: Which argument it came in: "covariate" or "predictor".
+    kind: str = "covariate"
+
+    @property
+    def title(self) -> str:
+        return f"{self.kind.capitalize()} {quote(self.name)}"
 
     @property
     def terms(self) -> list[str]:
@@ -40,20 +46,22 @@ class Covariate:
         return [f"{self.name}[{level}]" for level in self.levels[1:]]
 
 
-def learn_encoding(frame: pd.DataFrame) -> tuple[Covariate, ...]:
-    encoding = tuple(_describe(name, column) for name, column in frame.items())
+def learn_encoding(frame: pd.DataFrame, kind: str = "covariate") -> tuple[Covariate, ...]:
+    encoding = tuple(
+        _describe(Covariate(name, kind=kind), column) for name, column in frame.items()
+    )
     n_terms = sum(len(covariate.terms) for covariate in encoding)
     if n_terms and n_terms >= len(frame) - 1:
         widest = max(encoding, key=lambda covariate: len(covariate.terms))
         raise ValueError(
-            f"covariates make {count(n_terms, 'term')} for {count(len(frame), 'subject')}, which "
+            f"{kind}s make {count(n_terms, 'term')} for {count(len(frame), 'subject')}, which "
             f"leaves nothing to fit; {quote(widest.name)} alone makes {len(widest.terms)}. Drop "
             "identifiers and merge rare levels."
         )
     for each in encoding:
         if len(each.levels) > max(0.4 * len(frame), _FEW_LEVELS):
             warn(
-                f"Covariate {quote(each.name)} has {len(each.levels)} levels for {len(frame)} "
+                f"{each.title} has {len(each.levels)} levels for {len(frame)} "
                 "subjects, and each takes a subject's worth of variation out of the data. Drop it "
                 "if it is an identifier, or merge its rare levels.",
                 DataWarning,
@@ -65,8 +73,9 @@ def design_matrix(encoding: tuple[Covariate, ...], frame: pd.DataFrame) -> Array
     """A column of ones, then the terms of each covariate. A missing value is the fit's average."""
     absent = [each.name for each in encoding if each.name not in frame.columns]
     if absent:
+        use = "regressed out" if encoding[0].kind == "covariate" else "has"
         raise ValueError(
-            f"covariates lacks {listing(absent)}, which the fit regressed out; add the column."
+            f"{encoding[0].kind}s lacks {listing(absent)}, which the fit {use}; add the column."
         )
     columns = [np.ones((len(frame), 1))]
     for covariate in encoding:
@@ -76,7 +85,7 @@ def design_matrix(encoding: tuple[Covariate, ...], frame: pd.DataFrame) -> Array
             lacking = column.index[column.isna()]
             rule = "each level's share of the subjects" if covariate.levels else "its mean"
             warn(
-                f"Covariate {quote(covariate.name)} is missing for "
+                f"{covariate.title} is missing for "
                 f"{count(len(lacking), 'subject')}: {listing(lacking)}. They are kept, with {rule} "
                 "in its place, and so are not adjusted for it.",
                 DataWarning,
@@ -96,23 +105,24 @@ def levels_of(column: pd.Series) -> tuple[Any, ...]:
     return tuple(used.tolist())
 
 
-def _describe(name: Any, column: pd.Series) -> Covariate:
+def _describe(covariate: Covariate, column: pd.Series) -> Covariate:
+    """With what its `column` says of it."""
+    title = covariate.title
     if column.isna().mean() > 0.5:
         raise ValueError(
-            f"Covariate {quote(name)} is missing for {column.isna().sum():,} of "
-            f"{count(len(column), 'subject')}, too many to fill. Drop the covariate or them."
+            f"{title} is missing for {column.isna().sum():,} of "
+            f"{count(len(column), 'subject')}, too many to fill. Drop the {covariate.kind} or them."
         )
     if column.dtype.kind == "c":
-        raise ValueError(f"Covariate {quote(name)} is complex; turn it into real numbers.")
-    title = f"Covariate {quote(name)}"
+        raise ValueError(f"{title} is complex; turn it into real numbers.")
     form = _date_format(title, column)
     if form is None and not holds_numbers(column):
         levels = levels_of(column)
         warn_of_spellings(levels, title)
         shares = column.astype(object).value_counts(normalize=True)
-        return Covariate(name, levels, shares=tuple(float(shares.at[x]) for x in levels))
+        return replace(covariate, levels=levels, shares=tuple(float(shares.at[x]) for x in levels))
     year = None if form is None else dates.first_year(column, form, title)
-    covariate = Covariate(name, date_format=form, first_year=year)
+    covariate = replace(covariate, date_format=form, first_year=year)
     values = _numbers(covariate, column)
     return replace(covariate, centre=float(np.nanmean(values)), spread=float(np.nanstd(values)))
 
@@ -152,7 +162,7 @@ def _indicators(covariate: Covariate, column: pd.Series) -> Array:
     new = (positions < 0) & ~(missing & bool(covariate.shares))
     if new.any():
         raise ValueError(
-            f"Covariate {quote(covariate.name)} has the level {listing(column[new].unique())}, "
+            f"{covariate.title} has the level {listing(column[new].unique())}, "
             f"unseen in the fit, at subject {quote(column.index[new][0])}. Recode it as one of "
             f"{listing(known)}, or refit with it."
         )
@@ -167,35 +177,34 @@ def _trend(covariate: Covariate, column: pd.Series) -> Array:
     if covariate.date_format is None:
         suspects = codes.far_from(values, np.array(covariate.centre), np.array(covariate.spread))
         for finding in codes.findings(suspects, [covariate.name]):
-            warn(f"covariates {finding}", DataWarning)
+            warn(f"{covariate.kind}s {finding}", DataWarning)
     elif not dates.holds_durations(column):
-        title = f"Covariate {quote(covariate.name)}"
-        dates.warn_of_placeholders(values, title, "replace it with NaT")
+        dates.warn_of_placeholders(values, covariate.title, "replace it with NaT")
     return np.nan_to_num(values - covariate.centre)
 
 
 def _numbers(covariate: Covariate, column: pd.Series) -> Array:
-    name = quote(covariate.name)
+    title = covariate.title
     form = covariate.date_format
     if form is not None:
         read = dates.days(column, form, covariate.first_year)
         unread = read.isna() & column.notna()
         if unread.any():
             raise ValueError(
-                f"Covariate {name} is a date in the fit, but holds {quote(column[unread].iloc[0])}"
+                f"{title} is a date in the fit, but holds {quote(column[unread].iloc[0])}"
                 "; write it like the others, convert it with pandas.to_datetime, or use NaN."
             )
         column = read
     if not holds_numbers(column):
         raise ValueError(
-            f"Covariate {name} was numeric in the fit, but holds {quote(column.dropna().iloc[0])}; "
+            f"{title} was numeric in the fit, but holds {quote(column.dropna().iloc[0])}; "
             "convert it with pandas.to_numeric."
         )
     values = np.full(len(column), np.nan)
     values[column.notna().to_numpy()] = column.dropna().to_numpy(dtype=float)
     if np.isinf(values).any():
         raise ValueError(
-            f"Covariate {name} is infinite for {listing(column.index[np.isinf(values)])}; "
+            f"{title} is infinite for {listing(column.index[np.isinf(values)])}; "
             "correct it, or drop those subjects."
         )
     return values

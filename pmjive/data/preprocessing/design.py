@@ -8,6 +8,7 @@ import pandas as pd
 
 from pmjive.data.preprocessing.covariates import Covariate
 from pmjive.data.preprocessing.study import StudyDesign
+from pmjive.data.subjects.visits import Visits
 from pmjive.support.messages import count
 from pmjive.support.types import Array
 
@@ -15,6 +16,7 @@ from pmjive.support.types import Array
 class Role(Enum):
     INTERCEPT = "intercept"
     COVARIATE = "covariate"
+    PREDICTOR = "predictor"
     TREND = "trend"
     SITE = "site"
 
@@ -23,7 +25,7 @@ class Role(Enum):
 class Term:
     name: str
     role: Role
-    unit: float = 1.0  # the term is divided by this: a numeric covariate's standard deviation
+    unit: float = 1.0  # the term is divided by this: a numeric column's standard deviation
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,18 +41,48 @@ class Design:
     arguments: tuple[str, ...]  # which of person, time and site were given
     #: The parts that add up to a score or a residual. The last is that of a single row.
     levels: tuple[str, ...]
+    study: StudyDesign | None = None
 
     @classmethod
-    def of(cls, encoding: tuple[Covariate, ...], study: StudyDesign | None) -> "Design":
-        terms = [Term("intercept", Role.INTERCEPT)]
-        for covariate in encoding:
-            unit = covariate.spread or 1.0
-            terms += [Term(name, Role.COVARIATE, unit) for name in covariate.terms]
+    def of(
+        cls,
+        covariates: tuple[Covariate, ...],
+        predictors: tuple[Covariate, ...],
+        study: StudyDesign | None,
+    ) -> "Design":
+        main_effects = _terms(predictors, Role.PREDICTOR)
+        terms = [Term("intercept", Role.INTERCEPT), *_terms(covariates, Role.COVARIATE)]
+        terms += main_effects
         if study is None:
             return cls(tuple(terms), pd.Index([], dtype=object), (), ("visit",))
+        if study.changes:
+            time_unit = float(study.follow_up[1])
+            terms += [Term(f"{x.name}:time", x.role, x.unit * time_unit) for x in main_effects]
         terms += [Term(name, Role.TREND) for name in study.trend_terms]
         terms += [Term(f"site[{label}]", Role.SITE) for label in study.sites]
-        return cls(tuple(terms), study.sites, tuple(study.arguments), study.levels)
+        return cls(tuple(terms), study.sites, tuple(study.arguments), study.levels, study)
+
+    def matrix(self, covariates: Array, predictors: Array | None, visits: Visits | None) -> Array:
+        """(row, column), with each term divided by its unit. `covariates` has the intercept."""
+        parts = [covariates]
+        if predictors is not None:
+            parts.append(predictors)
+        if self.study is not None and visits is not None:
+            if predictors is not None and self.study.changes:
+                parts.append(predictors * self.study.since_baseline(visits)[:, None])
+            parts.append(self.study.trends_at(visits))
+        return np.hstack(parts) / self.units(*Role)[: self.n_columns]
+
+    @property
+    def rates(self) -> Array:
+        """The positions of the predictors' products with time, which follow their main effects."""
+        positions = self.positions(Role.PREDICTOR)
+        return positions[len(positions) // 2 :] if "slope" in self.levels else positions[:0]
+
+    @property
+    def is_removed(self) -> bool:
+        """Whether it has covariates at most, which least squares removes before any fit."""
+        return not self.arguments and not self.names(Role.PREDICTOR)
 
     @property
     def n_columns(self) -> int:
@@ -83,3 +115,7 @@ class Design:
 
     def units(self, *roles: Role) -> Array:
         return np.array([term.unit for term in self.terms if term.role in roles])
+
+
+def _terms(encoding: tuple[Covariate, ...], role: Role) -> list[Term]:
+    return [Term(name, role, each.spread or 1.0) for each in encoding for name in each.terms]

@@ -65,6 +65,7 @@ def learn(
         follow_up=follow_up,
         constant=_constant(cohort, visits),
         first_year=first_year,
+        baseline=_baseline(visits),
     )
     return replace(cohort, visits=visits), study
 
@@ -119,6 +120,12 @@ def _visits(
     first_measured = times.where(measured).groupby(person).transform("min")
     start = first_measured.fillna(times.groupby(person).transform("min"))
     return Visits(person, time, start.to_numpy(), site, people, sites)
+
+
+def _baseline(visits: Visits) -> float | None:
+    starts = pd.Series(visits.start).groupby(visits.person).first()
+    shares = starts.value_counts(normalize=True)
+    return float(shares.index[0]) if shares.iloc[0] > 0.5 else None
 
 
 def _with_whole_people(cohort: Cohort, subjects: Roster) -> Cohort:

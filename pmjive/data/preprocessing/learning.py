@@ -29,6 +29,7 @@ class Recipe(NamedTuple):
     suggested: tuple[str, ...]
     study: StudyDesign | None
     outcome: Outcome | None
+    predictors: tuple[Covariate, ...]
 
 
 def learn(

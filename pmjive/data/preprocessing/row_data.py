@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pmjive.data.preprocessing.design import Role
 from pmjive.data.preprocessing.steps import Preprocessing
 from pmjive.data.preprocessing.study import StudyDesign
 from pmjive.data.subjects.cohort import Chunk, Cohort
@@ -61,6 +60,7 @@ class RowReader:
     unit: Array  # (feature): what the preprocessed values are divided by
     offsets: Array  # (row, block)
     site: Array  # (row)
+    predictors: Array | None  # (row, term)
     #: With people, whose one chunk is all of the cohort: their visits, and the rows' labels.
     visits: Visits | None = None
     labels: pd.Index | None = None
@@ -69,7 +69,7 @@ class RowReader:
     def of(cls, steps: Preprocessing, unit: Array, cohort: Cohort) -> "RowReader":
         """Only Gaussian blocks are divided by their `unit`; another family takes its own values."""
         unit = np.where(np.isin(steps.block, list(steps.codings)), 1.0, unit)
-        reader = cls(steps, unit, cohort.offsets_of(slice(None)), cohort.site)
+        reader = cls(steps, unit, cohort.offsets_of(slice(None)), cohort.site, cohort.predictors)
         if not steps.design.repeated:
             return reader
         return replace(reader, visits=cohort.need_visits(), labels=cohort.subjects)
@@ -80,12 +80,12 @@ class RowReader:
         rows = slice(chunk.start, chunk.start + len(chunk.values))
         values = steps.forward(chunk.values, chunk.design)
         values /= self.unit
-        design = chunk.design / steps.design.units(Role.INTERCEPT, Role.COVARIATE)
+        predictors = None if self.predictors is None else self.predictors[rows]
+        design = steps.design.matrix(chunk.design, predictors, self.visits)
         study = None
         if self.visits is not None:
             study = steps.need_study()
             values = study.once(values, self.visits, self.labels, steps.kept)
-            design = np.hstack([design, study.trends_at(self.visits)])
         blocks = [values[:, part] for part in steps.slices]
         return RowData(blocks, design, self.offsets[rows], self.site[rows], self.visits, study)
 

@@ -109,13 +109,15 @@ class Preprocessing:
     suggested: tuple[str, ...] = ()  # the family that each block looks like, or ""
     study: StudyDesign | None = None  # with person=, time= or site=
     outcome: Outcome | None = None
+    predictors: tuple[Covariate, ...] = ()  # they are left to the model, in every block
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({"codings": {}} | state)  # pickles of 0.1.0 lack it
+        self.__dict__.pop("design", None)
 
     @cached_property
     def design(self) -> Design:
-        return Design.of(self.encoding, self.study)
+        return Design.of(self.encoding, self.predictors, self.study)
 
     @property
     def closed_form(self) -> bool:
@@ -130,7 +132,7 @@ class Preprocessing:
     @property
     def marginal(self) -> bool:
         """Whether those cross-products are all that the model observes."""
-        return self.summarisable and self.outcome is None
+        return self.summarisable and self.outcome is None and not self.predictors
 
     @property
     def constant(self) -> Array:

@@ -28,6 +28,7 @@ class StudyDesign:
     follow_up: Array
     constant: Array  # (all features): those that never change within people
     first_year: int | None = None  # of the hundred that two-digit years in the times mean
+    baseline: float | None = None  # the time of most people's first visit, if they have the same
 
     @property
     def arguments(self) -> list[str]:
@@ -73,6 +74,13 @@ class StudyDesign:
     def trends_at(self, visits: Visits) -> Array:
         """(row, term), for the `trend_terms`."""
         return np.hstack([self.trend.at(visits.time), self.course.at(visits.elapsed)])
+
+    def since_baseline(self, visits: Visits) -> Array:
+        """(row): from the study's baseline, or else from each person's own first visit.
+
+        So a person in a trial who missed the baseline is not taken to have started later.
+        """
+        return visits.elapsed if self.baseline is None else visits.time - self.baseline
 
     def kernels(self, elapsed: Array) -> Array:
         """(..., level, visit, visit), for the times since people's first visits (..., visit).

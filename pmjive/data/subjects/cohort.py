@@ -54,6 +54,7 @@ class Cohort:
     visits: Visits | None = None  # with person=, time= or site=
     outcome: Array | None = None  # (subject, 2), as `Outcome` says; NaN where unknown
     cautions: tuple[str, ...] | None = None  # the warnings of its reading; a file has none
+    predictors: Array | None = None  # (subject, term), centred
 
     def __post_init__(self) -> None:
         _ = self._original_sample
@@ -176,6 +177,7 @@ class Cohort:
             offsets=self.offsets_of(rows),
             visits=self.visits and self.visits.taken(rows),
             outcome=None if self.outcome is None else self.outcome[rows],
+            predictors=None if self.predictors is None else self.predictors[rows],
         )
 
     def only(self, blocks: Collection[int]) -> "Cohort":

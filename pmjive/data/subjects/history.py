@@ -7,6 +7,7 @@ import pandas as pd
 
 from pmjive.data.subjects.cohort import Cohort
 from pmjive.data.subjects.matching import near_misses, with_levels_of
+from pmjive.data.subjects.visits import Visits
 from pmjive.support.messages import DataWarning, warn
 from pmjive.support.types import Array
 
@@ -62,11 +63,12 @@ def with_history(new: Cohort, fitted: Cohort | None) -> Cohort:
     return stacked(new, replace(fitted.taken(kept), visits=earlier))
 
 
-def with_future(fitted: Cohort, times: list[float]) -> Cohort:
+def with_future(fitted: Cohort, times: list[float], predictors: Array | None = None) -> Cohort:
     """For each person a row without data at each of the times, and after those the fitted rows.
 
     The new rows have the site of the person's last visit, and typical exposures. They have its
-    covariates too, except that those which run with time, as age does, run on.
+    covariates and predictors too, except that those which run with time, as age does, run on.
+    Any `predictors` that are given, by person, take the place of those.
     """
     visits = fitted.need_visits()
     last = pd.Series(visits.time).groupby(visits.person).idxmax().to_numpy()
@@ -74,11 +76,24 @@ def with_future(fitted: Cohort, times: list[float]) -> Cohort:
     future = replace(
         visits.as_people(rows, visits.person[rows], visits.people), time=np.tile(times, len(last))
     )
-    rates, shares = change_with_time(fitted)
     ahead = future.time - visits.time[rows]
-    design = fitted.design[rows] + np.outer(ahead, rates * (shares > RUNS_WITH_TIME))
-    empty = fitted.only([]).taken(rows)
-    return stacked(replace(empty, design=design, visits=future, offsets=None), fitted)
+
+    def carried_on(terms: Array) -> Array:
+        rates, shares = change_with_time(terms, visits)
+        return np.asarray(terms[rows] + np.outer(ahead, rates * (shares > RUNS_WITH_TIME)))
+
+    if predictors is not None:
+        predictors = predictors[future.person]
+    elif fitted.predictors is not None:
+        predictors = carried_on(fitted.predictors)
+    empty = replace(
+        fitted.only([]).taken(rows),
+        design=carried_on(fitted.design),
+        predictors=predictors,
+        visits=future,
+        offsets=None,
+    )
+    return stacked(empty, fitted)
 
 
 def up_to_each_row(cohort: Cohort, blank: bool) -> tuple[Cohort, Array]:
@@ -104,18 +119,17 @@ def up_to_each_row(cohort: Cohort, blank: bool) -> tuple[Cohort, Array]:
     return stacked(empty, copies), own
 
 
-def change_with_time(cohort: Cohort) -> tuple[Array, Array]:
-    """For each term of the design, its regression on time within people: the slope and the R².
+def change_with_time(design: Array, visits: Visits) -> tuple[Array, Array]:
+    """For each term of a `design`, its regression on time within people: the slope and the R².
 
     The R² is 0 for a term with two values, which cannot run on, and where chance could explain it.
     """
-    visits = cohort.need_visits()
-    table = pd.DataFrame(np.column_stack([visits.time, cohort.design]))
+    table = pd.DataFrame(np.column_stack([visits.time, design]))
     within = (table - table.groupby(visits.person).transform("mean")).to_numpy()
     time = within[:, 0]
     terms = within[:, 1:]
     squares = np.square(terms).sum(axis=0)
-    varies = squares > 1e-12 * np.square(cohort.design).sum(axis=0)
+    varies = squares > 1e-12 * np.square(design).sum(axis=0)
     varies &= table.nunique().to_numpy()[1:] > 2
     if not time.any():
         return np.zeros(len(varies)), np.zeros(len(varies))
@@ -138,8 +152,10 @@ def stacked(first: Cohort, second: Cohort) -> Cohort:
         start=np.concatenate([head.start, tail.start]),
         site=np.concatenate([head.site, tail.site]),
     )
+    predictors = [cohort.predictors for cohort in both if cohort.predictors is not None]
     return replace(
         first,
+        predictors=np.vstack(predictors) if predictors else None,
         subjects=first.subjects.append(second.subjects),
         matrices=tuple(values[:, part] for part in first.slices),
         outcome=None,

@@ -190,7 +190,7 @@ def solve(
         leader = np.fmax.reduce([trace[-1] for trace in traces])
         for i, start in enumerate(active.tolist()):
             trace = traces[start]
-            gain = _remaining_gain(trace, accelerate)
+            gain = remaining_gain(trace, accelerate)
             converged = gain < limits[i]
             hopeless = leader - trace[-1] > _HOPELESS * (gain + 0.1)
             if converged or hopeless or len(trace) > max_iter or not np.isfinite(trace[-1]):
@@ -218,7 +218,7 @@ def solve(
         report(float(current.log_likelihood.max()))
 
 
-def _remaining_gain(trace: list[float], accelerated: bool) -> float:
+def remaining_gain(trace: list[float], accelerated: bool) -> float:
     """Estimate how much higher the observed-data log-likelihood can go."""
     if len(trace) <= _WINDOW:
         return np.inf

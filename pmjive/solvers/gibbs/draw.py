@@ -55,6 +55,7 @@ class Draw:
     #: The part of the scores that lasts in a person, if an outcome depends on that.
     lasting: Array | None = None
     outcome: OutcomeDraw | None = None
+    effects: Array | None = None  # (predictor's term, factor): on the scores
 
     def with_block(self, k: int, block: BlockDraw) -> "Draw":
         return replace(self, blocks=(*self.blocks[:k], block, *self.blocks[k + 1 :]))
@@ -70,9 +71,11 @@ class Draw:
             for new, old in zip(other.blocks, self.blocks, strict=True)
         )
         scores = chosen(other.scores, self.scores)
-        return Draw(blocks, scores, chosen(other.lasting, self.lasting), self.outcome)
+        return replace(
+            self, blocks=blocks, scores=scores, lasting=chosen(other.lasting, self.lasting)
+        )
 
     def without_residuals(self) -> "Draw":
         """What a posterior keeps."""
         blocks = tuple(replace(block, personal=0.0) for block in self.blocks)
-        return Draw(blocks, self.scores, None, self.outcome)
+        return replace(self, blocks=blocks, lasting=None)

@@ -24,54 +24,48 @@ class MatrixTPart(NamedTuple):
 
 
 class Expansion:
+    """The scores are a sum of independent *parts*, which the moves change together.
+
+    Those are the scores about their mean, apart for what lasts in a person if an outcome depends on
+    that; and last, any predictors' effects.
+    """
+
     def __init__(self, layout: SamplerLayout, priors: CurrentPriors) -> None:
         self.layout = layout
         #: With people: the prior of their scores, and of the parts that a `Draw` keeps apart.
-        self.whole: LevelSum | None = None
-        self.level_sums: list[LevelSum] = []
-        if layout.people is not None and layout.rank:
-            prior = priors.scores
-            assert isinstance(prior, RepeatedScores)
-            lasts = np.arange(len(prior.levels)) < len(prior.levels) - 1
-            self.whole = LevelSum(layout.people, prior, np.ones(len(lasts), dtype=bool))
-            self.level_sums = [self.whole]
-            if layout.keeps_lasting:
-                self.level_sums = [LevelSum(layout.people, prior, x) for x in (lasts, ~lasts)]
+        self.whole, self.level_sums = _level_sums(layout, priors)
+        #: For each block, and then for any outcome: the regressors that it has coefficients on.
         self.columns = list(layout.columns)
-        free = [block.free for block in layout.blocks]
-        size = layout.n_terms + layout.rank
         if layout.outcome is not None:
-            self.columns.append(np.arange(size))
-            free.append(np.arange(size if layout.outcome.free else 0))
-        changes_held = (
-            np.abs(layout.to_components[layout.held_scores]).max(axis=0, initial=0) > 1e-12
-        )
-        movable = np.r_[np.zeros(layout.n_terms, dtype=bool), ~changes_held]
-        usable = np.ones(size, dtype=bool)
-        if layout.people is not None and layout.keeps_lasting:
-            usable[: layout.n_terms] = layout.people.is_constant(layout.terms)
-        self.shears = moves.shears(self.columns, free, movable, usable)
+            self.columns.append(np.arange(layout.n_terms + layout.rank))
+        self.shears = self._all_shears()
         self.reshaped = self._matrix_t_sets(priors)
         # Reshaping a set does all that its scales, and the shears within it, would.
         factors = [shear.regressor - layout.n_terms for shear in self.shears]
         self.scaled = [c for c in factors if not any(c in each for each in self.reshaped)]
         self.shears = [self._outside_its_set(shear) for shear in self.shears]
+        between = self._planes_between_groups()
         #: (factor, factor), above the diagonal: the pairs that turn; and whether any two of those
         #: are of different groups, which needs the blocks' likelihoods.
-        self.planes = self._planes_within_groups()
-        between = self._planes_between_groups()
+        self.planes = self._planes_within_groups() | between
         self.turns_between_groups = bool(between.any())
-        self.planes |= between
 
-    def lasting(self, scores: Array, rng: np.random.Generator) -> Array:
+    def lasting(self, scores: Array, effects: Array | None, rng: np.random.Generator) -> Array:
         assert self.whole is not None
-        return self.whole.lasting(scores, rng)
+        mean = self.layout.score_mean(effects)
+        return mean + self.whole.lasting(scores - mean, rng)
 
     def level_variables(self, draw: Draw, rng: np.random.Generator) -> Array:
         """(variable, factor): draw those of the people's `Basis`, given their sums."""
-        sums = [draw.scores] if draw.lasting is None else [draw.lasting, draw.scores - draw.lasting]
-        pairs = zip(self.level_sums, sums, strict=True)
+        pairs = zip(self.level_sums, self._deviations(draw), strict=True)
         return np.asarray(np.sum([prior.variables(total, rng) for prior, total in pairs], axis=0))
+
+    def scores(self, parts: Sequence[moves.Scores]) -> Array:
+        """(row, factor): the sum of the `parts`, as they have been moved."""
+        summands = [part.moved() for part in parts]
+        if len(self.layout.predictors):
+            summands[-1] = self.layout.score_mean(summands[-1])
+        return np.asarray(np.sum(summands, axis=0))
 
     def moved(
         self,
@@ -99,18 +93,15 @@ class Expansion:
             moves.apply_shear(shear, parts, tables, rng)
         if self.scaled:
             scales = moves.drawn_scales(self.scaled, parts, tables, rng)
-            _transform(parts, tables, np.diag(scales), np.diag(1 / scales))
+            inverses = [np.diag(1 / scales[table.factors]) for table in tables]
+            _transform(parts, tables, np.diag(scales), inverses)
         if self.planes.any():
             turn = draw_turn(parts, tables)
-            for part in parts:
-                part.transform(turn.of_scores)
-            for table, rotation in zip(tables, turn.of_tables, strict=True):
-                table.transform(rotation.T)
+            _transform(parts, tables, turn.of_scores, [rotation.T for rotation in turn.of_tables])
         if self.reshaped:  # last, since it leaves the tables' priors out of date
-            change = self._reshaping(parts[0].moved(), tables, rng)
-            _transform(parts, tables, change, np.linalg.inv(change))
-        summands = [part.moved() for part in parts]
-        scores = np.sum(summands, axis=0)
+            change = self._reshaping(parts, priors, tables, rng)
+            inverse = np.linalg.inv(change)
+            _transform(parts, tables, change, [inverse[table.square] for table in tables])
         blocks = tuple(
             replace(block, coefficients=table.by_regressor.T)
             for block, table in zip(draw.blocks, tables, strict=False)
@@ -118,7 +109,26 @@ class Expansion:
         outcome = draw.outcome
         if outcome is not None:
             outcome = replace(outcome, coefficients=tables[-1].by_regressor.T)
-        return Draw(blocks, scores, None if draw.lasting is None else summands[0], outcome)
+        effects = None if draw.effects is None else parts[-1].moved()
+        lasting = None
+        if draw.lasting is not None:
+            lasting = parts[0].moved() + self.layout.score_mean(effects)
+        return Draw(blocks, self.scores(parts), lasting, outcome, effects)
+
+    def _all_shears(self) -> list[moves.Shear]:
+        """No factor moves if that would change a variable that NUTS has."""
+        layout = self.layout
+        size = layout.n_terms + layout.rank
+        free = [block.free for block in layout.blocks]
+        if layout.outcome is not None:
+            free.append(np.arange(size if layout.outcome.free else 0))
+        in_held = np.abs(layout.to_components[layout.held_scores]).max(axis=0, initial=0) > 1e-12
+        movable = np.r_[np.zeros(layout.n_terms, dtype=bool), ~(in_held | layout.held_effects)]
+        usable = np.ones(size, dtype=bool)
+        if layout.people is not None and layout.keeps_lasting:
+            usable[: layout.n_terms] = layout.people.is_constant(layout.terms)
+            usable[layout.predictors] = True  # their shears move the effects alone
+        return moves.shears(self.columns, free, movable, usable)
 
     def _planes_within_groups(self) -> Array:
         """The pairs of which each has the other among its shear's sources."""
@@ -139,16 +149,28 @@ class Expansion:
                 )
         return np.triu((loads @ loads.T) & (loads[:, None] != loads).any(axis=-1))
 
-    def _parts(self, draw: Draw, priors: CurrentPriors) -> list[moves.Scores]:
-        terms = self.layout.terms
-        if not self.level_sums:
-            return [moves.RowScores(terms, draw.scores, priors.score_mean, priors.scores.precision)]
+    def _deviations(self, draw: Draw) -> list[Array]:
+        """The parts that are by row."""
+        mean = self.layout.score_mean(draw.effects)
         if draw.lasting is None:
-            return [moves.PeopleScores(terms, draw.scores, self.level_sums[0])]
-        return [
-            moves.PeopleScores(terms, draw.lasting, self.level_sums[0]),
-            moves.PeopleScores(0 * terms, draw.scores - draw.lasting, self.level_sums[1]),
-        ]
+            return [draw.scores - mean]
+        return [draw.lasting - mean, draw.scores - draw.lasting]
+
+    def _parts(self, draw: Draw, priors: CurrentPriors) -> list[moves.Scores]:
+        """A shear along a predictor moves the effects, and along another term the first part."""
+        layout = self.layout
+        of_predictors = np.eye(layout.n_terms)[layout.predictors]
+        terms = layout.terms * (1 - of_predictors.sum(axis=0))
+        first, *others = self._deviations(draw)
+        parts: list[moves.Scores]
+        if self.level_sums:
+            parts = [moves.PeopleScores(terms, first, self.level_sums[0])]
+            parts += [moves.PeopleScores(0 * terms, x, self.level_sums[1]) for x in others]
+        else:
+            parts = [moves.RowScores(terms, first, priors.score_mean, priors.scores.precision)]
+        if draw.effects is not None and priors.effects is not None:
+            parts.append(moves.RowScores(of_predictors, draw.effects, None, priors.effects))
+        return parts
 
     def _matrix_t_sets(self, priors: CurrentPriors) -> dict[tuple[int, ...], list[MatrixTPart]]:
         """The sets of standard normal factors with one matrix t prior in each of their blocks."""
@@ -178,17 +200,27 @@ class Expansion:
         return moves.Shear(shear.regressor, shear.sources[kept], places)
 
     def _reshaping(
-        self, scores: Array, tables: Sequence[moves.CoefficientTable], rng: np.random.Generator
+        self,
+        parts: Sequence[moves.Scores],
+        priors: CurrentPriors,
+        tables: Sequence[moves.CoefficientTable],
+        rng: np.random.Generator,
     ) -> Array:
-        """(factor, factor): the sets are independent, and each has its own part of this."""
+        """(factor, factor): the sets are independent, and each has its own part of this.
+
+        Each predictor's effects act as one more row of scores.
+        """
+        scores = parts[0].moved()
+        if priors.effects is not None:
+            scores = np.vstack([scores, parts[-1].moved() * np.sqrt(priors.effects.diagonal())])
         second = scores.T @ scores
         change = np.eye(len(second))
-        for factors, parts in self.reshaped.items():
+        for factors, members in self.reshaped.items():
             square = np.ix_(factors, factors)
             scatter = second[square]
-            for k, positions, prior in parts:
+            for k, positions, prior in members:
                 scatter += prior.law.width**2 * tables[k].prior.shared[np.ix_(positions, positions)]
-            degrees = len(scores) + sum(part.prior.degrees(len(factors)) for part in parts)
+            degrees = len(scores) + sum(each.prior.degrees(len(factors)) for each in members)
             change[square] = moves.drawn_reshaping(scatter, degrees, rng)
         return change
 
@@ -197,9 +229,23 @@ def _transform(
     parts: Sequence[moves.Scores],
     tables: Sequence[moves.CoefficientTable],
     matrix: Array,
-    inverse: Array,
+    inverses: Sequence[Array],
 ) -> None:
     for part in parts:
         part.transform(matrix)
-    for table in tables:
-        table.transform(inverse[table.square])
+    for table, inverse in zip(tables, inverses, strict=True):
+        table.transform(inverse)
+
+
+def _level_sums(
+    layout: SamplerLayout, priors: CurrentPriors
+) -> tuple[LevelSum | None, list[LevelSum]]:
+    if layout.people is None or not layout.rank:
+        return None, []
+    prior = priors.scores
+    assert isinstance(prior, RepeatedScores)
+    lasts = np.arange(len(prior.levels)) < len(prior.levels) - 1
+    whole = LevelSum(layout.people, prior, np.ones(len(lasts), dtype=bool))
+    if not layout.keeps_lasting:
+        return whole, [whole]
+    return whole, [LevelSum(layout.people, prior, chosen) for chosen in (lasts, ~lasts)]

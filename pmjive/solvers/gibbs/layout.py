@@ -44,6 +44,8 @@ class SamplerLayout:
     to_factors: Array
     held_scores: Array  # (component): whether its scores are NUTS's
     outcome: OutcomeLayout | None
+    predictors: Array  # their positions among the terms
+    held_effects: bool  # whether their effects on the scores are NUTS's
 
     @property
     def rank(self) -> int:
@@ -100,6 +102,12 @@ class SamplerLayout:
         """Whether a `Draw` has a block's personal residuals, and does not integrate them out."""
         return self.has_personal(k) and not self.is_conjugate(k)
 
+    def score_mean(self, effects: Array | None) -> Array:
+        """(row, factor): what the predictors' `effects` give."""
+        if effects is None:
+            return np.zeros((len(self.rows), self.rank))
+        return np.asarray(self.terms[:, self.predictors] @ effects)
+
     def signal(self, k: int, block: BlockDraw, scores: Array) -> Array:
         """(row, feature): the linear predictor, without offsets and personal residuals."""
         regressors = np.hstack([self.terms, scores[:, self.blocks[k].factors]])
@@ -119,6 +127,10 @@ class SamplerLayout:
 
     def posterior(self, draw: Draw, prior: ScorePrior) -> ParameterPosterior:
         blocks = tuple(self.block_posterior(k, block) for k, block in enumerate(draw.blocks))
+        if draw.effects is not None:
+            slopes = np.zeros((self.n_columns, self.rank))
+            slopes[self.predictors] = draw.effects
+            prior = replace(prior, slopes=slopes)
         return ParameterPosterior(blocks, self.n_columns, prior)
 
     @cached_property

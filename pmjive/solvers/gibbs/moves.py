@@ -1,8 +1,8 @@
 """Moves along the directions that the likelihood cannot see (Liu and Sabatti, 2000).
 
 Scores given loadings, and loadings given scores, are each known far better than either is alone, so
-alternating between them crawls. These moves change both and leave every linear predictor as it is.
-Only the priors and the Jacobian decide them.
+alternating between them crawls. These moves change both and leave every linear predictor as it is,
+so only the priors and the Jacobian decide them. A turn between groups is the exception.
 
     shear    z_c + T t,  C - w_c t'     for the regressors T that all of factor c's blocks have
     scale    z_c s,      w_c / s
@@ -211,7 +211,7 @@ class RowScores:
 
 
 class PeopleScores:
-    """The scores, or one part of them, over people's visits. Their prior mean is 0."""
+    """The scores, or one part of them, over people's visits, less their prior mean."""
 
     def __init__(self, terms: Array, scores: Array, prior: LevelSum) -> None:
         self.dimension = prior.dimension

@@ -22,3 +22,5 @@ class CurrentPriors(NamedTuple):
     scores: ScorePrior  # of the factors, about their mean
     score_mean: Array | None  # (row, factor); None for 0
     stock_scores: Array  # (factor): whether it is standard normal, whatever NUTS's variables are
+    #: (factor, factor): the precision of each predictor's effects on the scores, if they are drawn.
+    effects: Array | None

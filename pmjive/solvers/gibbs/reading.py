@@ -9,11 +9,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random import basic
 
 from pmjive.components.structure import Group
+from pmjive.data.preprocessing.design import Role
 from pmjive.data.preprocessing.row_data import RowReader
 from pmjive.model.level_priors import Residuals
 from pmjive.model.names import STANDARD_RESIDUALS, STANDARD_SCORES
@@ -71,6 +73,7 @@ class Reading:
             x for block in self.blocks for _, prior in block.known for x in prior.parameters
         ]
         variables = [self.scores[group] for group in self.declared.own_scores]
+        variables += self.declared.on_scores.values()
         for block in self.blocks:
             variables += [block.noise, *(variable for variable, _ in block.family)]
         return expressions + [
@@ -86,7 +89,9 @@ class Reading:
             )
             noise = self._noise_prior(block, observation, values)
             blocks.append(BlockPriors(parts, noise, self._family_prior(block, observation, values)))
-        return CurrentPriors(tuple(blocks), *self._score_prior(values))
+        return CurrentPriors(
+            tuple(blocks), *self._score_prior(values), self._effects_precision(values)
+        )
 
     def _named(self, name: str) -> Tensor | None:
         return self.model.named_vars.get(self.model.name_for(name))
@@ -157,7 +162,6 @@ class Reading:
         prepared = declared.prepared
         steps = prepared.preprocessing
         cohort = prepared.cohort
-        assert declared.score_prior.slopes is None
         rows = RowReader.of(steps, prepared.statistics.columns.unit, cohort).read(cohort.whole())
         values = [x * np.nan if declared.is_custom(k) else x for k, x in enumerate(rows.values)]
         n_sites = len(steps.design.sites)
@@ -191,7 +195,28 @@ class Reading:
             to_factors=factors.to_factors,
             held_scores=self._held_scores(),
             outcome=outcome,
+            predictors=steps.design.positions(Role.PREDICTOR),
+            held_effects=self._held_effects(),
         )
+
+    def _held_effects(self) -> bool:
+        """They are drawn given the scores, and so change any standard variables behind those.
+
+        A person's outcome keeps the scores' lasting part as it is too, which a predictor cannot
+        move within unless it has one value for each person and time.
+        """
+        declared = self.declared
+        steps = declared.prepared.preprocessing
+        if not declared.on_scores:
+            return False
+        if self.standard_scores in self._held:
+            return True
+        if steps.outcome is not None and steps.outcome.of_person:
+            visits = declared.prepared.cohort.need_visits()
+            by_time = pd.DataFrame(declared.predictors).groupby([visits.person, visits.time])
+            if (by_time.nunique() > 1).any(axis=None):
+                return True
+        return not self._take(declared.on_scores.values())
 
     def _noise_prior(
         self, block: BlockVariables, observation: Observation, values: Values
@@ -218,6 +243,16 @@ class Reading:
         for variable, columns in block.family:
             mean[columns], sd[columns] = (values[x].ravel() for x in parameters_of(variable))
         return NormalParameters(mean, sd**2)
+
+    def _effects_precision(self, values: Values) -> Array | None:
+        """All standardised terms and all components have one prior, which is normal or flat."""
+        variable = next(iter(self.declared.on_scores.values()), None)
+        if variable is None or variable not in self.drawn:
+            return None
+        unit = self.declared.prepared.preprocessing.design.units(Role.PREDICTOR)[0]
+        sd = [values[x].flat[0] * unit for x in parameters_of(variable)[1:]] or [np.inf]
+        to_components = self.layout.to_components
+        return np.asarray(to_components.T @ to_components / sd[0] ** 2)
 
     def _score_prior(self, values: Values) -> tuple[ScorePrior, Array | None, Array]:
         layout = self.layout

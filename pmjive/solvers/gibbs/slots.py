@@ -115,6 +115,14 @@ def of_block(
             Slot(variable, n_terms + chosen.of_block[k].searchsorted(own), factor, factor.shape)
         )
     pairs = [(slot, _from_graph(model, slot)) for slot in slots]
+    if k in declared.direct:
+        factor = design.units(Role.PREDICTOR) / unit
+        slot = Slot(
+            declared.direct[k], design.positions(Role.PREDICTOR), factor, factor.T.shape, True
+        )
+        prior = declared.direct_priors[k]
+        mixture = mixtures.SpikeAndSlab(prior.slab, prior.narrow, prior.narrow + prior.wide)
+        pairs.append((slot, KnownPrior([slot.variable], [], partial(_itself, mixture))))
     for group in declared.structure.groups_of(k) if chosen.patterns is None else ():
         first_position = n_terms + chosen.of_block[k].searchsorted(group.start)
         factor = np.ones(group.rank) / unit

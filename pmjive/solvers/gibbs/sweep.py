@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from pmjive.backend.ops import whiten
 from pmjive.model.noise_priors import NormalParameters
 from pmjive.solvers.gibbs import mixtures
 from pmjive.solvers.gibbs.cells import BlockCells
@@ -47,6 +48,8 @@ class Sweep:
                 self.cells.tune(k, draw.blocks[k], draw.scores)
         self._started = True
         draw = self._scores(draw, priors, rng)
+        if priors.effects is not None:
+            draw = self._effects(draw, priors, rng)
         # A regression's sums depend on the scores alone, and so serve all of a block's updates.
         posterior = self.layout.posterior(draw, priors.scores)
         normal = []
@@ -78,7 +81,7 @@ class Sweep:
     ) -> Turn:
         signals = []
         if self.expansion.turns_between_groups:
-            scores = parts[0].moved()
+            scores = self.expansion.scores(parts)
             for k, table in enumerate(tables):
                 on_terms, loadings = np.split(table.by_regressor.T, [self.layout.n_terms], axis=1)
                 terms = self.cells.signal_terms(k, on_terms)
@@ -97,12 +100,37 @@ class Sweep:
         steps = self._step_sizes(("scores",), self.n_units, np.pi)
         scores = rotated(draw.scores, mean, deviation, steps.drawn(rng)[self.unit, None])
         blocks = [self.cells.following(k, draw, x, scores) for k, x in enumerate(draw.blocks)]
-        lasting = None if draw.lasting is None else self.expansion.lasting(scores, rng)
-        proposal = Draw(tuple(blocks), scores, lasting, draw.outcome)
+        lasting = (
+            None if draw.lasting is None else self.expansion.lasting(scores, draw.effects, rng)
+        )
+        proposal = replace(draw, blocks=tuple(blocks), scores=scores, lasting=lasting)
         log_ratio = self._log_weights(proposal) - self._log_weights(draw)
         moves = accepted(np.bincount(self.unit, log_ratio), rng)
         self._tune(steps, moves)
         return draw.with_rows(moves[self.unit], proposal)
+
+    def _effects(self, draw: Draw, priors: CurrentPriors, rng: np.random.Generator) -> Draw:
+        """The predictors' effects on the scores are a Bayesian regression of the scores on them.
+
+        With S the scores' precision over all rows and U the predictors, their precision is
+        ``U' S U`` plus their prior's, and that times their mean is ``U' S z``. An outcome that
+        depends on the lasting part of the scores keeps that part as it is.
+        """
+        layout = self.layout
+        assert priors.effects is not None
+        columns = layout.terms[:, layout.predictors]
+        scores = draw.scores if draw.lasting is None else draw.lasting
+        if self.expansion.level_sums:
+            expanded = np.kron(columns, np.eye(layout.rank))
+            weighted = self.expansion.level_sums[0].precision @ expanded
+            precision = expanded.T @ weighted
+            linear = scores.ravel() @ weighted
+        else:
+            precision = np.kron(columns.T @ columns, priors.scores.precision)
+            linear = (columns.T @ scores @ priors.scores.precision).ravel()
+        root = whiten(precision + np.kron(np.eye(columns.shape[1]), priors.effects))
+        effects = (root @ linear + rng.standard_normal(len(linear))) @ root
+        return replace(draw, effects=effects.reshape(columns.shape[1], layout.rank))
 
     def _scales(
         self,

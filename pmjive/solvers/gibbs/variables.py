@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pytensor.tensor as pt
 
+from pmjive.data.preprocessing.design import Role
 from pmjive.model.level_priors import RepeatedScores
 from pmjive.solvers.gibbs.draw import BlockDraw, Draw, HorseshoeScales, OutcomeDraw
 from pmjive.solvers.gibbs.horseshoe import variance_of
@@ -26,6 +27,7 @@ class Variables:
         """Those whose values `draw` needs."""
         reading = self.reading
         expressions = [*reading.scores.values(), *reading.outcome_variables]
+        expressions += self.declared.on_scores.values()
         for k, block in enumerate(reading.blocks):
             expressions += [slot.variable for slot in block.slots]
             expressions += [variable for _, prior in block.known for variable in prior.variables]
@@ -41,7 +43,11 @@ class Variables:
             scores[:, group.columns] = values[variable]
         lasting = values[self._lasting] @ layout.to_factors.T if layout.keeps_lasting else None
         blocks = tuple(self._block(k, values) for k in range(len(layout.blocks)))
-        return Draw(blocks, scores @ layout.to_factors.T, lasting, self._outcome(values))
+        effects = None
+        if self.declared.on_scores:
+            effects = np.hstack([values[variable] for variable in self.declared.on_scores.values()])
+            effects = (effects * self._predictor_units) @ layout.to_factors.T
+        return Draw(blocks, scores @ layout.to_factors.T, lasting, self._outcome(values), effects)
 
     def parameters(self, draw: Draw) -> dict[Tensor, Array]:
         """The values of the variables that are drawn, but for the scores and personal residuals."""
@@ -59,6 +65,10 @@ class Variables:
                 values[block.noise] = noise if block.noise.ndim else np.asarray(noise[0])
             for variable, columns in block.family:
                 values[variable] = drawn.own[0 if variable.ndim == 1 else slice(None), columns]
+        if draw.effects is not None:
+            effects = draw.effects @ self.layout.to_components.T / self._predictor_units
+            for group, variable in self.declared.on_scores.items():
+                values[variable] = effects[:, group.columns]
         if draw.outcome is not None:
             n_terms = self.layout.n_terms
             beta = (draw.outcome.coefficients[:, n_terms:] @ self.layout.to_factors).T
@@ -94,6 +104,10 @@ class Variables:
             residuals = layout.blocks[k].residuals
             values[variable] = layout.people.standard_residuals(residuals, in_noise, rng)
         return {variable: x for variable, x in values.items() if variable in reading.drawn}
+
+    @cached_property
+    def _predictor_units(self) -> Array:
+        return self.declared.prepared.preprocessing.design.units(Role.PREDICTOR)[:, None]
 
     @cached_property
     def _lasting(self) -> Tensor:

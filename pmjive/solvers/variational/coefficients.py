@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmjive.backend.ops import whiten
+from pmjive.backend.ops import multiply_by_class, whiten
 from pmjive.engine.sums import BlockSums
 from pmjive.model.loading_priors import SparseLoadingPrior, learn_point_normal, point_normal
 from pmjive.model.scale_mixtures import Bound
@@ -31,6 +31,26 @@ class Update(NamedTuple):
 
 
 def updated(block: BlockPosterior, sums: BlockSums, n_terms: int) -> Update:
+    """The large parts of any direct effects stay as they are, and are taken from the data first."""
+    direct = block.direct
+    if direct is None:
+        return _about_zero(block, sums, n_terms)
+    centre = block.centre
+    fitted = multiply_by_class(centre, sums.second, sums.classes)
+    sites = sums.sites
+    if sites is not None:
+        at_sites = multiply_by_class(centre, sites.mixed.mT, sums.classes)
+        sites = sites._replace(cross=sites.cross - at_sites)
+    left = sums._replace(cross=sums.cross - fitted, sites=sites)
+    rest, misfit, divergence = _about_zero(block.centred(), left, n_terms)
+    diagonal = sums.second.diagonal(0, 1, 2)[sums.classes][:, direct.columns]
+    misfit += np.vecdot(centre, fitted - 2 * sums.cross)
+    misfit += np.vecdot(direct.large_variance, diagonal)
+    block = replace(rest, mean=rest.mean + centre, direct=direct)
+    return Update(block, misfit, divergence + direct.divergence)
+
+
+def _about_zero(block: BlockPosterior, sums: BlockSums, n_terms: int) -> Update:
     equations = of_block(block, sums)
     if isinstance(block.prior, SparseLoadingPrior):
         block, divergence = _sparse(block, block.prior, equations, n_terms)

@@ -141,8 +141,13 @@ class Inputs:
         """The sample's, in units of noise. `passes` may be over a summary, which has other rows."""
         if not self.steps.summarisable:
             return growth.residuals(passes.data, without_factors, passes.block_sizes)
-        pairs = zip(self.sample.values, without_factors.blocks, strict=True)
-        return [np.nan_to_num(values) * np.sqrt(block.precision) for values, block in pairs]
+        sample = self.sample
+        residuals = []
+        for values, block in zip(sample.values, without_factors.blocks, strict=True):
+            if not self.steps.design.is_removed:
+                values = values - block.fixed_part(sample.design, sample.site)
+            residuals.append(np.nan_to_num(values) * np.sqrt(block.precision))
+        return residuals
 
     def likeliest_scores(self, residuals: Sequence[Array], structure: Structure) -> Array:
         """Of unit length, at the maximum of the residuals' likelihood, whose search is thorough."""
@@ -166,9 +171,9 @@ class Inputs:
         statistics = self.prepared.statistics
         if not self.steps.summarisable or not isinstance(statistics, Statistics):
             return None
-        if not self.steps.terms:
+        if self.steps.design.n_columns == 1:
             return statistics.rows
-        cohort = self.prepared.cohort  # the statistics have left its covariates behind
+        cohort = self.prepared.cohort  # the statistics have left its design behind
         at_once = max(cohort.chunk_rows, 2 * len(self.unit))
         return cohort.total(partial(_summarised, self._reader), rows=at_once).rows().compressed()
 

@@ -123,6 +123,7 @@ def _pilot(solver: Solver, values: list[Array]) -> Solver:
         positions=(None,) * len(values),
         design=design,
         offsets=None,
+        predictors=None,
         visits=cohort.need_visits().sites_alone() if has_sites else None,
     )
     steps = replace(
@@ -132,6 +133,7 @@ def _pilot(solver: Solver, values: list[Array]) -> Solver:
         codings={},
         study=steps.need_study().sites_alone(cohort.shape[1]) if has_sites else None,
         outcome=None,
+        predictors=(),
     )
     prepared = prepare_like(cohort, steps, ("pooled",) * len(values))
     return Solver(prepared, solver.options, solver.ascent.report)

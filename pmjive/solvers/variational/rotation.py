@@ -67,16 +67,21 @@ def _shift(posterior: ParameterPosterior, second: Array, moments: Array) -> Arra
 
     With P the factors' prior precision, V those coefficients' prior covariance, S the regressors'
     second moments and C the coefficients', it solves
-    ``P A S_dd + C_ff A inv(V) = P S_fd - C_fd inv(V)``.
+    ``P A S_dd + C_ff A inv(V) = P S_fd - C_fd inv(V)``. Direct effects, whose prior differs between
+    blocks, take no part.
     """
     q = posterior.n_terms
     precision = posterior.prior.precision
-    sd = np.sqrt(posterior.blocks[0].prior.variance[:q])
-    values, axes = np.linalg.eigh(sd[:, None] * second[:q, :q] * sd)
-    right = (precision @ second[q:, :q] * sd - moments[q:, :q] / sd) @ axes
+    first = posterior.blocks[0]
+    free = np.setdiff1d(np.arange(q), [] if first.direct is None else first.direct.columns)
+    sd = np.sqrt(first.prior.variance[free])
+    values, axes = np.linalg.eigh(sd[:, None] * second[np.ix_(free, free)] * sd)
+    right = (precision @ second[q:, free] * sd - moments[q:, free] / sd) @ axes
     matrices = values.clip(1e-12)[:, None, None] * precision + moments[q:, q:]
     along_axes = np.linalg.solve(matrices, right.T[:, :, None])[:, :, 0].T
-    return np.asarray(along_axes @ axes.T * sd)
+    shift = np.zeros((posterior.rank, q))
+    shift[:, free] = along_axes @ axes.T * sd
+    return shift
 
 
 @dataclass(frozen=True, eq=False)

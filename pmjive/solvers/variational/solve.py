@@ -1,6 +1,7 @@
 """A whole variational fit, stage by stage."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,11 +12,12 @@ from pmjive.data.preprocessing.design import Role
 from pmjive.data.subjects import overlap
 from pmjive.engine import sites
 from pmjive.engine.data import Data
+from pmjive.engine.score_regression import ScoreRegression
 from pmjive.engine.units import Request
 from pmjive.model import constants
 from pmjive.posterior.parameters import ParameterPosterior
 from pmjive.solvers.run import Report
-from pmjive.solvers.variational import components, growth, sharing, untying
+from pmjive.solvers.variational import components, effects, growth, sharing, untying
 from pmjive.solvers.variational.ascent import Ascent, Step
 from pmjive.solvers.variational.inputs import Inputs
 from pmjive.solvers.variational.passes import Passes
@@ -86,7 +88,8 @@ class Solver:
         return constants.ROUGHNESS * (constants.TOLERANCE + sampled * self.tol_of_cells)
 
     def without_factors(self, passes: Passes) -> ParameterPosterior:
-        limit = 1 if self.prepared.preprocessing.summarisable else constants.SEARCH_ITERATIONS
+        steps = self.prepared.preprocessing
+        limit = 1 if steps.summarisable and steps.design.is_removed else constants.SEARCH_ITERATIONS
         return self.ascent.run(passes, self.inputs.start(), self.rough_tol(passes), limit).following
 
     def at(self, structure: Structure) -> Step:
@@ -156,7 +159,12 @@ class Solver:
         self.inputs.expected_rank = start.rank
         start = self.inputs.with_ceilings(start)
         self.inputs.quick.data.settle(start)
-        if self.options.hold_priors or not start.prior.is_correlated:
+        if self.options.hold_priors:
+            return start
+        if self.prepared.preprocessing.predictors:
+            quick = self.inputs.quick
+            start = self.ascent.run(quick, effects.merged(start), self.rough_tol(quick)).following
+        if not start.prior.is_correlated:
             return start
         return self._correlated(start).following
 
@@ -167,14 +175,17 @@ class Solver:
         everyone = self.inputs.everyone
         everyone.n_nodes = constants.NODES
         cohort = self.prepared.cohort
+        if self.prepared.preprocessing.predictors and not self.options.hold_priors:
+            posterior = self._with_effects(posterior)
         if cohort.n_sites and not self.options.hold_priors:
             sums = everyone.sums(posterior, Request(damping=0.0))
             posterior = sites.with_prior(posterior, sums.blocks, cohort.people_by_site())
         tol = self.options.tol or constants.TOLERANCE + self.tol_of_cells
-        posterior = self.ascent.run(everyone, posterior, tol).posterior
+        posterior = self._converged(posterior, tol)
         converged = self.ascent.converged
         if self.prepared.n_terms > 1 and posterior.rank:
             posterior = self.ascent.run(everyone, self._restricted(posterior), tol, 1).posterior
+            posterior = self._regressed(posterior)[0]
 
         mask = posterior.mask if kept is None else kept.mask
         basis = posterior.change
@@ -202,6 +213,36 @@ class Solver:
             sharing=None if tests is None else components.named(tests, posterior, structure),
             notes=self.notes,
         )
+
+    def _with_effects(self, posterior: ParameterPosterior) -> ParameterPosterior:
+        """Split the predictors' coefficients, so far as free as a covariate's, in all the data."""
+        everyone = self.inputs.everyone
+        if everyone is not self.inputs.quick:
+            posterior = self.ascent.run(everyone, posterior, np.inf, constants.WINDOW).following
+        design = self.prepared.preprocessing.design
+        return effects.split(posterior, design.positions(Role.PREDICTOR))
+
+    def _converged(self, posterior: ParameterPosterior, tol: float) -> ParameterPosterior:
+        """The ascent, in turn with any regression of the scores until that gains nothing."""
+        posterior = self._regressed(posterior)[0]
+        while True:
+            step = self.ascent.run(self.inputs.everyone, posterior, tol)
+            posterior, gain = self._regressed(step.posterior)
+            if gain < tol or not self.ascent.converged:
+                return posterior
+            if len(self.ascent.trace) > self.ascent.max_iter:
+                self.ascent.converged = False
+                return posterior
+
+    def _regressed(self, posterior: ParameterPosterior) -> tuple[ParameterPosterior, float]:
+        """With any effects on the scores at their best; and what that has gained."""
+        if posterior.prior.slopes is None or not posterior.rank:
+            return posterior, 0.0
+        return effects.regressed(self.inputs.everyone.data, posterior, self._regression)
+
+    @cached_property
+    def _regression(self) -> ScoreRegression:
+        return ScoreRegression.of(self.prepared)
 
     def _untied(self, search: Search, step: Step, passed: Array) -> ParameterPosterior:
         """Split the factors that the test does not support.
@@ -245,7 +286,11 @@ class Solver:
         """
         q = self.prepared.n_terms - 1
         n = (self.inputs.everyone.block_sizes[:, None] * posterior.mask).max(axis=0)
-        return posterior.rescaled(np.sqrt(n / np.maximum(n - q, 1)))
+        sizes = np.sqrt(n / np.maximum(n - q, 1))
+        prior = posterior.prior
+        if prior.slopes is not None:  # the total effects stay as they are
+            prior = replace(prior, slopes=prior.slopes / sizes)
+        return replace(posterior.rescaled(sizes), prior=prior)
 
     def _curvature(self, posterior: ParameterPosterior) -> dict[int, Array]:
         """From the rows that are held, which may be a sample."""

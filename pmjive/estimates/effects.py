@@ -1,0 +1,230 @@
+"""The uncertainty of the predictors' effects, and their tests.
+
+A fit's effects on the scores have three errors, which add up:
+
+- sampling: that of generalised least squares with the scores integrated out, scaled to the spread
+  that the people's residuals really have;
+- direct effects: a chance part of them lies along the loadings;
+- the loadings: the data fix a component's size, and its mixing with others, only as well as they
+  fix a covariance.
+
+A posterior's draws have all three in them.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import stats
+
+from pmjive.components.structure import Structure
+from pmjive.data.prepare import Prepared
+from pmjive.data.preprocessing.row_data import RowReader
+from pmjive.engine.data import Data, of_cohort
+from pmjive.engine.score_regression import ScoreRegression
+from pmjive.estimates.state import State
+from pmjive.estimates.variational import effective_sizes
+from pmjive.posterior.effects import Effects
+from pmjive.posterior.parameters import ParameterPosterior
+from pmjive.solvers.variational.effects import slopes_covariance
+from pmjive.support.parallel import blas_threads
+from pmjive.support.types import Array
+
+# Added to an information, which a component that has collapsed to nothing would leave singular.
+_RIDGE = 1e-8
+
+
+def with_effects(state: State, prepared: Prepared, data: Data | None = None) -> State:
+    """Any solver's state, with the effects of its predictors if it has any.
+
+    `data` may be the fit's own units, whose pseudo-observations are settled.
+    """
+    if not state.preprocessing.predictors:
+        return state
+    regression = ScoreRegression.of(prepared)
+    if state.posterior.n_draws:
+        return replace(state, effects=_of_draws(state, regression))
+    with blas_threads(prepared.statistics.cells):
+        return replace(state, effects=_of_fit(state, prepared, regression, data))
+
+
+def p_values(effects: Effects) -> Array:
+    """(term, component): two-sided, by Student's t."""
+    sd = np.sqrt(np.einsum("tcc->tc", effects.covariance))
+    return np.asarray(2 * stats.t.sf(np.abs(effects.estimate) / sd, effects.degrees))
+
+
+def group_p_values(effects: Effects, structure: Structure) -> Array:
+    """(term, group): by Hotelling's T², which no rotation of a group changes.
+
+    For r components and nu degrees of freedom, ``T² (nu - r + 1) / (nu r) ~ F(r, nu - r + 1)``.
+    """
+    table = np.empty((len(effects.estimate), len(structure.groups)))
+    for g, group in enumerate(structure.groups):
+        estimate = effects.estimate[:, group.columns]
+        covariance = effects.null_covariance[:, group.columns, group.columns]
+        inverse = np.linalg.pinv(covariance, hermitian=True)
+        squares = np.einsum("ta,tab,tb->t", estimate, inverse, estimate)
+        degrees = effects.degrees[group.start]
+        if np.isinf(degrees):
+            table[:, g] = stats.chi2.sf(squares, group.rank)
+            continue
+        left = max(degrees - group.rank + 1, 1)
+        table[:, g] = stats.f.sf(squares * left / (degrees * group.rank), group.rank, left)
+    return table
+
+
+def _of_draws(state: State, regression: ScoreRegression) -> Effects:
+    posterior = state.posterior
+    slopes = np.asarray(posterior.prior.slopes)[:, regression.predictors]
+    on_components = slopes @ np.linalg.inv(posterior.change).mT
+    deviations = on_components - on_components.mean(axis=0)
+    covariance = np.einsum("dta,dtb->tab", deviations, deviations) / (len(deviations) - 1)
+    on_features = _total_effects(posterior, regression.predictors) * state.unit
+    return Effects(
+        estimate=on_components.mean(axis=0),
+        covariance=covariance,
+        null_covariance=covariance,
+        degrees=np.full(posterior.rank, np.inf),
+        on_features=on_features.mean(axis=0),
+        feature_variance=on_features.var(axis=0, ddof=1),
+        term_covariance=regression.covariance,
+    )
+
+
+def _of_fit(
+    state: State, prepared: Prepared, regression: ScoreRegression, data: Data | None
+) -> Effects:
+    posterior = state.posterior
+    if data is None:
+        reader = RowReader.of(state.preprocessing, state.unit, prepared.cohort)
+        data = of_cohort(prepared.cohort, reader, state.observations, posterior.size)
+        data.settle(posterior)
+    sampling = _sampling_covariance(data, posterior, regression, _people(state, prepared, True))
+    loadings = posterior.factor_loadings()
+    feature_variance = np.vecdot(loadings @ sampling, loadings)
+    direct = [block.direct for block in posterior.blocks if block.direct is not None]
+    of_factors = sampling
+    if direct:
+        covariance_at = partial(slopes_covariance, posterior)
+        with_direct = covariance_at(np.vstack([each.weight for each in direct]))
+        without = covariance_at(1 / np.vstack([each.error for each in direct]))
+        of_factors = sampling + with_direct - without
+        added = np.vstack([each.added_variance for each in direct]).T
+        # The sampling error has that of the measurements in it, which `added` replaces.
+        feature_variance = np.maximum(feature_variance + added, np.abs(added))
+    else:
+        feature_variance += _through_loadings(state, prepared, regression)
+
+    to_components = np.linalg.inv(posterior.change)
+    estimate = np.asarray(posterior.prior.slopes)[regression.predictors] @ to_components.T
+    covariance = to_components @ of_factors @ to_components.T
+    n_people, n_lost = _people(state, prepared, False)
+    return Effects(
+        estimate=estimate,
+        covariance=covariance + _from_loadings(state, estimate, own_weight=0.5),
+        null_covariance=covariance + _from_loadings(state, estimate, own_weight=0.0),
+        degrees=np.maximum(n_people - n_lost, 1),
+        on_features=_total_effects(posterior, regression.predictors) * state.unit,
+        feature_variance=feature_variance * state.unit**2,
+        term_covariance=regression.covariance,
+    )
+
+
+def _total_effects(posterior: ParameterPosterior, predictors: Array) -> Array:
+    """(..., term, feature): ``Gamma W' + D'``."""
+    slopes = np.asarray(posterior.prior.slopes)[..., predictors, :]
+    parts = []
+    for k, block in enumerate(posterior.blocks):
+        loadings = block.mean[..., posterior.n_terms :]
+        parts.append(slopes[..., posterior.factors_of(k)] @ loadings.mT)
+        parts[-1] += block.mean[..., predictors].mT
+    return np.concatenate(parts, axis=-1)
+
+
+def _people(state: State, prepared: Prepared, of_factors: bool) -> tuple[Array, int]:
+    """The people who tell of each factor or component; and the terms that differ between people."""
+    mask = state.posterior.mask if of_factors else state.structure.mask
+    n_people = (np.array(state.block_people)[:, None] * mask).max(axis=0, initial=0)
+    n_rates = len(state.preprocessing.design.rates)
+    n_sites = np.count_nonzero(state.site_sizes)
+    return n_people * 1.0, prepared.n_terms - n_rates + max(int(n_sites) - 1, 0)
+
+
+def _sampling_covariance(
+    data: Data,
+    posterior: ParameterPosterior,
+    regression: ScoreRegression,
+    people: tuple[Array, int],
+) -> Array:
+    """(term, factor, factor): a sandwich whose filling is pooled over the people (Pan, 2001).
+
+    The model expects the covariance E of people's contrasts, and gives the estimate the covariance
+    V. The contrasts have the covariance O. The result is ``T O T``, for the symmetric T with
+    ``T E T = V``. With complete independent rows, that is a multivariate regression's covariance.
+    """
+    rank = posterior.rank
+    predictors = regression.predictors
+    if not rank:
+        return np.zeros((len(predictors), 0, 0))
+    sums = data.total(posterior, regression.sums)
+    inverse = np.linalg.inv(regression.precision(sums, posterior))
+    by_model = inverse.reshape(posterior.n_terms, rank, posterior.n_terms, rank)
+    by_model = by_model[predictors, :, predictors]
+    n_people, n_lost = people
+    inflation = np.sqrt(n_people / np.maximum(n_people - n_lost, 1))
+    observed = sums.observed * np.outer(inflation, inflation) + _RIDGE * np.eye(rank)
+    expected = sums.expected + _RIDGE * np.eye(rank)
+    root = _power(expected, 0.5)
+    inverse_root = _power(expected, -0.5)
+    transport = inverse_root @ _power(root @ by_model @ root, 0.5) @ inverse_root
+    return np.asarray(transport @ observed @ transport)
+
+
+def _power(matrices: Array, exponent: float) -> Array:
+    values, vectors = np.linalg.eigh(matrices)
+    powers = values.clip(_RIDGE**2) ** exponent
+    return np.asarray((vectors * powers[..., None, :]) @ vectors.mT)
+
+
+def _from_loadings(state: State, estimate: Array, own_weight: float) -> Array:
+    """(term, component, component): by the delta method, within each group g.
+
+    Unbiased scores have the covariance N, whose estimate from n people has the error d. The fit
+    absorbs d into the loadings, which moves the effects by ``-d_gg Gamma_g / 2 - d_gA Gamma_A``,
+    for the components A whose blocks contain those of g. That is ``-d v``, whose covariance is
+    ``(N v' N v + N v v' N) / n``.
+    """
+    structure = state.structure
+    parameters = state.parameters
+    information = (parameters.loadings.T / parameters.noise) @ parameters.loadings
+    unbiased = state.score_prior.covariance + np.linalg.inv(
+        information + _RIDGE * np.eye(structure.rank)
+    )
+    sizes = (effective_sizes(state) * structure.mask).max(axis=0, initial=0)
+    covariance = np.zeros((len(estimate), structure.rank, structure.rank))
+    for group in structure.groups:
+        own = group.columns
+        weights = np.zeros(structure.rank)
+        weights[structure.wider_than(group)] = 1
+        weights[own] = own_weight
+        moved = (estimate * weights) @ unbiased
+        squares = np.vecdot(moved, estimate * weights)[:, None, None]
+        part = squares * unbiased[own, own] + moved[:, own, None] * moved[:, None, own]
+        covariance[:, own, own] = part / sizes[own].mean()
+    return covariance
+
+
+def _through_loadings(state: State, prepared: Prepared, regression: ScoreRegression) -> Array:
+    """(term, feature): ``Gamma' Cov(w_j) Gamma``, where w_j is a regression on the scores."""
+    posterior = state.posterior
+    slopes = np.asarray(posterior.prior.slopes)[regression.predictors]
+    of_scores = posterior.prior.covariance + slopes.T @ regression.covariance @ slopes
+    parts = []
+    for k, block in enumerate(posterior.blocks):
+        factors = posterior.factors_of(k)
+        inverse = np.linalg.inv(of_scores[np.ix_(factors, factors)])
+        leverage = np.vecdot(slopes[:, factors] @ inverse, slopes[:, factors])
+        counts = prepared.statistics.counts[state.preprocessing.slices[k]]
+        parts.append(np.outer(leverage, block.noise_variance / counts))
+    return np.hstack(parts)
