@@ -12,11 +12,11 @@ A posterior's draws have all three in them.
 """
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy import stats
 
+from pmjive.components import orientation
 from pmjive.components.structure import Structure
 from pmjive.data.prepare import Prepared
 from pmjive.data.preprocessing.row_data import RowReader
@@ -24,9 +24,11 @@ from pmjive.engine.data import Data, of_cohort
 from pmjive.engine.score_regression import ScoreRegression
 from pmjive.estimates.state import State
 from pmjive.estimates.variational import effective_sizes
+from pmjive.model import constants
+from pmjive.model.direct_effects import least_variance
 from pmjive.posterior.effects import Effects
-from pmjive.posterior.parameters import ParameterPosterior
-from pmjive.solvers.variational.effects import slopes_covariance
+from pmjive.posterior.parameters import DirectEffects, ParameterPosterior
+from pmjive.solvers.variational.effects import slopes_covariance, without_vanished
 from pmjive.support.parallel import blas_threads
 from pmjive.support.types import Array
 
@@ -50,7 +52,7 @@ def with_effects(state: State, prepared: Prepared, data: Data | None = None) -> 
 
 def p_values(effects: Effects) -> Array:
     """(term, component): two-sided, by Student's t."""
-    sd = np.sqrt(np.einsum("tcc->tc", effects.covariance))
+    sd = np.sqrt(np.einsum("tcc->tc", effects.covariance)).clip(1e-300)
     return np.asarray(2 * stats.t.sf(np.abs(effects.estimate) / sd, effects.degrees))
 
 
@@ -61,17 +63,37 @@ def group_p_values(effects: Effects, structure: Structure) -> Array:
     """
     table = np.empty((len(effects.estimate), len(structure.groups)))
     for g, group in enumerate(structure.groups):
-        estimate = effects.estimate[:, group.columns]
-        covariance = effects.null_covariance[:, group.columns, group.columns]
-        inverse = np.linalg.pinv(covariance, hermitian=True)
-        squares = np.einsum("ta,tab,tb->t", estimate, inverse, estimate)
+        own = group.columns
+        squares, rank = _wald(effects.estimate[:, own], effects.null_covariance[:, own, own])
         degrees = effects.degrees[group.start]
         if np.isinf(degrees):
-            table[:, g] = stats.chi2.sf(squares, group.rank)
+            table[:, g] = stats.chi2.sf(squares, rank)
             continue
-        left = max(degrees - group.rank + 1, 1)
-        table[:, g] = stats.f.sf(squares * left / (degrees * group.rank), group.rank, left)
+        left = np.maximum(degrees - rank + 1, 1)
+        table[:, g] = stats.f.sf(squares * left / (degrees * rank), rank, left)
     return table
+
+
+def _wald(estimate: Array, covariance: Array) -> tuple[Array, Array]:
+    """By term: the statistic, and its dimension, without any direction that has vanished."""
+    inverse = np.linalg.pinv(covariance, _RIDGE, hermitian=True)
+    rank = np.einsum("tab,tba->t", inverse, covariance).round().clip(1)
+    return np.einsum("ta,tab,tb->t", estimate, inverse, estimate), rank
+
+
+def _shrunk(slopes: Array, covariance: Array, mask: Array) -> Array:
+    """Each group of r factors' effects times ``max(1 - (r - 2) / Wald, 0)`` (James and Stein, 1961).
+
+    The effects on scores have a nearly flat prior, so that their tests and intervals hold. But the
+    errors of many factors add up in a feature, and this is empirical Bayes for that sum. One or two
+    factors stay as they are.
+    """
+    shrunk = slopes.copy()
+    for group in orientation.groups(mask):
+        squares, rank = _wald(slopes[:, group], covariance[:, group[:, None], group])
+        kept = 1 - (rank - 2).clip(0) / squares.clip(1e-300)
+        shrunk[:, group] *= kept.clip(0)[:, None]
+    return shrunk
 
 
 def _of_draws(state: State, regression: ScoreRegression) -> Effects:
@@ -104,12 +126,13 @@ def _of_fit(
     loadings = posterior.factor_loadings()
     feature_variance = np.vecdot(loadings @ sampling, loadings)
     direct = [block.direct for block in posterior.blocks if block.direct is not None]
-    of_factors = sampling
+    informed = without_vanished(posterior)
+    slopes = np.asarray(posterior.prior.slopes)[regression.predictors] @ informed
+    on_features = _total_effects(posterior, regression.predictors)
+    of_factors = informed.T @ sampling @ informed
     if direct:
-        covariance_at = partial(slopes_covariance, posterior)
-        with_direct = covariance_at(np.vstack([each.weight for each in direct]))
-        without = covariance_at(1 / np.vstack([each.error for each in direct]))
-        of_factors = sampling + with_direct - without
+        of_factors += informed.T @ _from_direct_effects(posterior, direct) @ informed
+        on_features += (_shrunk(slopes, of_factors, posterior.mask) - slopes) @ loadings.T
         added = np.vstack([each.added_variance for each in direct]).T
         # The sampling error has that of the measurements in it, which `added` replaces.
         feature_variance = np.maximum(feature_variance + added, np.abs(added))
@@ -117,15 +140,16 @@ def _of_fit(
         feature_variance += _through_loadings(state, prepared, regression)
 
     to_components = np.linalg.inv(posterior.change)
-    estimate = np.asarray(posterior.prior.slopes)[regression.predictors] @ to_components.T
+    estimate = slopes @ to_components.T
     covariance = to_components @ of_factors @ to_components.T
+    kept = to_components @ informed.T @ posterior.change
     n_people, n_lost = _people(state, prepared, False)
     return Effects(
         estimate=estimate,
-        covariance=covariance + _from_loadings(state, estimate, own_weight=0.5),
-        null_covariance=covariance + _from_loadings(state, estimate, own_weight=0.0),
+        covariance=covariance + kept @ _from_loadings(state, estimate, 0.5) @ kept.T,
+        null_covariance=covariance + kept @ _from_loadings(state, estimate, 0.0) @ kept.T,
         degrees=np.maximum(n_people - n_lost, 1),
-        on_features=_total_effects(posterior, regression.predictors) * state.unit,
+        on_features=on_features * state.unit,
         feature_variance=feature_variance * state.unit**2,
         term_covariance=regression.covariance,
     )
@@ -162,6 +186,11 @@ def _sampling_covariance(
     The model expects the covariance E of people's contrasts, and gives the estimate the covariance
     V. The contrasts have the covariance O. The result is ``T O T``, for the symmetric T with
     ``T E T = V``. With complete independent rows, that is a multivariate regression's covariance.
+
+    Variational loadings have learnt a little of the estimate's own error, which to first order
+    cancels their variances in E. The estimate is therefore wider by ``inv(E0) E``, for the E0 of
+    the loadings' means. A direction in which those make less than `RELEVANCE` is dying, and is
+    not widened further.
     """
     rank = posterior.rank
     predictors = regression.predictors
@@ -173,17 +202,34 @@ def _sampling_covariance(
     by_model = by_model[predictors, :, predictors]
     n_people, n_lost = people
     inflation = np.sqrt(n_people / np.maximum(n_people - n_lost, 1))
-    observed = sums.observed * np.outer(inflation, inflation) + _RIDGE * np.eye(rank)
+    observed = sums.observed * np.outer(inflation, inflation)
     expected = sums.expected + _RIDGE * np.eye(rank)
     root = _power(expected, 0.5)
     inverse_root = _power(expected, -0.5)
     transport = inverse_root @ _power(root @ by_model @ root, 0.5) @ inverse_root
-    return np.asarray(transport @ observed @ transport)
+    covariance = transport @ observed @ transport
+    if not posterior.variational:
+        return np.asarray(covariance)
+    at_means = data.total(posterior.means(), regression.sums).expected
+    shares = inverse_root @ at_means @ inverse_root
+    feedback = inverse_root @ _power(shares, -1.0, constants.RELEVANCE) @ root
+    return np.asarray(feedback @ covariance @ feedback.mT)
 
 
-def _power(matrices: Array, exponent: float) -> Array:
+def _from_direct_effects(posterior: ParameterPosterior, direct: list[DirectEffects]) -> Array:
+    """(term, factor, factor): the covariance of their weighted regression on the loadings."""
+    weights = np.vstack([each.weight for each in direct])
+    # The least narrow variance stands for none.
+    errors = np.vstack([each.error + least_variance(each.error) for each in direct])
+    variances = np.maximum(1 / weights - errors, 0)
+    influence = slopes_covariance(posterior, weights) @ posterior.factor_loadings().T
+    return np.asarray((influence * (weights**2 * variances).T[:, None]) @ influence.mT)
+
+
+def _power(matrices: Array, exponent: float, least: float = _RIDGE**2) -> Array:
+    """Of symmetric matrices, whose eigenvalues are first raised to the `least`."""
     values, vectors = np.linalg.eigh(matrices)
-    powers = values.clip(_RIDGE**2) ** exponent
+    powers = values.clip(least) ** exponent
     return np.asarray((vectors * powers[..., None, :]) @ vectors.mT)
 
 
@@ -193,14 +239,14 @@ def _from_loadings(state: State, estimate: Array, own_weight: float) -> Array:
     Unbiased scores have the covariance N, whose estimate from n people has the error d. The fit
     absorbs d into the loadings, which moves the effects by ``-d_gg Gamma_g / 2 - d_gA Gamma_A``,
     for the components A whose blocks contain those of g. That is ``-d v``, whose covariance is
-    ``(N v' N v + N v v' N) / n``.
+    ``(N v' N v + N v v' N) / n``. `own_weight` is the 1/2, or 0 where Gamma_g is taken for 0.
     """
     structure = state.structure
     parameters = state.parameters
     information = (parameters.loadings.T / parameters.noise) @ parameters.loadings
-    unbiased = state.score_prior.covariance + np.linalg.inv(
-        information + _RIDGE * np.eye(structure.rank)
-    )
+    # Less than this cannot be told from 0, and the delta method would give it an error without end.
+    least = (2 / state.n_subjects) ** 0.5
+    unbiased = state.score_prior.covariance + _power(information, -1.0, least)
     sizes = (effective_sizes(state) * structure.mask).max(axis=0, initial=0)
     covariance = np.zeros((len(estimate), structure.rank, structure.rank))
     for group in structure.groups:

@@ -8,13 +8,18 @@ effect on the scores, so this prior decides between them. Its heavy tail keeps a
 few features out of the components.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
 from scipy.special import expit, logit
 
+from pmjive.model import constants
 from pmjive.support.types import Array, Tensor
+
+# Beside one more feature outside the slab, this much of one counts as inside it. So a block keeps a
+# chance of about a tenth of having a large effect, however many features it has.
+_INSIDE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +42,7 @@ class DirectPrior:
     def start(cls, squares: Array, error: Array) -> "DirectPrior":
         """From estimates with these `squares`, and the variances `error`, both (feature, term)."""
         slab = np.full(squares.shape[1], 1 / (len(squares) + 1))
-        return cls(slab, _least(error), squares.max(axis=0) + np.median(error, axis=0))
+        return cls(slab, least_variance(error), squares.max(axis=0) + np.median(error, axis=0))
 
     def inclusion(self, squares: Array, error: Array) -> Array:
         """(feature, term): the posterior probability of the slab."""
@@ -50,22 +55,44 @@ class DirectPrior:
         """A step of the EM for the marginal likelihood, with Fisher scoring for the variances.
 
         The slab holds at most half of the features, and at least doubles an estimate's variance.
-        Otherwise it could take the narrow part's place. It counts one more feature outside it, and
-        a tenth of one inside, which keeps its probability from 0.
+        Otherwise it could take the narrow part's place.
         """
         inside = self.inclusion(squares, error)
         without = error + self.narrow
         narrow_weights = (1 - inside) / without**2
         wide_weights = inside / (without + self.wide) ** 2
-        narrow = np.maximum(_mean(squares - error, narrow_weights), _least(error))
+        narrow = np.maximum(_mean(squares - error, narrow_weights), least_variance(error))
         wide = np.maximum(
             _mean(squares - error, wide_weights) - narrow, np.median(error, 0) + narrow
         )
-        slab = np.minimum((inside.sum(axis=0) + 0.1) / (len(inside) + 1.1), 0.5)
+        slab = np.minimum((inside.sum(axis=0) + _INSIDE) / (len(inside) + 1 + _INSIDE), 0.5)
         return DirectPrior(slab, narrow, wide)
 
+    def if_worth_it(self, squares: Array, error: Array) -> "DirectPrior":
+        """With the slab, and then the narrow variance, at its least unless it gains `WORTH`.
 
-def _least(error: Array) -> Array:
+        Among few features, either is often well above 0 by chance. That would widen the intervals
+        of effects on the scores, and make their tests too strict.
+        """
+        prior = self
+        fewest = _INSIDE / (len(squares) + 1 + _INSIDE)
+        for name, least in (("slab", fewest), ("narrow", least_variance(error))):
+            simpler = replace(prior, **{name: np.minimum(getattr(prior, name), least)})
+            gain = prior._log_likelihood(squares, error) - simpler._log_likelihood(squares, error)
+            chosen = np.where(gain > constants.WORTH, getattr(prior, name), getattr(simpler, name))
+            prior = replace(prior, **{name: chosen})
+        return prior
+
+    def _log_likelihood(self, squares: Array, error: Array) -> Array:
+        """(term), up to a constant."""
+        without = error + self.narrow
+        within = without + self.wide
+        outside = np.log1p(-self.slab) - (squares / without + np.log(without)) / 2
+        inside = np.log(self.slab) - (squares / within + np.log(within)) / 2
+        return np.asarray(np.logaddexp(outside, inside).sum(axis=0))
+
+
+def least_variance(error: Array) -> Array:
     """The narrow variance, if one feature had an effect as large as its error and no other any."""
     return np.asarray(np.median(error, axis=0) / len(error))
 

@@ -146,8 +146,9 @@ class Result(Displayed):
         """By block, the predictors' effects on each feature: `estimate` and `sd`, (term, feature).
 
         They are in the feature's own units, or on the scale of its linear predictor. Each is the
-        effect through the scores plus a direct effect, which a learnt prior shrinks. Maximum
-        likelihood has no direct effects.
+        effect through the scores plus a direct effect, which a learnt prior shrinks. A variational
+        fit also shrinks the former where three or more components load on the same blocks. Maximum
+        likelihood has no direct effects, and shrinks nothing.
         """
         return effects.on_features(self._state)
 

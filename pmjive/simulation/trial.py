@@ -23,7 +23,9 @@ def add_effects(
     if not data.scores.sizes["component"]:
         raise ValueError("An effect needs a component to act on; raise one of the ranks.")
     treated = np.repeat(rng.permutation(n_people) % 2, n_visits)
-    shift = (treated - treated.mean()) * ((effect or 0.0) + (effect_on_change or 0.0) * time.ravel())
+    shift = (treated - treated.mean()) * (
+        (effect or 0.0) + (effect_on_change or 0.0) * time.ravel()
+    )
     data.scores.values[:, 0] += shift
     component = data.scores["component"].values[0]
     for name, loadings in data.loadings.items():

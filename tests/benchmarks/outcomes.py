@@ -12,6 +12,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import stats
 from sklearn.model_selection import StratifiedKFold
 
 import pmjive as pj
@@ -195,6 +196,42 @@ def sources(arguments):
     yield shares.agg(["mean", "min", ("at least 0.8", lambda x: np.mean(x >= 0.8))]).reset_index()
 
 
+def few_features(kind, n, seed):
+    """Blocks of n subjects and 1,000 more, and an outcome that five of the 600 features carry."""
+    data = pj.simulate(n + 1000, [400, 200], joint_rank=2, individual_ranks=3, random_seed=seed)
+    rng = np.random.default_rng(seed)
+    features = stats.zscore(pd.concat(data.blocks, axis=1).to_numpy())
+    signal = features[:, rng.choice(600, 5, replace=False)] @ rng.choice([-1, 1], 5)
+    share = (0.5, 0.7)[seed % 2]
+    y = stats.zscore(signal) * np.sqrt(share / (1 - share)) + rng.standard_normal(len(signal))
+    return data.blocks, pd.DataFrame(
+        {"outcome": y if kind == "number" else y > 0}, data.scores.subject
+    )
+
+
+def one_few(kind, n, seed):
+    blocks, who = few_features(kind, n, seed)
+    learners = baseline("learners")
+    old, new = ({b: x[rows] for b, x in blocks.items()} for rows in (slice(n), slice(n, None)))
+    fit = pj.ProJIVE(old, scale=True, outcome=outcome_of(who, kind)).fit(progressbar=False)
+    x, others = learners.side_by_side(blocks, slice(n), slice(n, None))
+    guesses = {
+        "pmjive": fit.predict_outcome(new)[ARRAYS[kind]].values,
+        "elastic net": learners.learn("sparse", kind, x, who[:n], others),
+    }
+    found = {name: learners.quality(kind, who[n:], guess) for name, guess in guesses.items()}
+    return {"kind": kind, "subjects": n} | found
+
+
+def few(arguments):
+    """Synthetic: 5 of 600 features explain 50 or 70% of a number, or of what is cut into classes."""
+    seeds = range(100, 100 + (arguments.replicates or 20))  # lower ones guided the design
+    table = gather(one_few, product(["number", "class"], [100, 200, 300], seeds), arguments)
+    table["lead"] = table["pmjive"] - table["elastic net"]
+    groups = table.groupby(["kind", "subjects"], sort=False)
+    yield groups.mean().assign(se=groups["lead"].sem()).reset_index()
+
+
 def one_landmark(fold):
     blocks, who = baseline("studies").pbcseq()
     new, design = who["person"] % 5 == fold, {"person": who["person"], "time": who["time"]}
@@ -222,4 +259,4 @@ def landmark(arguments):
 
 
 if __name__ == "__main__":
-    main(__doc__, {x.__name__: x for x in (real, calibration, sources, landmark)})
+    main(__doc__, {x.__name__: x for x in (real, calibration, sources, few, landmark)})

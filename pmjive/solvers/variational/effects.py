@@ -17,10 +17,13 @@ from pmjive.engine.score_regression import ScoreRegression, along_loadings
 from pmjive.model import constants
 from pmjive.model.direct_effects import DirectPrior
 from pmjive.posterior.parameters import BlockPosterior, DirectEffects, ParameterPosterior
+from pmjive.solvers.variational.search import relevance
 from pmjive.support.types import Array
 
 # Steps of the EM for the direct effects' prior. They need no pass over the data.
 _STEPS = 30
+# In the last of them, a part of that prior which the data do not support is left out.
+_LAST_STEPS = 2
 
 
 class _Projection(NamedTuple):
@@ -46,7 +49,7 @@ def split(posterior: ParameterPosterior, columns: Array) -> ParameterPosterior:
     without_direct = _projected(posterior, estimates, np.vstack(weights))
     squares = np.split(np.square(without_direct.residuals), ends)
     priors = list(map(DirectPrior.start, squares, errors))
-    for _ in range(_STEPS):
+    for step in range(_STEPS):
         projection = _projected(posterior, estimates, np.vstack(weights))
         squares = np.split(np.square(projection.residuals) + projection.leverage, ends)
         noises = [
@@ -54,6 +57,8 @@ def split(posterior: ParameterPosterior, columns: Array) -> ParameterPosterior:
             for k, error in enumerate(errors)
         ]
         priors = list(map(DirectPrior.updated, priors, squares, noises))
+        if step >= _STEPS - _LAST_STEPS:
+            priors = list(map(DirectPrior.if_worth_it, priors, squares, noises))
         weights = list(map(_weights, priors, squares, noises))
 
     change = np.eye(posterior.size)
@@ -94,21 +99,24 @@ def regressed(
 ) -> tuple[ParameterPosterior, float]:
     """One step of Newton's method along the loadings, which is exact; and its gain in the ELBO.
 
-    The data decide each predictor's total move. The direct effects' prior alone then decides how
-    much passes between them and the scores.
+    The data decide each predictor's total move. The priors alone then decide how much passes
+    between the direct effects and the scores.
     """
     q = posterior.n_terms
     predictors = regression.predictors
     sums = data.total(posterior, regression.sums)
     curvature, from_priors = along_loadings(posterior)
     gradient = sums.gradient + from_priors
-    gradient[predictors] = sums.gradient[predictors]
+    slopes = np.array(posterior.prior.slopes)
+    from_own_prior = -slopes[predictors] @ posterior.prior.precision / constants.EFFECT_SD**2
+    gradient[predictors] = sums.gradient[predictors] + from_own_prior
     precision = regression.precision(sums, posterior)
     step = np.linalg.solve(precision, gradient.ravel()).reshape(gradient.shape)
-    to_direct = np.linalg.solve(curvature[predictors], from_priors[predictors, :, None])[..., 0]
-    gain = (np.vdot(step, gradient) + np.vdot(to_direct, from_priors[predictors])) / 2
+    pull = from_priors[predictors] - from_own_prior
+    stiffness = curvature[predictors] + posterior.prior.precision / constants.EFFECT_SD**2
+    to_direct = np.linalg.solve(stiffness, pull[..., None])[..., 0]
+    gain = (np.vdot(step, gradient) + np.vdot(to_direct, pull)) / 2
 
-    slopes = np.array(posterior.prior.slopes)
     slopes[predictors] += step[predictors] - to_direct
     change = np.eye(posterior.size)
     change[q:, :q] = step.T
@@ -122,14 +130,37 @@ def regressed(
             sites = replace(old, mean=old.mean - move, prior_mean=old.prior_mean - move)
             block = replace(block, sites=sites)
         blocks.append(block)
-    prior = replace(posterior.prior, slopes=slopes)
+    prior = replace(posterior.prior, slopes=slopes @ without_vanished(posterior))
     return replace(posterior.with_blocks(blocks), prior=prior), float(gain)
 
 
+def without_vanished(posterior: ParameterPosterior) -> Array:
+    """(factor, factor): takes effects to those in which no factor that has vanished has its own.
+
+    The learnt priors can switch a factor off after the ranks are settled. No feature then tells of
+    it, and its effect is only its regression on the others', as its scores are.
+    """
+    alive = (relevance(posterior) > constants.RELEVANCE**3).any(axis=0)
+    covariance = posterior.prior.covariance
+    matrix = np.zeros(covariance.shape)
+    matrix[alive] = np.linalg.solve(covariance[np.ix_(alive, alive)], covariance[alive])
+    return matrix
+
+
 def slopes_covariance(posterior: ParameterPosterior, weights: Array) -> Array:
-    """(term, factor, factor): of h, where total effects have the precisions `weights`."""
+    """(term, factor, factor): of h, where total effects have the precisions `weights`.
+
+    It is the inverse of ``sum_j weight_j E[w_j w_j']`` plus the precision of the effects' prior.
+    """
+    q = posterior.n_terms
     loadings = posterior.factor_loadings()
     precision = (weights.T[:, None] * loadings.T) @ loadings
+    ends = np.cumsum([len(block.mean) for block in posterior.blocks])[:-1]
+    for k, of_block in enumerate(np.split(weights, ends)):
+        block = posterior.blocks[k]
+        factors = posterior.factors_of(k)
+        along_axes = (of_block.T @ block.spread)[:, None]
+        precision[:, factors[:, None], factors] += (block.axes[q:] * along_axes) @ block.axes[q:].T
     return np.linalg.inv(precision + posterior.prior.precision / constants.EFFECT_SD**2)
 
 
