@@ -328,17 +328,22 @@ class PeopleConditional(Conditional):
         units = self.units
         alpha = self.alpha.reshape(len(units.pattern), *self.by_visits[1:3])
         marginal = (self.inverse @ self.evidence).reshape(self.by_visits).swapaxes(2, 3)
-        contrasts = units.by_person(contrasts)
-        contrasts = contrasts / np.linalg.norm(contrasts, axis=1, keepdims=True).clip(1e-300)
-        along = contrasts.mT @ alpha
-        over_visits = (0, 1, 2), (0, 1, 2)
         of_columns = self._regressor_moments(units.by_person(columns))
-        of_contrasts = np.einsum("pvwtt->pvwt", self._regressor_moments(contrasts))
+        over_visits = (0, 1, 2), (0, 1, 2)
+        observed = []
+        expected = []
+        for weights in np.moveaxis(units.by_person(contrasts), 2, 0):
+            size = np.sqrt(np.square(weights[..., :1]).mean(axis=1, keepdims=True))
+            weights = weights / size.clip(1e-300)
+            along = (weights.mT @ alpha).reshape(len(alpha), -1)
+            observed.append(along.T @ along)
+            by_pair = np.tensordot(self._regressor_moments(weights), marginal, over_visits)
+            expected.append(by_pair.swapaxes(1, 2).reshape(observed[-1].shape))
         return MeanSums(
             gradient=columns.T @ units.by_row(alpha),
             information=np.tensordot(of_columns, marginal, over_visits),
-            observed=np.einsum("nta,ntb->tab", along, along),
-            expected=np.tensordot(of_contrasts, marginal, over_visits),
+            observed=np.array(observed),
+            expected=np.array(expected),
         )
 
     def block_sums(self, k: int) -> BlockSums:

@@ -268,18 +268,18 @@ class RowConditional(Conditional):
         return ScoreSums(float(divergence), second)
 
     def mean_sums(self, columns: Array, contrasts: Array) -> MeanSums:
-        """``M = P - P C P``. Every contrast of a single row is the row itself."""
+        """``M = P - P C P``. A single row's one contrast is the row itself."""
         prior = self.posterior.prior
         sizes = self.units.patterns.sizes
         alpha = (self.mean - prior.mean(self.units.data.design)) @ prior.precision
         marginal = prior.precision - prior.precision @ self.covariance @ prior.precision
         moments = moments_by_class(columns, columns, self.pattern, len(sizes))
-        each_contrast = np.ones((contrasts.shape[1], 1, 1))
+        each_predictor = np.ones((contrasts.shape[1], 1, 1))
         return MeanSums(
             gradient=columns.T @ alpha,
             information=np.tensordot(moments, marginal, (0, 0)),
-            observed=each_contrast * (alpha.T @ alpha),
-            expected=each_contrast * np.tensordot(sizes, marginal, 1),
+            observed=each_predictor * (alpha.T @ alpha),
+            expected=each_predictor * np.tensordot(sizes, marginal, 1),
         )
 
     def block_sums(self, k: int) -> BlockSums:

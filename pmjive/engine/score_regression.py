@@ -25,14 +25,15 @@ from pmjive.support.types import Array
 class ScoreRegression:
     predictors: Array  # their positions among the design's columns
     site_means: Array  # (site, column), less the mean of all rows
-    #: (column, predictor): makes of the columns what each predictor has apart from all others.
-    own_parts: Array
+    #: (predictor, contrast): the same positions, each main effect's beside that of any rate's.
+    pairs: Array
     covariance: Array  # (predictor, predictor): over the rows with data
 
     @classmethod
     def of(cls, prepared: Prepared) -> "ScoreRegression":
         cohort = prepared.cohort
-        predictors = prepared.preprocessing.design.positions(Role.PREDICTOR)
+        design = prepared.preprocessing.design
+        predictors = design.positions(Role.PREDICTOR)
         measured = prepared.availability.any(axis=1)
         columns = prepared.design_matrix()[measured]
         site = cohort.site[measured]
@@ -46,15 +47,14 @@ class ScoreRegression:
             absorbed = (centred - site_means[site]).var(axis=0) > OWN_VARIANCE * columns.var(axis=0)
             absorbed[predictors] = True
             site_means *= absorbed
-        within = columns - site_means[site]
-        own_parts = np.linalg.pinv(within.T @ within, hermitian=True)[:, predictors]
+        pairs = predictors.reshape(2 if len(design.rates) else 1, -1).T
         covariance = centred[:, predictors].T @ centred[:, predictors] / len(centred)
-        return cls(predictors, site_means, own_parts, covariance)
+        return cls(predictors, site_means, pairs, covariance)
 
     def sums(self, conditional: Conditional) -> MeanSums:
         data = conditional.units.data
         columns = data.design - self.site_means[data.site]
-        return conditional.mean_sums(columns, columns @ self.own_parts)
+        return conditional.mean_sums(columns, data.design[:, self.pairs])
 
     def precision(self, sums: MeanSums, posterior: ParameterPosterior) -> Array:
         """Of all slopes, as a square matrix that runs over the factors within each column."""

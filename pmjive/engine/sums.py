@@ -59,13 +59,14 @@ class MeanSums(NamedTuple):
     """For a regression of the scores' prior mean on some columns D, with the scores integrated out.
 
     A unit's log density has the gradient ``alpha = inv(S) (E[f] - m)`` in its mean m, and the
-    curvature M, for the prior's covariance S. A *contrast* a weighs a unit's rows, and has the
-    length 1.
+    curvature M, for the prior's covariance S. A predictor's *contrasts* a weigh a unit's rows: by
+    that predictor, scaled to a mean square of 1 in each unit, and by any product of that with time.
     """
 
     gradient: Array  # (column, factor): sum of D' alpha
     information: Array  # (column, column, factor, factor): sum of D' M D
-    observed: Array  # (contrast, factor, factor): sum of the outer products of a' alpha
+    #: (predictor, contrast and factor, contrast and factor): sum of the outer products of a' alpha.
+    observed: Array
     expected: Array  # and of a' M a, which is what the model expects of those
 
 

@@ -183,7 +183,7 @@ class Conditional(ABC):
 
     @abstractmethod
     def mean_sums(self, columns: Array, contrasts: Array) -> MeanSums:
-        """Both are by row. Only the contrasts' directions within each unit count."""
+        """For `columns` (row, column), and `contrasts` (row, predictor, contrast) unscaled."""
 
     @abstractmethod
     def block_sums(self, k: int) -> BlockSums:

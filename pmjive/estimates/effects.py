@@ -198,22 +198,23 @@ def _sampling_covariance(
         return np.zeros((len(predictors), 0, 0))
     sums = data.total(posterior, regression.sums)
     inverse = np.linalg.inv(regression.precision(sums, posterior))
-    by_model = inverse.reshape(posterior.n_terms, rank, posterior.n_terms, rank)
-    by_model = by_model[predictors, :, predictors]
+    n_predictors, n_contrasts = regression.pairs.shape
+    places = (regression.pairs[..., None] * rank + np.arange(rank)).reshape(n_predictors, -1)
+    by_model = inverse[places[:, :, None], places[:, None]]
     n_people, n_lost = people
-    inflation = np.sqrt(n_people / np.maximum(n_people - n_lost, 1))
+    inflation = np.tile(np.sqrt(n_people / np.maximum(n_people - n_lost, 1)), n_contrasts)
     observed = sums.observed * np.outer(inflation, inflation)
-    expected = sums.expected + _RIDGE * np.eye(rank)
-    root = _power(expected, 0.5)
-    inverse_root = _power(expected, -0.5)
-    transport = inverse_root @ _power(root @ by_model @ root, 0.5) @ inverse_root
-    covariance = transport @ observed @ transport
-    if not posterior.variational:
-        return np.asarray(covariance)
-    at_means = data.total(posterior.means(), regression.sums).expected
-    shares = inverse_root @ at_means @ inverse_root
-    feedback = inverse_root @ _power(shares, -1.0, constants.RELEVANCE) @ root
-    return np.asarray(feedback @ covariance @ feedback.mT)
+    root = _power(sums.expected, 0.5, _RIDGE)
+    inverse_root = _power(sums.expected, -0.5, _RIDGE)
+    transport = inverse_root @ _power(root @ by_model @ root, 0.5, 0.0) @ inverse_root
+    if posterior.variational:
+        at_means = data.total(posterior.means(), regression.sums).expected
+        shares = inverse_root @ at_means @ inverse_root
+        transport = inverse_root @ _power(shares, -1.0, constants.RELEVANCE) @ root @ transport
+    covariance = (transport @ observed @ transport.mT).reshape(
+        n_predictors, *(n_contrasts, rank) * 2
+    )
+    return np.asarray(np.einsum("pmamb->mpab", covariance).reshape(len(predictors), rank, rank))
 
 
 def _from_direct_effects(posterior: ParameterPosterior, direct: list[DirectEffects]) -> Array:
@@ -226,7 +227,7 @@ def _from_direct_effects(posterior: ParameterPosterior, direct: list[DirectEffec
     return np.asarray((influence * (weights**2 * variances).T[:, None]) @ influence.mT)
 
 
-def _power(matrices: Array, exponent: float, least: float = _RIDGE**2) -> Array:
+def _power(matrices: Array, exponent: float, least: float) -> Array:
     """Of symmetric matrices, whose eigenvalues are first raised to the `least`."""
     values, vectors = np.linalg.eigh(matrices)
     powers = values.clip(least) ** exponent

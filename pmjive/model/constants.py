@@ -80,10 +80,9 @@ WINSOR = 2.0
 
 #: A prior that bets on one block leaves the others this share of its variance for each feature.
 ASIDE = 0.05
-#: The most single features that get an effect of their own; more are left to the ridge penalty.
-SINGLE_EFFECTS = 10
-#: The prior probability of each, so that all of them together are about as likely as none.
-SINGLE_CHANCE = 0.05
+#: So many features at a time, the likeliest, may get an effect of their own. The cost is cubic in
+#: them. That is several times as many as the prior expects, and more are left to the ridge penalty.
+SINGLE_CANDIDATES = 60
 #: The prior sd of the logarithm of the classes' calibration slope: within a factor of 1.6 of 1.
 CALIBRATION_SD = 0.25
 #: So many principal contrasts of the classes get a slope each, and the rest share the last one.

@@ -27,6 +27,8 @@ REAL = {
     "nimh_two_visits": ("nimh", ["outcome", "sex"], ["person", "time"]),
 }
 HALVED = list(REAL)[:4]
+#: For each real set, as many as take a few minutes.
+SHUFFLES = dict(zip(REAL, [100, 30, 20, 50, 40, 40, 3, 60, 20], strict=True))
 
 
 def loaded(name):
@@ -84,7 +86,7 @@ def one_shuffle(name, seed):
 
 def shuffled(arguments):
     """Real sets with their predictors shuffled among people: the tests below 0.05 and 0.01."""
-    tasks = product(REAL, range(arguments.replicates or 60))
+    tasks = [(x, seed) for x in REAL for seed in range(arguments.replicates or SHUFFLES[x])]
     rows = []
     for name, part in gather(one_shuffle, tasks, arguments).groupby("data", sort=False):
         groups, components = (np.concatenate(part[x].tolist()) for x in ("groups", "components"))
@@ -132,7 +134,7 @@ def one_half(name, seed):
     terms = terms.fillna(terms.mean())
     sites = [pd.get_dummies(design["site"], drop_first=True, dtype=float)] if design else []
     table = pd.concat([terms, *sites], axis=1)
-    names = [x for x in fit.effects["term"].values]
+    names = fit.effects["term"].values.tolist()
     ours = [names.index(x if x in names else "{}[{}]".format(*x.split("_", 1))) for x in terms]
 
     def regression(features):
@@ -172,9 +174,7 @@ def one_direct(size, seed):
     others = fit.feature_effects["b"].sel(term="arm[treated]")
     deviates = np.r_[found["estimate"] / found["sd"], others["estimate"] / others["sd"]]
     truth = np.r_[moved, np.zeros(others.sizes["feature"])]
-    # The most features whose mean chance of a wrong sign, by their posteriors, is below 5%.
-    wrong = stats.norm.sf(np.abs(deviates))
-    called = stats.false_discovery_control(2 * wrong) < 0.05
+    called = stats.false_discovery_control(2 * stats.norm.sf(np.abs(deviates))) < 0.05
     return {
         "size": size,
         "found": called[truth != 0].mean(),
@@ -190,7 +190,7 @@ def direct(arguments):
     """300 × (120 + 80), with an effect of `size` noise sds on 3 features and on no component.
     Features are called at a false-discovery rate of 5%, from their estimates over their sds."""
     table = gather(
-        one_direct, product([0.75, 1.0, 3.0], range(arguments.replicates or 100)), arguments
+        one_direct, product([0.75, 1.0, 3.0], range(arguments.replicates or 50)), arguments
     )
     means = table.groupby("size").mean()
     means["false sign rate"] = means.pop("false") / means.pop("called")

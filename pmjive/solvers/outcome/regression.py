@@ -1,9 +1,9 @@
 """Fit the outcome's regression, given what the blocks say of each row.
 
 The likelihood enters through pseudo-observations, as a family's does. Each round averages the prior
-variances over their posterior, brings the pseudo-observations to their fixed point, and then lets
-single features explain what they can. Rows with less data count for less: what is unknown of
-their linear predictor is added to their pseudo-observation's variance.
+variances over their posterior, and brings the pseudo-observations to their fixed point. Further
+rounds let single features explain what they can. Rows with less data count for less: what is unknown
+of their linear predictor is added to their pseudo-observation's variance.
 """
 
 from dataclasses import dataclass, replace
@@ -23,6 +23,8 @@ from pmjive.support.types import Array, Moments
 
 # Beyond this many axes in all, each block keeps its leading ones, which bounds the cost.
 _AXES = 1200
+# The shares of their variance that the many small effects may keep beside single effects.
+_KEPT_SHARES = (1.0, 0.25, 1e-4)
 
 
 def solve(
@@ -33,11 +35,10 @@ def solve(
     Also says whether it converged.
     """
     state = _Regression(rows, values, likelihood, slices, power)
-    move = state.run(singles=False)
+    state.run(singles=False)
     # Single features come second, or they would take what too small a prior has left unexplained.
-    state.add_single_effects()
-    if len(state.singles.mean):
-        move = state.run(singles=True)
+    state.start_single_effects()
+    move = state.run(singles=True)
     posterior = state.posterior()
     if isinstance(likelihood, Ordered | Softmax) and power == 1:
         posterior = calibrated(posterior, values[:, 0].astype(int), *state.held_out())
@@ -48,9 +49,9 @@ def solve(
 class _Regression:
     """The state of the iteration. Arrays by row have a column for each linear predictor.
 
-    `mean` and `variance` are the linear predictors', `offset` and `single_variance` the single
-    effects' parts of those, and `unknown` the variance from missing data. `w` and `h` are the
-    pseudo-observations. The priors are in units of `scale`, the sd of a number's noise.
+    `mean` and `variance` are the linear predictors', `offset` the single effects' part of the
+    former, and `unknown` the variance from missing data. `w` and `h` are the pseudo-observations.
+    The priors are in units of `scale`, the sd of a number's noise.
     """
 
     rows: Regressors
@@ -69,16 +70,12 @@ class _Regression:
         self.columns = np.hstack([rows.scores, values @ self.axes])
         sizes = np.square(rows.loadings).sum(axis=0)
         self.shapes = np.array(list(penalties.shapes(sizes, [x.shape[1] for x in axes])))
-        #: A single effect is on a feature's value or on its residual, standardised.
-        candidates = np.hstack([values, rows.residuals])
-        self.units = np.sqrt(np.square(candidates).mean(axis=0)).clip(1e-6)
-        self.candidates = candidates / self.units
-        self.singles = single_effects.Effects(
-            np.zeros((0, len(self.units), shape[1])), np.zeros((len(self.units), shape[1]))
-        )
-        self.mean, self.variance, self.unknown, self.offset, self.single_variance = np.zeros(
-            (5, *shape)
-        )
+        #: A single effect is on a feature's value or on its residual.
+        self.candidates = np.hstack([values, rows.residuals])
+        nothing = np.zeros((self.candidates.shape[1], shape[1]))
+        self.singles = single_effects.Effects(nothing, nothing, *np.zeros((2, *shape)), 0.0)
+        self.mean, self.variance, self.unknown, self.offset = np.zeros((4, *shape))
+        self.degrees = self.likelihood.scaled * self.power * (len(self.values) - 1)
         self.w = np.zeros(shape)
         self.h = np.zeros(shape)
         self.scale = 1.0
@@ -101,12 +98,15 @@ class _Regression:
         """Returns how far the linear predictors last moved, in standard deviations."""
         for _ in range(constants.OUTCOME_ROUNDS):
             last = self.mean
-            self.learn_priors()
+            if not singles:
+                self.learn_priors()
+            self.learn_noise()
             self.settle()
             if singles:
                 self.add_single_effects()
             posterior = self.posterior()
-            self._learn_slopes_prior(posterior)
+            if not singles:
+                self._learn_slopes_prior(posterior)
             unknown = posterior.unknown(self.rows)
             self.unknown = unknown - unknown.min(axis=0)
             move = float(np.sqrt(np.mean((self.mean - last) ** 2 / (self.variance + 1e-9))))
@@ -115,12 +115,10 @@ class _Regression:
         return move
 
     def learn_priors(self) -> None:
-        """Also sets `x`, regressors that give the same prior with standard normal coefficients."""
         q = self.rows.design.shape[1]
-        degrees = self.likelihood.scaled * self.power * (len(self.w) - 1)
         fixed = np.r_[constants.INTERCEPT_SD**2, [self.slope_variance] * (q - 1)]
-        left = self.working - self.offset
-        given = self.columns, self.shapes, self.weights * self.scale**2, left / self.scale, degrees
+        weights = self.weights * self.scale**2
+        given = self.columns, self.shapes, weights, self.working / self.scale, self.degrees
         variances = penalties.averaged(self.rows.design * np.sqrt(fixed), *given)
         # Pseudo-observations hold the priors near those that made them, so a step that continues
         # the last one is doubled.
@@ -130,13 +128,13 @@ class _Regression:
         self.size = float(size) + further
         self.step = step
         self.prior = np.r_[fixed, variances * np.exp(further)]
-        self.x = np.hstack([self.rows.design, self.columns]) * np.sqrt(self.prior)
-        if self.x.shape[1] > len(self.x):
-            squares, vectors = spectrum(self.x)
-            self.x = vectors * np.sqrt(squares)
+        self.x = self._regressors(self.prior)
+
+    def learn_noise(self) -> None:
         if isinstance(self.likelihood, Normal):  # whose noise is the priors' scale
             self._condition()
-            ratio = np.vdot(left, self._alpha()) / degrees
+            squares = np.vdot(self.working - self.offset, self._alpha()) + self.singles.misfit
+            ratio = squares / self.degrees
             self.scale *= float(np.sqrt(max(ratio, 1e-12)))
             self.likelihood = replace(self.likelihood, noise=np.array(self.scale**2))
             self._refresh(1.0)
@@ -155,14 +153,31 @@ class _Regression:
             self.likelihood = self.likelihood.updated(self.values, self.mean, self.variance)
             self._refresh(constants.DAMPING)
 
+    def start_single_effects(self) -> None:
+        """Fit them beside all, a part or none of the many small effects, and keep the likeliest.
+
+        The small effects' prior then stays. Learnt again from what the single effects' means leave,
+        it would shrink in every round, since those means have fitted some of the noise.
+        """
+        q = self.rows.design.shape[1]
+        priors = [np.r_[self.prior[:q], share * self.prior[q:]] for share in _KEPT_SHARES]
+        marginals = [self._marginals(self._regressors(prior) * self.scale) for prior in priors]
+        chosen = np.union1d(self._likeliest(marginals[0]), self._likeliest(marginals[-1]))
+        fits = [
+            single_effects.fitted(self.candidates, chosen, self.working, each, self.degrees)
+            for each in marginals
+        ]
+        log_evidence = np.array([np.logaddexp(*fit.log_evidence) for fit in fits])
+        if not self.likelihood.scaled:  # the evidence of pseudo-observations is only approximate
+            log_evidence[0] += constants.WORTH
+        best = int(log_evidence.argmax())
+        self.prior = priors[best]
+        self.x = self._regressors(priors[best])
+        self._take(fits[best])
+
     def add_single_effects(self) -> None:
-        given = self.candidates, self.working, self.marginals, self.singles.mean, self.scale
-        self.singles = single_effects.fitted(*given)
-        each = self.candidates @ self.singles.mean
-        self.offset = each.sum(axis=0)
-        self.single_variance = np.square(self.candidates) @ self.singles.second - np.square(
-            each
-        ).sum(axis=0)
+        given = self._likeliest(self.marginals), self.working, self.marginals, self.degrees
+        self._take(single_effects.fitted(self.candidates, *given))
 
     def posterior(self) -> OutcomePosterior:
         """With the prior V, the regressors X and the marginal precision Q, the coefficients have
@@ -179,14 +194,16 @@ class _Regression:
         weights = prior[:, None] * (every.T @ self._alpha())
         before = (total * prior) @ total.T
         cross = (every * prior) @ total.T
-        gains = [(cross.T * w) @ cross - (cross.T @ a) @ (a.T @ cross) for w, a in self.marginals]
+        gains = [
+            (cross.T * w) @ cross - (cross.T @ a) @ (a.T @ cross) for w, a, _ in self.marginals
+        ]
         mean = total @ weights
         covariance = before - np.array(gains)
 
-        direct, apart = np.split(self.singles.mean.sum(axis=0) / self.units[:, None], 2)
+        direct, apart = np.split(self.singles.mean, 2)
         on_scores = np.pad(rows.loadings.T @ direct, [(q, 0), (0, 0)])
         # For the PyMC model, a single effect widens the normal priors of what it touches.
-        second = np.add(*np.split(self.singles.second.mean(axis=1) / self.units**2, 2))
+        second = np.add(*np.split(self.singles.second.mean(axis=1), 2))
         by_feature = np.where(self.axes != 0, prior[size:], 0).max(axis=1, initial=0)
         return OutcomePosterior(
             likelihood=self.likelihood,
@@ -202,14 +219,31 @@ class _Regression:
 
     def held_out(self) -> Moments:
         """Each row's linear predictor without its own pseudo-observation."""
-        diagonal = np.column_stack([w - np.square(a).sum(axis=1) for w, a in self.marginals])
-        variance = np.maximum(1 / diagonal - 1 / self.w, 0) + self.single_variance
+        diagonal = np.column_stack([w - np.square(a).sum(axis=1) for w, a, _ in self.marginals])
+        # Their covariance is only approximate, and is not to make a row decide its own fit wholly.
+        diagonal = np.maximum(diagonal - self.singles.absorbed, diagonal / 10)
+        variance = np.maximum(1 / diagonal - 1 / self.w, 0)
         return self.working - self._alpha() / diagonal, variance
+
+    def _regressors(self, prior: Array) -> Array:
+        """Some that give this `prior` with standard normal coefficients."""
+        x: Array = np.hstack([self.rows.design, self.columns]) * np.sqrt(prior)
+        if x.shape[1] <= len(x):
+            return x
+        squares, vectors = spectrum(x)
+        return np.asarray(vectors * np.sqrt(squares))
+
+    def _likeliest(self, marginals: list[Marginal]) -> Array:
+        return single_effects.likeliest(self.candidates, self.working, marginals, self.singles.mean)
+
+    def _take(self, singles: single_effects.Effects) -> None:
+        self.singles = singles
+        self.offset = self.candidates @ singles.mean
 
     def _per_square(self, covariance: Array) -> Array:
         """What design and scores leave of a held-out row's variance, by squared residual."""
         known = np.hstack([self.rows.design, self.rows.scores])
-        leverage = self.weights * (self.variance - self._left() - self.single_variance)
+        leverage = self.weights * (self.variance - self._left() - self.singles.variance)
         rest = self.variance / np.maximum(1 - leverage, 1e-6) - self._left()
         rest -= np.einsum("cia,ia->ic", known @ covariance, known)
         squares = np.square(self.rows.residuals).sum(axis=1).mean()
@@ -234,22 +268,29 @@ class _Regression:
         )
         if not self.likelihood.scaled:
             curvature = np.maximum(curvature, np.abs(gradient) / constants.PULL + 1e-9)
-        self.w += damping * (curvature - self.w)
-        self.h += damping * (gradient + curvature * self.mean - self.h)
+        self.w = self.w + damping * (curvature - self.w)
+        self.h = self.h + damping * (gradient + curvature * self.mean - self.h)
 
     def _condition(self) -> None:
         """The normal posterior of the linear predictors, given the pseudo-observations."""
         x = self.x * self.scale
-        self.marginals = []
-        variances = []
-        for w in self.weights.T:
-            root = x @ whiten((x.T * w) @ x + np.eye(x.shape[1])).T
-            self.marginals.append(Marginal(w, root * w[:, None]))
-            variances.append(np.square(root).sum(axis=1))
+        self.marginals = self._marginals(x)
+        variances = [np.square(a).sum(axis=1) / w**2 for w, a, _ in self.marginals]
         mean = self.offset + x @ (x.T @ self._alpha())
         kept = 1 / (1 + self.w * self.unknown)
         self.mean = kept * mean + (1 - kept) * self.working
-        self.variance = kept**2 * (np.column_stack(variances) + self.single_variance) + self._left()
+        self.variance = (
+            kept**2 * (np.column_stack(variances) + self.singles.variance) + self._left()
+        )
+
+    def _marginals(self, x: Array) -> list[Marginal]:
+        """With the standard normal coefficients of `x` integrated out."""
+        marginals = []
+        for w in self.weights.T:
+            inverse_root = whiten((x.T * w) @ x + np.eye(x.shape[1]))
+            log_det = 2 * float(np.log(inverse_root.diagonal()).sum())
+            marginals.append(Marginal(w, x @ inverse_root.T * w[:, None], log_det))
+        return marginals
 
     def _alpha(self) -> Array:
         """The marginal precision times what the single effects leave of the pseudo-observations."""
