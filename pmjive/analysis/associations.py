@@ -20,6 +20,7 @@ from pmjive.support.messages import DataWarning, as_labels, listing, quote, warn
 _COLUMNS = [
     *("component", "group", "variable", "level", "reference", "n"),
     *("coefficient", "test", "statistic", "p", "q", "r2", "note", "n_unscored"),
+    *("se", "lower", "upper"),
 ]
 
 
@@ -38,6 +39,10 @@ def associate(
     A numeric variable gets a linear regression, and any other a multinomial logistic one. The
     scores, a posterior's means, are taken as known. Variables that went into a block, or that were
     used to choose the ranks, will look more strongly associated than they are.
+
+    Fitted scores are shrunk towards a mean that knows no groups, so a difference between groups in
+    them is too small, and its interval misses the truth. For the size of an effect on a component,
+    give the variable to `ProJIVE` as ``predictors=``, and read `Fit.effects`.
 
     Parameters
     ----------
@@ -63,16 +68,17 @@ def associate(
     -------
     DataFrame
         One row for each component, variable and non-reference `level`: the number of subjects `n`,
-        the `coefficient` of the score, the `test` ("t" or "z") and its `statistic`, `p`, the
-        Benjamini-Hochberg `q` over the whole table, and `r2` (McFadden's for a categorical
-        variable). Where there is no estimate, as under perfect separation, `note` says why. A
+        the `coefficient` of the score, its standard error `se` and its 95% interval from `lower` to
+        `upper`, the `test` ("t" or "z") and its `statistic`, `p`, the Benjamini-Hochberg `q` over
+        the whole table, and `r2` (McFadden's for a categorical variable).
+        Where there is no estimate, as under perfect separation, `note` says why. A
         subject with no data in any of a component's blocks has no score, and is left out of its
         rows; `n_unscored` counts those.
 
     Warns
     -----
     DataWarning
-        If some rows have no estimate, or a variable is the model's own outcome.
+        If some rows have no estimate, or a variable is the model's own outcome or predictor.
     """
     from statsmodels.stats.multitest import multipletests
 
@@ -90,6 +96,7 @@ def associate(
     else:
         codes = clustering.read(clusters, result._state.roster("associate"), needed)
     _warn_of_the_outcome(result, table)
+    _warn_of_predictors(result, table)
     reference = dict(reference or {})
     categorical = as_labels(categorical)
     unknown = [
@@ -135,6 +142,16 @@ def associate(
         reasons = "; ".join(f"{quote(x.variable)} ({x.note})" for x in pairs.itertuples())
         warn(f"Some associations have no estimate, and are NaN: {reasons}.", DataWarning)
     return tidy
+
+
+def _warn_of_predictors(result: Result, table: pd.DataFrame) -> None:
+    repeated = [each.name for each in result._state.preprocessing.predictors if each.name in table]
+    if repeated:
+        warn(
+            f"{listing(repeated)} is among the model's predictors, which shape the scores, so "
+            "testing it against them is circular. Read the fit's effects instead.",
+            DataWarning,
+        )
 
 
 def _warn_of_the_outcome(result: Result, table: pd.DataFrame) -> None:

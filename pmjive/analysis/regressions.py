@@ -45,12 +45,12 @@ def linear(given: Given, column: pd.Series) -> Rows:
     without = OLS(y, x[:, :-1]).fit()
     if without.ssr <= 1e-20 * (y @ y):
         return [{"test": "t", "note": "the adjustment explains the variable"}]
-    t = fitted.tvalues[-1:]
-    p = fitted.pvalues[-1:]
+    errors = fitted.bse[-1:]
+    degrees = fitted.df_resid
     if given.clusters is not None:
         weights = np.ones((len(y), 1, 1))
-        t, p = _by_cluster(fitted.params[-1:], x, fitted.resid[:, None], weights, given.clusters)
-    figures = {"coefficient": fitted.params[-1], "statistic": t[0], "p": p[0]}
+        errors, degrees = _by_cluster(x, fitted.resid[:, None], weights, given.clusters)
+    figures = _figures(fitted.params[-1], errors[0], degrees)
     return [{"test": "t", "r2": 1 - fitted.ssr / without.ssr, **figures}]
 
 
@@ -79,18 +79,31 @@ def logistic(given: Given, column: pd.Series, levels: list[Any]) -> Rows:
     # A slope that runs away has an error that grows faster still.
     if not (errors * np.ptp(given.scores) < 1e4).all():
         return [row | {"note": "perfect separation, given the adjustment"} for row in rows]
-    z = slopes / errors
-    p = 2 * stats.norm.sf(np.abs(z))
+    degrees = np.inf
     r2 = 1 - likelihood / _maximum(MNLogit(codes, x[:, :-1]))[2]
     if given.clusters is not None:
         chance = model.predict(params)[:, 1:]
         others = np.eye(len(levels))[:, 1:]
         weights = chance[:, :, None] * (others[1:] - chance[:, None, :])
-        z, p = _by_cluster(slopes, x, others[codes] - chance, weights, given.clusters)
+        errors, degrees = _by_cluster(x, others[codes] - chance, weights, given.clusters)
     return [
-        row | {"coefficient": slopes[i], "statistic": z[i], "p": p[i], "r2": r2}
-        for i, row in enumerate(rows)
+        row | _figures(slope, error, degrees) | {"r2": r2}
+        for row, slope, error in zip(rows, slopes, errors, strict=True)
     ]
+
+
+def _figures(slope: float, error: float, degrees: float) -> dict[str, float]:
+    """By Student's t, which with infinite `degrees` is the normal distribution."""
+    statistic = slope / max(error, 1e-300)
+    reach = stats.t.isf(0.025, degrees) * error
+    return {
+        "coefficient": slope,
+        "statistic": statistic,
+        "p": 2 * stats.t.sf(abs(statistic), degrees),
+        "se": error,
+        "lower": slope - reach,
+        "upper": slope + reach,
+    }
 
 
 def _maximum(model: Any) -> tuple[Array, Array, float]:
@@ -119,24 +132,22 @@ def _maximum(model: Any) -> tuple[Array, Array, float]:
         return params.reshape(model.K, -1, order="F"), covariance, float(model.loglike(params))
 
 
-def _by_cluster(
-    slopes: Array, x: Array, residuals: Array, weights: Array, clusters: Array
-) -> tuple[Array, Array]:
-    """t and p by leaving out one cluster at a time, which holds up where clusters are few.
+def _by_cluster(x: Array, residuals: Array, weights: Array, clusters: Array) -> tuple[Array, float]:
+    """The slopes' errors and their degrees of freedom, by leaving out one cluster at a time.
 
-    Each estimate without a cluster is one Newton step from the full one, and exact if linear.
+    That holds up where clusters are few. Each estimate without a cluster is one Newton step from
+    the full one, and exact if linear.
     """
     codes = np.unique(clusters, return_inverse=True)[1]
-    width = x.shape[1] * len(slopes)
+    width = x.shape[1] * residuals.shape[1]
     n = codes.max() + 1
     gradients = np.zeros((n, width))
     bends = np.zeros((n, width, width))
     np.add.at(gradients, codes, np.einsum("il,ia->ila", residuals, x).reshape(-1, width))
     np.add.at(bends, codes, np.einsum("ilm,ia,ib->ilamb", weights, x, x).reshape(-1, width, width))
     moves = np.linalg.pinv(bends.sum(axis=0) - bends, 1e-10, hermitian=True) @ gradients[..., None]
-    error = np.sqrt(np.square(moves.reshape(n, len(slopes), -1)[..., -1]).sum(axis=0) * (n - 1) / n)
-    t = slopes / np.maximum(error, 1e-300)
-    return t, 2 * stats.t.sf(np.abs(t), n - 1)
+    error = np.sqrt(np.square(moves.reshape(n, -1, x.shape[1])[..., -1]).sum(axis=0) * (n - 1) / n)
+    return error, float(n - 1)
 
 
 def _separated(x: Array, codes: Array) -> bool:

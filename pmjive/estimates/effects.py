@@ -82,7 +82,7 @@ def _wald(estimate: Array, covariance: Array) -> tuple[Array, Array]:
 
 
 def _shrunk(slopes: Array, covariance: Array, mask: Array) -> Array:
-    """Each group of r factors' effects times ``max(1 - (r - 2) / Wald, 0)`` (James and Stein, 1961).
+    """Each group's effects times ``max(1 - (rank - 2) / Wald, 0)`` (James and Stein, 1961).
 
     The effects on scores have a nearly flat prior, so that their tests and intervals hold. But the
     errors of many factors add up in a feature, and this is empirical Bayes for that sum. One or two
@@ -111,6 +111,7 @@ def _of_draws(state: State, regression: ScoreRegression) -> Effects:
         on_features=on_features.mean(axis=0),
         feature_variance=on_features.var(axis=0, ddof=1),
         term_covariance=regression.covariance,
+        error_correlation=_correlation(np.einsum("dsc,dtc->stc", deviations, deviations)),
     )
 
 
@@ -122,7 +123,10 @@ def _of_fit(
         reader = RowReader.of(state.preprocessing, state.unit, prepared.cohort)
         data = of_cohort(prepared.cohort, reader, state.observations, posterior.size)
         data.settle(posterior)
-    sampling = _sampling_covariance(data, posterior, regression, _people(state, prepared, True))
+    n_lost = _lost_degrees(state, prepared)
+    n_people = _people(state, posterior.mask)
+    inflation = np.sqrt(n_people / np.maximum(n_people - n_lost, 1))
+    sampling, correlation = _sampling_covariance(data, posterior, regression, inflation)
     loadings = posterior.factor_loadings()
     feature_variance = np.vecdot(loadings @ sampling, loadings)
     direct = [block.direct for block in posterior.blocks if block.direct is not None]
@@ -143,15 +147,15 @@ def _of_fit(
     estimate = slopes @ to_components.T
     covariance = to_components @ of_factors @ to_components.T
     kept = to_components @ informed.T @ posterior.change
-    n_people, n_lost = _people(state, prepared, False)
     return Effects(
         estimate=estimate,
         covariance=covariance + kept @ _from_loadings(state, estimate, 0.5) @ kept.T,
         null_covariance=covariance + kept @ _from_loadings(state, estimate, 0.0) @ kept.T,
-        degrees=np.maximum(n_people - n_lost, 1),
+        degrees=np.maximum(_people(state, state.structure.mask) - n_lost, 1),
         on_features=on_features * state.unit,
         feature_variance=feature_variance * state.unit**2,
         term_covariance=regression.covariance,
+        error_correlation=correlation,
     )
 
 
@@ -166,22 +170,27 @@ def _total_effects(posterior: ParameterPosterior, predictors: Array) -> Array:
     return np.concatenate(parts, axis=-1)
 
 
-def _people(state: State, prepared: Prepared, of_factors: bool) -> tuple[Array, int]:
-    """The people who tell of each factor or component; and the terms that differ between people."""
-    mask = state.posterior.mask if of_factors else state.structure.mask
-    n_people = (np.array(state.block_people)[:, None] * mask).max(axis=0, initial=0)
+def _people(state: State, mask: Array) -> Array:
+    """For each column of the `mask`, the people who have the best measured of its blocks."""
+    return np.asarray((np.array(state.block_people)[:, None] * mask).max(axis=0, initial=0) * 1.0)
+
+
+def _lost_degrees(state: State, prepared: Prepared) -> int:
+    """The terms in which people differ."""
     n_rates = len(state.preprocessing.design.rates)
-    n_sites = np.count_nonzero(state.site_sizes)
-    return n_people * 1.0, prepared.n_terms - n_rates + max(int(n_sites) - 1, 0)
+    n_sites = int(np.count_nonzero(state.site_sizes))
+    return prepared.n_terms - n_rates + max(n_sites - 1, 0)
 
 
 def _sampling_covariance(
     data: Data,
     posterior: ParameterPosterior,
     regression: ScoreRegression,
-    people: tuple[Array, int],
-) -> Array:
+    inflation: Array,
+) -> tuple[Array, Array]:
     """(term, factor, factor): a sandwich whose filling is pooled over the people (Pan, 2001).
+
+    Also returns the terms' correlation. `inflation` makes up for each factor's lost degrees.
 
     The model expects the covariance E of people's contrasts, and gives the estimate the covariance
     V. The contrasts have the covariance O. The result is ``T O T``, for the symmetric T with
@@ -195,14 +204,13 @@ def _sampling_covariance(
     rank = posterior.rank
     predictors = regression.predictors
     if not rank:
-        return np.zeros((len(predictors), 0, 0))
+        return np.zeros((len(predictors), 0, 0)), np.eye(len(predictors))
     sums = data.total(posterior, regression.sums)
     inverse = np.linalg.inv(regression.precision(sums, posterior))
     n_predictors, n_contrasts = regression.pairs.shape
     places = (regression.pairs[..., None] * rank + np.arange(rank)).reshape(n_predictors, -1)
     by_model = inverse[places[:, :, None], places[:, None]]
-    n_people, n_lost = people
-    inflation = np.tile(np.sqrt(n_people / np.maximum(n_people - n_lost, 1)), n_contrasts)
+    inflation = np.tile(inflation, n_contrasts)
     observed = sums.observed * np.outer(inflation, inflation)
     root = _power(sums.expected, 0.5, _RIDGE)
     inverse_root = _power(sums.expected, -0.5, _RIDGE)
@@ -214,7 +222,17 @@ def _sampling_covariance(
     covariance = (transport @ observed @ transport.mT).reshape(
         n_predictors, *(n_contrasts, rank) * 2
     )
-    return np.asarray(np.einsum("pmamb->mpab", covariance).reshape(len(predictors), rank, rank))
+    by_term = np.einsum("pmamb->mpab", covariance).reshape(len(predictors), rank, rank)
+    between_terms = np.einsum("sctc->stc", inverse.reshape((posterior.n_terms, rank) * 2))
+    return by_term, _correlation(between_terms[np.ix_(predictors, predictors)])
+
+
+def _correlation(covariances: Array) -> Array:
+    """From (term, term, component), the mean over the components."""
+    if not covariances.size:
+        return np.eye(len(covariances))
+    sd = np.sqrt(np.einsum("ttc->tc", covariances))
+    return np.asarray((covariances / (sd[:, None] * sd).clip(1e-300)).mean(axis=-1))
 
 
 def _from_direct_effects(posterior: ParameterPosterior, direct: list[DirectEffects]) -> Array:

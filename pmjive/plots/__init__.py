@@ -1,6 +1,7 @@
 """Plots in matplotlib, which draw on the axes that they are given, or new ones, and return them.
 
 A group of components has one colour throughout. Given a posterior, plots show 90% intervals.
+Those of the predictors' effects are of 95%.
 """
 
 from pmjive.plots.cohorts import scores_by_site, trajectories, variance_by_level
@@ -14,6 +15,7 @@ from pmjive.plots.makeup import (
     variance_explained,
 )
 from pmjive.plots.outcomes import calibration, outcome_sources, predicted, roc, survival
+from pmjive.plots.predictors import effects, group_trajectories
 from pmjive.plots.ranks import rank_evidence, scree
 from pmjive.plots.subjects import scores, scores_against, scores_by_group
 
@@ -24,7 +26,9 @@ __all__ = [
     "convergence",
     "cross_validation",
     "decomposition",
+    "effects",
     "enrichment",
+    "group_trajectories",
     "loadings_heatmap",
     "outcome_sources",
     "predicted",

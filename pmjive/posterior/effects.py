@@ -19,6 +19,7 @@ class Effects:
     on_features: Array  # (term, feature): the total effects, on the preprocessed scale
     feature_variance: Array  # (term, feature)
     term_covariance: Array  # (term, term): of the predictors, over the rows
+    error_correlation: Array  # (term, term): of the estimates, averaged over the components
 
     @property
     def explained(self) -> Array:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from pmjive import plots
@@ -85,6 +86,27 @@ def of_study(fit: Result, names: Sequence[str], *, labelled: bool) -> list[Pictu
         figures.append(
             _drawn(caption, partial(plots.scores_by_site, fit, names[0]), min(height, 12))
         )
+    return figures
+
+
+def of_predictors(fit: Result) -> list[Picture]:
+    state = fit._state
+    if state.effects is None or not state.structure.rank:
+        return []
+    n_terms, rank = state.effects.estimate.shape
+    height = 1.1 + 0.2 * min(n_terms * (rank + 1), max(24 + n_terms, 3 * n_terms))
+    caption = "Each predictor's effects, with 95% intervals. Those that leave out 0 are filled."
+    figures = [_drawn(caption, partial(plots.effects, fit), height)]
+    n_rates = len(state.preprocessing.design.rates)
+    if n_rates and state.cohort is not None:
+        p = fit.effects["p_value"].values[n_rates:]
+        t, c = np.unravel_index(p.argmin(), p.shape)
+        predictor = [each.name for each in state.preprocessing.predictors for _ in each.terms][t]
+        name = state.structure.components[c]
+        caption = (
+            f"The mean course of {name} by {predictor}, where the courses differ most clearly."
+        )
+        figures.append(_drawn(caption, partial(plots.group_trajectories, fit, name, predictor)))
     return figures
 
 

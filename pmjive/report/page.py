@@ -9,7 +9,7 @@ import jinja2
 import numpy as np
 
 from pmjive.analysis.replication.report import CrossValidation
-from pmjive.report import cards, figures, sections, sentences
+from pmjive.report import cards, figures, predictors, sections, sentences
 from pmjive.report.privacy import without_labels
 from pmjive.results.fit import Fit
 from pmjive.results.posterior import Posterior
@@ -77,6 +77,7 @@ def write_report(
         warnings.filterwarnings("ignore", "Glyph .* missing from", UserWarning)
         raised += figures.add_brains(fit, shown)
         study = figures.of_study(fit, [x.name for x in shown], labelled=labelled)
+        effects = figures.of_predictors(fit)
         outcome = figures.of_outcome(fit, validation)
     cautions = [*sections.cautions(fit, validation), *raised]
     discreet = str if labelled else without_labels(fit, variables)
@@ -90,11 +91,13 @@ def write_report(
     page = environment.get_template("page.html").render(
         title=title or f"What {sentences.joined(fit.blocks)} share",
         validated=validation is not None,
-        findings=sentences.findings(fit, validation, shown),
+        findings=sentences.findings(fit, validation, shown) + predictors.finding(fit),
         data=sections.data(fit),
         variance=sections.variance(fit),
         replication=sections.replication(validation),
         cards=shown,
+        predictors=predictors.section(fit),
+        predictor_figures=effects,
         study=study,
         outcome=sections.outcome(fit, validation),
         outcome_figures=outcome,

@@ -130,6 +130,11 @@ def methods(fit: Result, report: CrossValidation | None, variables: bool, sets: 
     allowed_for = joined(state.preprocessing.design.arguments)
     if allowed_for:
         text.append(f"The model allowed for {allowed_for}.")
+    if state.effects is not None:
+        text.append(
+            "The scores' mean was regressed on the predictors within the model, and each group of "
+            "components was tested as a whole, with the person as the unit."
+        )
     if report is not None:
         text.append(
             f"The whole analysis was repeated in {report.fold.nunique()} folds. Sharing counts as "

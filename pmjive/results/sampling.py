@@ -15,7 +15,7 @@ from pmjive.solvers.gibbs.chains import GibbsSettings
 from pmjive.solvers.run import silent
 from pmjive.solvers.variational.entry import solve
 from pmjive.solvers.variational.solve import VariationalOptions
-from pmjive.support.messages import check_integer
+from pmjive.support.messages import ConvergenceWarning, check_integer, warn
 
 # By default there are four chains, but two if the draws of four would take more bytes than this.
 _LARGE = 8e9
@@ -59,6 +59,12 @@ def of_fit(
         if has_learnt:
             return variational.priors(state)
         solution = solve(prepared, state.structure, None, VariationalOptions(), silent)
+        if not solution.converged:
+            warn(
+                "The variational fit that learns the default priors did not converge, so they may "
+                "suit the data badly. Pass priors=, from a variational fit with a higher max_iter.",
+                ConvergenceWarning,
+            )
         return variational.priors(outcome.with_outcome(variational.state_of(prepared, solution)))
 
     if priors is None and has_learnt:

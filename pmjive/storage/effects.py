@@ -19,6 +19,7 @@ _EFFECTS = {
     "feature_effect_estimate": ((PREDICTOR_TERM, FEATURE), "on_features"),
     "feature_effect_variance": ((PREDICTOR_TERM, FEATURE), "feature_variance"),
     "predictor_covariance": ((PREDICTOR_TERM, "other_predictor_term"), "term_covariance"),
+    "effect_correlation": ((PREDICTOR_TERM, "other_predictor_term"), "error_correlation"),
 }
 
 

@@ -224,7 +224,7 @@ def one_few(kind, n, seed):
 
 
 def few(arguments):
-    """Synthetic: 5 of 600 features explain 50 or 70% of a number, or of what is cut into classes."""
+    """Synthetic: 5 of 600 features explain 50 or 70% of a number, or of its sign's source."""
     seeds = range(100, 100 + (arguments.replicates or 20))  # lower ones guided the design
     table = gather(one_few, product(["number", "class"], [100, 200, 300], seeds), arguments)
     table["lead"] = table["pmjive"] - table["elastic net"]

@@ -19,6 +19,7 @@ FACTORS = {
     "visits": ("rows", "person", "time"),
     "site": (False, True),
     "covariates": (False, True),
+    "predictors": (False, True),
     "outcome": (None, "number", "classes", "ordered", "survival"),
     "family": ("gaussian", "t", "bernoulli", "poisson", "negativebinomial", "ordinal", "own"),
     "container": ("pandas", "sparse", "dask"),
@@ -42,6 +43,7 @@ class Cell(NamedTuple):
     visits: str = "rows"
     site: bool = False
     covariates: bool = False
+    predictors: bool = False
     outcome: str | None = None
     family: str = "gaussian"
     container: str = "pandas"
@@ -64,6 +66,8 @@ class Cell(NamedTuple):
     def refusal(self):
         """What the message must say to call, if the cell is refused."""
         if self.solver in ("em", "map", "penalised") and not self.closed_form:
+            return r"Call fit\('variational'\), or sample\(\)"
+        if self.solver == "penalised" and self.predictors:
             return r"Call fit\('variational'\), or sample\(\)"
         return None
 
@@ -115,6 +119,8 @@ def study(cell):
         )
 
     joint, own = np.hsplit(by_level(2), 2)
+    treated = person // 3 % 2
+    joint = joint + cell.predictors * (treated * (0.6 + 0.2 * time))[:, None]
     a = joint * [1, 0.9, 0.8, -0.7, 0.9, 1] + own * [1, -1, 0, 0.8, -0.6, 0.7]
     a += baseline(6) + 0.5 * by_level(6)
     a[rng.random(a.shape) < 0.04] = np.nan
@@ -137,6 +143,9 @@ def study(cell):
         design["site"] = pd.Series([f"site{i}" for i in site], labels)
     if cell.covariates:
         design["covariates"] = pd.DataFrame({"age": age}, labels)
+    if cell.predictors:
+        arms = np.array(["control", "treated"])[treated]
+        design["predictors"] = pd.DataFrame({"arm": arms}, labels)
     if cell.family in ("poisson", "negativebinomial"):
         design["exposure"] = {"b": pd.Series(np.exp(np.linspace(-0.2, 0.2, ROWS)), labels)}
     options = {"family": {"b": Skewed() if cell.family == "own" else cell.family}, "scale": True}

@@ -24,7 +24,9 @@ pytestmark = [
 
 PLAIN, LEARNT = Cell(), Cell(ranks="learnt")
 COUNTS, PEOPLE, OUTCOME = Cell(family="poisson"), Cell(visits="person"), Cell(outcome="number")
-FULL = Cell("time", site=True, covariates=True, outcome="survival", family="poisson")
+FULL = Cell(
+    "time", site=True, covariates=True, predictors=True, outcome="survival", family="poisson"
+)
 ROW = np.arange(cells.ROWS)
 #: These say how the work is run or shown, and other tests hold that they change no result.
 OF_THE_RUN = {"progressbar", "n_jobs", "cores", "backend"}
@@ -105,6 +107,7 @@ def other_blocks(cell):
 NEW_ROWS = {
     "blocks": lambda cell: {"a": study(cell).blocks["a"].abs()},
     "covariates": lambda cell: study(cell).design["covariates"] + 5,
+    "predictors": lambda cell: study(cell).design["predictors"].assign(arm="treated"),
     "exposure": {"b": 1.5},
     "person": ROW // 6,
     "time": 0.5 * (ROW % 3),
@@ -126,6 +129,7 @@ CHANGES = [
             "scale": False,
             "family": lambda cell: {"a": "t", "b": cell.family},
             "covariates": pd.DataFrame({"x": np.sin(ROW)}, study(PLAIN).frames["a"].index),
+            "predictors": pd.DataFrame({"u": np.cos(ROW // 3)}, study(PLAIN).frames["a"].index),
             "site": ROW // 3 % 2,
             "outcome": np.cos(ROW),
         },
@@ -145,7 +149,7 @@ CHANGES = [
     (
         pj.ProJIVE.fit,
         lambda cell, **x: of_fit(model(cell).fit(**{"method": "em", "init": "random"} | x)),
-        [PLAIN],
+        [PLAIN, Cell(predictors=True)],
         {
             "method": "map",
             "init": "ajive",
@@ -250,15 +254,15 @@ CHANGES = [
         pj.Fit.forecast,
         lambda cell, **x: fit(cell).forecast(**{"times": 3} | x),
         [FULL],
-        {"times": 4, "target": "a"},
+        {"times": 4, "target": "a", "predictors": NEW_ROWS["predictors"]},
     ),
     (
         pj.Fit.subject_log_likelihood,
         lambda cell, **x: fit(cell).subject_log_likelihood(
             **{"blocks": study(cell).blocks} | study(cell).design | x
         ),
-        [Cell(covariates=True)],
-        {name: NEW_ROWS[name] for name in ("blocks", "covariates")},
+        [Cell(covariates=True, predictors=True)],
+        {name: NEW_ROWS[name] for name in ("blocks", "covariates", "predictors")},
     ),
     (
         pj.Fit.bootstrap,

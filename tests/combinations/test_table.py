@@ -87,6 +87,8 @@ def uses(cell, study, result, path):
     }
     found |= attribute("variance_by_level", unless(cell.visits != "rows", "give ProJIVE that"))
     found |= attribute("outcome_sources", unless(cell.outcome, "give ProJIVE that"))
+    for name in ("effects", "feature_effects"):
+        found |= attribute(name, unless(cell.predictors, "give ProJIVE that"))
     if sampled:
         found["intervals"] = lambda: vars(result.intervals()), None
     else:
@@ -164,7 +166,10 @@ def test_every_method_gives_finite_labelled_numbers_or_says_what_to_call(cell, t
             answers[name] = call()
             check(answers[name], cell, study, name)
     xr.testing.assert_allclose(answers["save"], answers["predict"])
-    xr.testing.assert_identical(pickle.loads(pickle.dumps(result)).scores, result.scores)
+    restored = pickle.loads(pickle.dumps(result))
+    xr.testing.assert_identical(restored.scores, result.scores)
+    if cell.predictors:
+        xr.testing.assert_identical(restored.effects, result.effects)
     marker = study.frames["a"].iloc[:, 0].rename("marker")
     check(pj.associate(result, marker)[["r2", "p"]], cell, study, "associate")
     check(pj.top_loadings(result, "joint_1")["loading"].to_numpy(), cell, study, "top_loadings")

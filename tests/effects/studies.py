@@ -65,7 +65,7 @@ def trial(seed, n_people=300, ordinal=False, drop_out=False):
 
 
 def along_the_truth(fit, data):
-    """The effects on the joint component whose loadings are nearest the true ones, with its sign."""
+    """The effects on the joint component that is nearest the true one, with the true sign."""
     joint = xr.concat([x[:, x["group"] == "joint"] for x in fit.loadings.values()], "feature")
     products = data.loadings @ joint.values
     nearest = np.abs(products).argmax()

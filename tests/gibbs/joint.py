@@ -17,6 +17,7 @@ import pmjive as pj
 from pmjive.backend.compat import interpreted, uncompiled_mode
 from pmjive.front.step import _sweeps_of
 from pmjive.model import constants
+from pmjive.model.direct_effects import DirectPrior
 from pmjive.model.outcomes import Hazard, Normal, Ordered
 from pmjive.solvers.gibbs.outcome import OutcomeUpdates
 from pmjive.solvers.gibbs.sweep import Sweep
@@ -87,6 +88,11 @@ CASES = {
     "classes, poisson": {"outcome": "classes", "family": "poisson"},
     "ordered, times": {"outcome": "ordered", "simulate": {"visits": 3, "missing_cells": 0.2}},
     "survival": {"outcome": "survival"},
+    "predictors, weak": {"simulate": {"effect": 1, "joint_rank": 2}, "loadings": "weak"},
+    "predictors, times, person's outcome": {
+        "outcome": "of person",
+        "simulate": {"visits": 3, "effect": 1, "effect_on_change": 0.3},
+    },
     "person's outcome": {"outcome": "of person", "simulate": {"visits": 3}},
 }
 
@@ -135,13 +141,16 @@ def built(case, generative=False):
         warnings.simplefilter("ignore")
         model, priors = model_of(case)
         priors = model._problem.priors(priors)
+    if getattr(priors, "direct", ()):  # as for the outcome below
+        terms = np.ones(len(priors.direct[0].slab))
+        priors = replace(priors, direct=(DirectPrior(0.3 * terms, 0.05 * terms, terms),) * 2)
     if getattr(priors, "outcome", None):  # as strong as may be, so that leaving it out would show
         variance = np.full(len(priors.outcome.variance), 0.3)
         power = 1.0 if generative else priors.outcome.power
         priors = replace(priors, outcome=replace(priors.outcome, variance=variance, power=power))
-    mild = (
-        {"INTERCEPT_SD": 1.0, "SLOPE_SD": 0.5} if generative else {"SLOPE_SD": constants.SLOPE_SD}
-    )
+    mild = {"SLOPE_SD": constants.SLOPE_SD}
+    if generative:
+        mild = {"INTERCEPT_SD": 1.0, "SLOPE_SD": 0.5, "EFFECT_SD": 0.7}
     with patch.multiple(constants, **mild), pm.Model():
         part = model.build(priors=priors, scores=case.get("scores"))
         if "layer" in case:
@@ -226,6 +235,12 @@ def statistics(draw, sweep, sweeps, rng):
             found[f"overall {name}"] = scales.overall.sum()
             found[f"local {name}"] = np.log(scales.local).sum()
     found["covariance"] = loadings[0] @ loadings[1]
+    if draw.effects is not None:
+        found["effects' size"] = np.square(draw.effects).sum()
+        found["total effect"] = loadings[0] @ draw.effects[0]
+        found["scores about their mean"] = np.square(
+            draw.scores - layout.score_mean(draw.effects)
+        ).sum()
     if draw.outcome is not None:
         found["outcome's misfit"] = sweep.outcome.log_likelihood(draw).sum()
         found["outcome's intercept"] = draw.outcome.coefficients[0, 0]

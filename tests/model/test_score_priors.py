@@ -18,7 +18,7 @@ def test_its_variables_have_its_distribution(slopes):
     design = np.c_[np.ones(4), np.arange(4)]
     with pm.Model(coords={"subject": range(4), "first": [0], "rest": [0, 1]}) as model:
         groups = {"z": (slice(0, 1), ("subject", "first")), "b": (slice(1, 3), ("subject", "rest"))}
-        ScorePrior(PRIOR.precision, slopes=slopes).declare(groups, design)
+        PRIOR.declare(groups, None if slopes is None else design @ slopes)
     scores = np.random.default_rng(0).standard_normal((4, 3))
     found = model.compile_logp()({"z": scores[:, :1], "b": scores[:, 1:]})
     centred = scores if slopes is None else scores - design @ slopes

@@ -13,11 +13,10 @@ from scipy import special
 import pmjive as pj
 from pmjive.model import constants
 from pmjive.model.outcomes import Softmax
-from pmjive.solvers.outcome import single_effects
+from pmjive.solvers.outcome import regression
 from pmjive.solvers.outcome.regression import _Regression
 
 NO_COMPONENTS = {"joint_rank": 0, "individual_ranks": 0}
-PLAIN = [single_effects.Marginal(np.ones(100), np.zeros((100, 0)))]
 
 
 def errors(effects, seeds=4, n=120):
@@ -46,28 +45,21 @@ def test_a_prior_may_favour_one_block_and_still_hears_the_other(monkeypatch):
 
 
 def test_a_few_large_effects_get_coefficients_of_their_own(monkeypatch):
-    """`SINGLE_EFFECTS`."""
+    """`SINGLE_CANDIDATES`."""
     effects = np.zeros(220)
     effects[[3, 50, 90, 130, 170]] = 1
     with_it = errors(effects, seeds=2)
-    monkeypatch.setattr(constants, "SINGLE_EFFECTS", 1)
+    monkeypatch.setattr(constants, "SINGLE_CANDIDATES", 1)
     assert with_it < 0.5 * errors(effects, seeds=2)
 
 
-def test_noise_seldom_gets_a_single_effect(monkeypatch):
-    """`SINGLE_CHANCE`."""
-    rng = np.random.default_rng(0)
-    candidates, outcomes = rng.normal(size=(100, 30)), rng.normal(size=(100, 100, 1))
-
-    def false_effects():
-        start = np.zeros((0, 30, 1))
-        return sum(
-            len(single_effects.fitted(candidates, y, PLAIN, start, 1.0).mean) > 0 for y in outcomes
-        )
-
-    assert false_effects() <= 2
-    monkeypatch.setattr(constants, "SINGLE_CHANCE", 0.5)
-    assert false_effects() > 5
+def test_the_small_effects_give_way_where_a_few_features_explain_all(monkeypatch):
+    """`regression._KEPT_SHARES`."""
+    effects = np.zeros(220)
+    effects[[3, 50, 90, 130, 170]] = 0.8
+    with_it = errors(effects, seeds=2, n=80)
+    monkeypatch.setattr(regression, "_KEPT_SHARES", (1.0,))
+    assert with_it < 0.8 * errors(effects, seeds=2, n=80)
 
 
 def two_classes(gap):

@@ -1,5 +1,7 @@
 """The outcome's regression, against other libraries, closed forms and the PyMC model."""
 
+from itertools import product
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -74,18 +76,41 @@ def test_the_penalties_are_averaged_by_their_dense_evidence(p):
     np.testing.assert_allclose(found, share @ scaled / (1 - share.sum()), rtol=1e-6)
 
 
-def test_single_effects_are_found_where_they_are_and_nowhere_else():
+def single_effects_on(candidates, y, degrees=0.0):
+    plain = [single_effects.Marginal(np.ones(len(y)), np.zeros((len(y), 0)), 0.0)]
+    nothing = np.zeros((candidates.shape[1], 1))
+    chosen = single_effects.likeliest(candidates, y[:, None], plain, nothing)
+    return single_effects.fitted(candidates, chosen, y[:, None], plain, degrees)
+
+
+@pytest.mark.parametrize("degrees", [0.0, 100.0])
+def test_single_effects_are_found_where_they_are_and_nowhere_else(degrees):
     rng = np.random.default_rng(0)
-    x, noise = rng.normal(size=(100, 300)), rng.normal(size=(100, 40))
-    plain, start = (
-        [single_effects.Marginal(np.ones(100), np.zeros((100, 0)))],
-        np.zeros((0, 300, 1)),
-    )
-    found = single_effects.fitted(x, x[:, [7]] - x[:, [9]] + noise[:, :1], plain, start, 1.0)
-    assert sorted(np.abs(found.mean).argmax(axis=1).ravel()) == [7, 9]
-    assert not any(
-        len(single_effects.fitted(x, y[:, None], plain, start, 1.0).mean) for y in noise.T
-    )
+    x, noise = rng.normal(size=(100, 300)), rng.normal(size=(100, 20))
+    found = single_effects_on(x, x[:, 7] - x[:, 9] + noise[:, 0], degrees).mean[:, 0]
+    assert np.flatnonzero(np.abs(found) > 0.1).tolist() == [7, 9]
+    by_chance = [np.var(x @ single_effects_on(x, y, degrees).mean) for y in noise.T]
+    assert np.mean(by_chance) < 0.01
+
+
+def test_expectation_propagation_agrees_with_a_sum_over_every_set_of_effects():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(60, 8)) + 0.5 * rng.normal(size=(60, 1))
+    y = x[:, 0] * 0.5 - x[:, 1] * 0.3 + rng.normal(size=60)
+    logs, means = [], []
+    for number, ratio in zip(single_effects._NUMBERS, single_effects._RATIOS, strict=True):
+        slab = min(number / 8, 0.5)
+        for present in map(np.array, product([0, 1], repeat=8)):
+            variance = present * ratio / (slab * 8)
+            covariance = (x * variance) @ x.T + np.eye(60)
+            weights = np.linalg.solve(covariance, y)
+            log_prior = np.log(np.where(present, slab, 1 - slab)).sum() - np.log(9)
+            logs.append(log_prior - (y @ weights + np.linalg.slogdet(covariance)[1]) / 2)
+            means.append(variance * (weights @ x))
+    found = single_effects_on(x, y)
+    assert found.log_evidence == pytest.approx((special.logsumexp(logs), -y @ y / 2), abs=0.1)
+    posterior = special.softmax([*logs, -y @ y / 2])[:-1]
+    np.testing.assert_allclose(found.mean[:, 0], posterior @ means, atol=0.02)
 
 
 def test_separated_classes_get_bold_probabilities(monkeypatch):

@@ -2,8 +2,8 @@
 
 The likelihood enters through pseudo-observations, as a family's does. Each round averages the prior
 variances over their posterior, and brings the pseudo-observations to their fixed point. Further
-rounds let single features explain what they can. Rows with less data count for less: what is unknown
-of their linear predictor is added to their pseudo-observation's variance.
+rounds let single features explain what they can. Rows with less data count for less: what is
+unknown of their linear predictor is added to their pseudo-observation's variance.
 """
 
 from dataclasses import dataclass, replace

@@ -1,8 +1,8 @@
 """Single features' effects on the outcome, beside the many small ones of `penalties`.
 
-Together they have the prior of the predictors' direct effects: a normal part, plus a large part that
-is mostly zero. The number and the size of the large effects are averaged over their posterior, and
-there are none with the probability 1/2. Features are correlated here, so each case is fitted by
+Together they have the prior of the predictors' direct effects: a normal part, plus a large part
+that is mostly zero. The number and the size of the large effects are averaged over their posterior,
+and there are none with the probability 1/2. Features are correlated here, so each case is fitted by
 expectation propagation (Hernandez-Lobato, Hernandez-Lobato and Suarez, 2015), with the other
 coefficients integrated out.
 """
@@ -19,7 +19,7 @@ from pmjive.support.types import Array
 # The cases: each expected number of effects, with each ratio of their variance to the noise's.
 _NUMBERS = np.repeat([1.5, 5.0, 15.0], 3)
 _RATIOS = np.tile([0.1, 0.4, 1.6], 3)
-# All candidates move at once, so each goes half of the way. They have then settled in this many steps.
+# All candidates move at once, and so only half of the way. Most cases settle in this many steps.
 _STEPS = 16
 
 
@@ -27,7 +27,7 @@ class Effects(NamedTuple):
     mean: Array  # (candidate, column)
     second: Array  # (candidate, column): the second moments
     variance: Array  # (row, column): of their part of the linear predictors
-    #: (row, column): what they take from the diagonal of the marginal precision Q, ``Q X Cov X' Q``.
+    #: (row, column): the diagonal of ``Q X Cov X' Q``, which they take from the precision Q.
     absorbed: Array
     misfit: float  # what their variance adds to the expected squared residuals, under Q
     #: The logarithm of the evidence, if there are any such effects and if there are none.

@@ -67,10 +67,13 @@ class Solver:
         noise = prepared.noise
         if options.hold_priors:  # pooling is the learning of a prior
             noise = tuple("diagonal" if model == "pooled" else model for model in noise)
+        # Whatever a learnt prior took from the trend would be left in the scores' mean, and so
+        # would pass into the predictors' effects.
+        shrunk = () if steps.predictors else (Role.TREND,)
         self.ascent = Ascent(
             noise=noise,
             units=[unit[part] for part in steps.slices],
-            trend=steps.design.positions(Role.TREND),
+            trend=steps.design.positions(*shrunk),
             max_iter=options.max_iter,
             report=report,
             offset=-float(counts[gaussian] @ np.log(unit[gaussian])),
