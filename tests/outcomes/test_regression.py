@@ -78,9 +78,8 @@ def test_the_penalties_are_averaged_by_their_dense_evidence(p):
 
 def single_effects_on(candidates, y, degrees=0.0):
     plain = [single_effects.Marginal(np.ones(len(y)), np.zeros((len(y), 0)), 0.0)]
-    nothing = np.zeros((candidates.shape[1], 1))
-    chosen = single_effects.likeliest(candidates, y[:, None], plain, nothing)
-    return single_effects.fitted(candidates, chosen, y[:, None], plain, degrees)
+    chosen = single_effects.likeliest(candidates, y[:, None], [plain])
+    return single_effects.fitted(candidates, chosen, y[:, None], plain, degrees, 1.0)
 
 
 @pytest.mark.parametrize("degrees", [0.0, 100.0])

@@ -35,10 +35,10 @@ def solve(
     Also says whether it converged.
     """
     state = _Regression(rows, values, likelihood, slices, power)
-    state.run(singles=False)
+    first_move = state.run(singles=False)
     # Single features come second, or they would take what too small a prior has left unexplained.
     state.start_single_effects()
-    move = state.run(singles=True)
+    move = max(first_move, state.run(singles=True))
     posterior = state.posterior()
     if isinstance(likelihood, Ordered | Softmax) and power == 1:
         posterior = calibrated(posterior, values[:, 0].astype(int), *state.held_out())
@@ -156,17 +156,16 @@ class _Regression:
     def start_single_effects(self) -> None:
         """Fit them beside all, a part or none of the many small effects, and keep the likeliest.
 
-        The small effects' prior then stays. Learnt again from what the single effects' means leave,
-        it would shrink in every round, since those means have fitted some of the noise.
+        The priors and the candidates then stay. Learnt again from what the single effects' means
+        leave, they would follow the noise that those means have fitted, further in every round.
         """
         q = self.rows.design.shape[1]
         priors = [np.r_[self.prior[:q], share * self.prior[q:]] for share in _KEPT_SHARES]
         marginals = [self._marginals(self._regressors(prior) * self.scale) for prior in priors]
-        chosen = np.union1d(self._likeliest(marginals[0]), self._likeliest(marginals[-1]))
-        fits = [
-            single_effects.fitted(self.candidates, chosen, self.working, each, self.degrees)
-            for each in marginals
-        ]
+        extremes = marginals[0], marginals[-1]
+        self.chosen = single_effects.likeliest(self.candidates, self.working, extremes)
+        self.typical_weight = float(self.weights.mean()) * self.scale**2
+        fits = [self._single_effects(each) for each in marginals]
         log_evidence = np.array([np.logaddexp(*fit.log_evidence) for fit in fits])
         if not self.likelihood.scaled:  # the evidence of pseudo-observations is only approximate
             log_evidence[0] += constants.WORTH
@@ -176,8 +175,7 @@ class _Regression:
         self._take(fits[best])
 
     def add_single_effects(self) -> None:
-        given = self._likeliest(self.marginals), self.working, self.marginals, self.degrees
-        self._take(single_effects.fitted(self.candidates, *given))
+        self._take(self._single_effects(self.marginals))
 
     def posterior(self) -> OutcomePosterior:
         """With the prior V, the regressors X and the marginal precision Q, the coefficients have
@@ -233,8 +231,11 @@ class _Regression:
         squares, vectors = spectrum(x)
         return np.asarray(vectors * np.sqrt(squares))
 
-    def _likeliest(self, marginals: list[Marginal]) -> Array:
-        return single_effects.likeliest(self.candidates, self.working, marginals, self.singles.mean)
+    def _single_effects(self, marginals: list[Marginal]) -> single_effects.Effects:
+        weight = self.typical_weight / self.scale**2
+        return single_effects.fitted(
+            self.candidates, self.chosen, self.working, marginals, self.degrees, weight
+        )
 
     def _take(self, singles: single_effects.Effects) -> None:
         self.singles = singles

@@ -21,6 +21,9 @@ _NUMBERS = np.repeat([1.5, 5.0, 15.0], 3)
 _RATIOS = np.tile([0.1, 0.4, 1.6], 3)
 # All candidates move at once, and so only half of the way. Most cases settle in this many steps.
 _STEPS = 16
+# Candidates that correlate more than this are copies, whose evidence would be counted twice. The
+# value and the residual of a feature that hardly loads are such a pair.
+_COPY = 0.95
 
 
 class Effects(NamedTuple):
@@ -61,26 +64,34 @@ class _Likelihood(NamedTuple):
     per_column: float  # C classes have C - 1 contrasts
 
 
-def likeliest(
-    candidates: Array, working: Array, marginals: Sequence[Marginal], mean: Array
-) -> Array:
-    """The candidates with the largest z statistics, given the others' effects `mean`."""
-    squares = np.zeros(candidates.shape[1])
-    left = working - candidates @ mean
-    for marginal, residuals, own in zip(marginals, left.T, mean.T, strict=True):
-        information = marginal.information(candidates)
-        squares += (
-            np.square(marginal.times(residuals) @ candidates + information * own) / information
-        )
-    return np.sort(np.argsort(-squares, kind="stable")[: constants.SINGLE_CANDIDATES])
+def likeliest(candidates: Array, working: Array, cases: Sequence[Sequence[Marginal]]) -> Array:
+    """The candidates with the largest z statistics under any of the `cases`, without copies."""
+    rankings = []
+    for marginals in cases:
+        squares = np.zeros(candidates.shape[1])
+        for marginal, values in zip(marginals, working.T, strict=True):
+            gradient = marginal.times(values) @ candidates
+            squares += np.square(gradient) / marginal.information(candidates)
+        rankings.append(np.argsort(-squares, kind="stable")[: constants.SINGLE_CANDIDATES])
+    in_order = np.array(list(dict.fromkeys(np.column_stack(rankings).ravel())))
+    columns = candidates[:, in_order]
+    directions = columns / np.linalg.norm(columns, axis=0).clip(1e-300)
+    copies_a_likelier = np.tril(np.abs(directions.T @ directions) > _COPY, -1).any(axis=1)
+    return np.sort(in_order[~copies_a_likelier])
 
 
 def fitted(
-    candidates: Array, chosen: Array, working: Array, marginals: Sequence[Marginal], degrees: float
+    candidates: Array,
+    chosen: Array,
+    working: Array,
+    marginals: Sequence[Marginal],
+    degrees: float,
+    weight: float,
 ) -> Effects:
     """Only the `chosen` candidates may get an effect; the others count against the evidence.
 
-    With `degrees` of freedom, the noise and the other priors have an unknown common scale.
+    With `degrees` of freedom, the noise and the other priors have an unknown common scale. The
+    effects' sizes are in units of the noise of a row with this `weight`.
     """
     rows = candidates[:, chosen]
     weighted = np.array([marginal.times(rows.T) for marginal in marginals])
@@ -90,8 +101,7 @@ def fitted(
     likelihood = _Likelihood(weighted @ rows, linear, max(squares, 1e-12), degrees, per_column)
     noise = degrees / likelihood.squares if degrees else 1.0
     slab = np.minimum(_NUMBERS / candidates.shape[1], 0.5)
-    typical_weight = noise * np.mean([marginal.weights for marginal in marginals])
-    wide = _RATIOS / (slab * candidates.shape[1] * typical_weight)
+    wide = _RATIOS / (slab * candidates.shape[1] * noise * weight)
     means, covariances, log_evidence = _propagated(likelihood, slab, wide, noise)
 
     left_out = np.delete([marginal.information(candidates) for marginal in marginals], chosen, 1)
