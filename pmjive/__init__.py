@@ -7,6 +7,7 @@ import pmjive.backend.compat  # noqa: F401  (first, since it imports PyMC withou
 from pmjive._version import __version__
 from pmjive.analysis.associations import associate
 from pmjive.analysis.enrichment import enrich
+from pmjive.analysis.mixups import find_mixups
 from pmjive.analysis.replication.report import CrossValidation
 from pmjive.analysis.replication.validation import cross_validate
 from pmjive.analysis.top import top_loadings
@@ -62,6 +63,7 @@ __all__ = [
     "cross_validate",
     "datasets",
     "enrich",
+    "find_mixups",
     "load",
     "plots",
     "priors",

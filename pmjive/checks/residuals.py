@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.special import expit, ndtri
+from scipy.special import expit, ndtri, softmax
 
 from pmjive.backend.compat import interpret, interpreted, unchecked
 from pmjive.model import averaging
@@ -15,6 +15,9 @@ from pmjive.model.observation import Observation
 from pmjive.support.types import Array
 
 _RANKED = 39
+# A large count's distribution function is nearly a step in the linear predictor, which Gauss and
+# Hermite's few central nodes would miss. On this grid such a residual is off by at most 1/8.
+_POINTS = np.linspace(-5, 5, 41)
 _Function = Callable[..., list[Array]] | None
 _FUNCTIONS: WeakKeyDictionary[Family, _Function] = WeakKeyDictionary()
 
@@ -23,13 +26,30 @@ def quantile_residuals(
     block: Observation, values: Array, eta: Array, own: Array, rng: np.random.Generator
 ) -> Array:
     """NaN where `values` are."""
-    missing = np.isnan(values)
-    low, high = _step(block, np.where(missing, np.fmax.reduce(values), values), eta, own, rng)
+    return _randomised(values, *step(block, _filled(values), eta, own, rng), rng)
+
+
+def predictive_residuals(
+    block: Observation, values: Array, eta: Array, sd: Array, own: Array, rng: np.random.Generator
+) -> Array:
+    """As `quantile_residuals`, where the linear predictor is normal with this `sd`."""
+    filled = _filled(values)
+    total = np.zeros((2, *values.shape))
+    for point, weight in zip(_POINTS, softmax(-(_POINTS**2) / 2), strict=True):
+        total += weight * np.array(step(block, filled, eta + point * sd, own, rng))
+    return _randomised(values, total[0], total[1], rng)
+
+
+def _filled(values: Array) -> Array:
+    return np.where(np.isnan(values), np.nan_to_num(np.fmax.reduce(values)), values)
+
+
+def _randomised(values: Array, low: Array, high: Array, rng: np.random.Generator) -> Array:
     chance = np.clip(low + rng.random(values.shape) * (high - low), 1e-12, 1 - 1e-12)
-    return np.where(missing, np.nan, ndtri(chance))
+    return np.where(np.isnan(values), np.nan, ndtri(chance))
 
 
-def _step(
+def step(
     block: Observation, values: Array, eta: Array, own: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """The distribution function just below each value, and at it."""

@@ -28,7 +28,7 @@ from pmjive.data.subjects.joining import join
 from pmjive.data.subjects.matching import Roster, locate, near_misses
 from pmjive.data.subjects.outside import rows_for_all
 from pmjive.support.messages import DataWarning, count, listing, quote, warn
-from pmjive.support.types import Array
+from pmjive.support.types import Array, BlockName
 
 
 def new_cohort(
@@ -42,18 +42,11 @@ def new_cohort(
 ) -> Cohort:
     """Read any subset of the fitted blocks, other than the one at position `ignore`."""
     names = preprocessing.names
-    if isinstance(blocks, list | tuple):
-        if len(blocks) != len(names):
-            raise ValueError(
-                f"A list of blocks needs an entry, or None, for each of {listing(names)}; got "
-                f"{len(blocks)}. Give a dict by name for a subset."
-            )
-        blocks = dict(zip(names, blocks, strict=True))
-    given = {}
-    for name, block in named_blocks(blocks).items():
-        k = block_position(name, names, "blocks")
-        if block is not None and k != ignore:
-            given[k] = _read(block, k, preprocessing)
+    given = {
+        k: _read(block, k, preprocessing)
+        for k, block in by_position(blocks, names).items()
+        if k != ignore
+    }
     if not given:
         others = [name for k, name in enumerate(names) if k != ignore]
         raise ValueError(f"blocks holds nothing to work from; give any of {listing(others)}.")
@@ -79,6 +72,19 @@ def new_cohort(
     cohort = replace(cohort, predictors=predictor_values)
     cohort = designs.for_new(cohort, subjects, preprocessing.study, visits)
     return exposures.for_new(cohort, preprocessing.codings, exposure, ignore)
+
+
+def by_position(blocks: Any, names: tuple[BlockName, ...]) -> dict[int, Any]:
+    """The blocks that are given, by their positions in the fit."""
+    if isinstance(blocks, list | tuple):
+        if len(blocks) != len(names):
+            raise ValueError(
+                f"A list of blocks needs an entry, or None, for each of {listing(names)}; got "
+                f"{len(blocks)}. Give a dict by name for a subset."
+            )
+        blocks = dict(zip(names, blocks, strict=True))
+    given = {block_position(name, names, "blocks"): x for name, x in named_blocks(blocks).items()}
+    return {k: block for k, block in given.items() if block is not None}
 
 
 def values_for(subjects: Roster, block: Any, k: int, preprocessing: Preprocessing) -> Array:

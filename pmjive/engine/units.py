@@ -7,6 +7,8 @@ and any other has a pseudo-observation. A site's noise scale divides both.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +24,8 @@ from pmjive.support.types import Array, Moments
 
 # An iteration that has not settled after this many steps is oscillating, and is damped further.
 _PATIENCE = 40
+# One less a leverage is no surer than this.
+_ROUNDING = 1e-12
 
 
 class Latents(NamedTuple):
@@ -195,6 +199,32 @@ class Conditional(ABC):
     def latent_means(self) -> Array:
         """(row, variable): what is watched to see whether pseudo-observations have settled."""
         return self.mean
+
+    def without_each_cell(self, k: int, inflation: float = 1.0) -> Moments:
+        """As `linear_predictor`, but each cell's is given all other cells.
+
+        Let v be its variance if the coefficients were known, and ``H = tau w v`` its leverage.
+        Taking its term out leaves the mean ``(m - tau h v) / (1 - H)`` and the variance
+        ``v / (1 - H)``. What the coefficients add to that has passed through the personal residuals
+        alone, and so is scaled by their leverage.
+        """
+        block = self.posterior.blocks[k]
+        scale = (
+            block.precision[..., None, :] / block.residuals.site_noise[self.units.data.site, None]
+        )
+        w, h = (scale * term for term in self.units.terms(k))
+        mean, variance = self.linear_predictor(k)
+        at_means = copy(self)
+        known = replace(block.point(), precision=block.precision)
+        at_means.posterior = self.posterior.with_blocks(
+            [known if x is block else x for x in self.posterior.blocks]
+        )
+        latent = at_means.linear_predictor(k)[1]
+        personal = at_means.linear_predictor(k, 0.0)[1] if block.residuals.personal.size else 0.0
+        kept = np.maximum(1 - w * latent, _ROUNDING)
+        of_coefficients = (variance - latent).clip(0) / np.maximum(1 - w * personal, _ROUNDING) ** 2
+        inflated = personal + inflation * (latent - personal)
+        return (mean - h * latent) / kept, inflated / kept + of_coefficients
 
     def refresh(
         self, k: int, damping: float | None, n_nodes: int = constants.NODES

@@ -189,7 +189,7 @@ def _aligned(store: Store, target: Target, fit: State, rng: np.random.Generator)
     state = alignment.with_subjects(state, prepared.availability, rng, scores)
     by_nuts = bool(store.sweeps.held)
     return GibbsDraws(
-        state=replace(state, sharing=fit.sharing),
+        state=replace(state, sharing=fit.sharing, max_rank=fit.max_rank),
         sampler="Gibbs, with NUTS for your priors" if by_nuts else "Gibbs",
         sample_stats=by_draw(store.of("sample_stats") if by_nuts else {}),
         others=others,

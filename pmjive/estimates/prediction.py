@@ -1,7 +1,7 @@
 """Subjects' scores, cells and densities under any result's posterior."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -101,7 +101,7 @@ class Predictor:
         """It first learns the effects of the cohort's sites at which the fit had no rows."""
         reader = RowReader.of(state.preprocessing, state.unit, cohort)
         observations = state.observations
-        new = _new_sites(state, cohort)
+        new = new_sites(state, cohort)
         if state.preprocessing.closed_form and not new.any():
             return cls([Part(state.posterior)], reader, observations)
         posteriors = [draw.posterior for draw in state.each_draw()]
@@ -117,6 +117,10 @@ class Predictor:
                 if not learnt.converged:
                     _warn_of_unsettled()
         return cls(parts, reader, observations)
+
+    def reading(self, cohort: Cohort) -> "Predictor":
+        """For other rows, at sites that it knows."""
+        return replace(self, reader=RowReader.of(self.reader.steps, self.reader.unit, cohort))
 
     def batches(self, chunk: Chunk) -> list[Units]:
         """The chunk's values may be overwritten."""
@@ -138,7 +142,7 @@ class Predictor:
 
     def scores(self, density: bool, chunk: Chunk) -> Array:
         width = 2 * self.parts[0].posterior.rank + 1
-        return self._by_row(chunk, width, partial(self._scores, density))
+        return self.by_row(chunk, width, partial(self._scores, density))
 
     def rescored(self, density: bool, conditional: Conditional) -> list[tuple[Array, Array]]:
         return [(conditional.units.rows, self._scores(density, conditional.units))]
@@ -168,7 +172,7 @@ class Predictor:
         def of_units(units: Units) -> Array:
             total = np.full(coded[units.rows].shape, -np.inf)
             for each, conditional in self.conditionals(units):
-                eta, variance = _linear_predictor(k, each, conditional)
+                eta, variance = linear_predictor(k, each, conditional)
                 own = conditional.posterior.blocks[k].own
                 logs = averaging.log_density(
                     observation, coded[units.rows], eta, np.sqrt(variance), own
@@ -179,10 +183,10 @@ class Predictor:
 
         # A feature that was set aside for having a sole level is certain to have it again.
         densities = np.where(np.isnan(given) | (not observation.levels), np.nan, 0.0)
-        densities[:, steps.kept[part]] = self._by_row(chunk, coded.shape[1], of_units)
+        densities[:, steps.kept[part]] = self.by_row(chunk, coded.shape[1], of_units)
         return densities - np.log(steps.scale[part])
 
-    def _by_row(self, chunk: Chunk, width: int, function: Callable[[Units], Array]) -> Array:
+    def by_row(self, chunk: Chunk, width: int, function: Callable[[Units], Array]) -> Array:
         table = np.empty((len(chunk.values), width))
         with blas_threads(chunk.values.size):
             for units in self.batches(chunk):
@@ -224,7 +228,7 @@ class Predictor:
 
             return np.hstack(mixed(moments(), ndim=2))
 
-        table = self._by_row(chunk, 2 * sum(widths), of_units)
+        table = self.by_row(chunk, 2 * sum(widths), of_units)
         columns = np.split(table, np.cumsum(2 * widths)[:-1], axis=1)
         mean = np.full(chunk.values.shape, np.nan)
         sd = np.full(chunk.values.shape, np.nan)
@@ -240,7 +244,7 @@ def _of_own_rows(predictor: Predictor, k: int, values: Array, chunk: Chunk) -> A
     return predictor.log_density(k, values[chunk.start : chunk.start + len(chunk.values)], chunk)
 
 
-def _new_sites(state: State, cohort: Cohort) -> Array:
+def new_sites(state: State, cohort: Cohort) -> Array:
     """(site): whether the cohort has rows there, and the fit had none."""
     fitted = np.zeros(cohort.n_sites, dtype=bool)
     fitted[: len(state.site_sizes)] = np.array(state.site_sizes) > 0
@@ -284,11 +288,17 @@ def _from_shift(part: Part, conditional: Conditional, in_scores: bool) -> Array 
     return np.asarray(passed @ part.shift_covariance[conditional.units.data.site] @ passed.mT)
 
 
-def _linear_predictor(k: int, part: Part, conditional: Conditional) -> Moments:
-    """Its mean, with the offsets, and its variance, in the solver's units."""
+def linear_predictor(
+    k: int, part: Part, conditional: Conditional, left_out: bool = False
+) -> Moments:
+    """Its mean, with the offsets, and its variance, in the solver's units.
+
+    If the cell is `left_out`, they are given all other cells.
+    """
     posterior = conditional.posterior
     block = posterior.blocks[k]
-    mean, variance = conditional.linear_predictor(k, block.widening.scores)
+    moments = conditional.without_each_cell if left_out else conditional.linear_predictor
+    mean, variance = moments(k, block.widening.scores)
     added = _from_shift(part, conditional, in_scores=False)
     if added is not None:
         factors = posterior.factors_of(k)
@@ -298,17 +308,24 @@ def _linear_predictor(k: int, part: Part, conditional: Conditional) -> Moments:
     return mean + conditional.units.data.offsets[:, k, None], variance
 
 
+def with_noise(k: int, conditional: Conditional, eta: Array, variance: Array) -> Moments:
+    """From a Gaussian cell's linear predictor to a measurement, on the preprocessed scale."""
+    units = conditional.units
+    block = conditional.posterior.blocks[k]
+    site_noise = block.residuals.site_noise[units.data.site, None]
+    noise = block.widening.noise * block.noise_variance[..., None, :] * site_noise
+    unit = units.observations[k].unit
+    return eta * unit, (block.widening.linear_predictor * variance + noise) * unit**2
+
+
 def _measurement(k: int, part: Part, conditional: Conditional) -> Moments:
     """The mean and variance of a new measurement of each cell, on the preprocessed scale."""
     units = conditional.units
     observation = units.observations[k]
     block = conditional.posterior.blocks[k]
-    eta, variance = _linear_predictor(k, part, conditional)
+    eta, variance = linear_predictor(k, part, conditional)
     if observation.gaussian:
-        site_noise = block.residuals.site_noise[units.data.site, None]
-        noise = block.widening.noise * block.noise_variance[..., None, :] * site_noise
-        variance = block.widening.linear_predictor * variance + noise
-        return eta * observation.unit, variance * observation.unit**2
+        return with_noise(k, conditional, eta, variance)
     ceiling = np.inf if block.ceiling is None else block.ceiling
     ceilings = ceiling + units.data.offsets[:, k, None]
     mean, sd = averaging.moments(observation, eta, np.sqrt(variance), block.own, ceilings)

@@ -57,6 +57,7 @@ class State:
     custom: tuple[int, ...] = ()
     pooled: tuple[int, ...] = ()  # the blocks with pooled noise
     sharing: tuple[Sharing, ...] | None = None  # the tests behind ranks that were learnt
+    max_rank: int | None = None  # and the user's limit on those
     site_sizes: tuple[int, ...] = ()  # the rows with data at each site
     outcome: OutcomePosterior | None = None
     effects: Effects | None = None  # with predictors

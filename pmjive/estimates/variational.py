@@ -45,7 +45,7 @@ def state_of(prepared: Prepared, solution: VariationalSolution) -> State:
                 replace(block, latent_noise=averaging.latent_noise(observation, *typical))
             )
     state = State.of(prepared, solution.structure, solution.posterior.with_blocks(blocks), unit)
-    return replace(state, sharing=solution.sharing)
+    return replace(state, sharing=solution.sharing, max_rank=solution.max_rank)
 
 
 def _widening(block: BlockPosterior, prepared: Prepared, k: int, rank: int) -> Widening:

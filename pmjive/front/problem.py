@@ -89,7 +89,7 @@ class Problem:
             self.prepared, earlier.structure, start, replace(options, hold_priors=True), report
         )
         if self.given is None:
-            solution = replace(solution, sharing=earlier.sharing)
+            solution = replace(solution, sharing=earlier.sharing, max_rank=self.max_rank)
         return make_variational(self.prepared, solution, priors)
 
     def pilot(self, progressbar: bool | None = None) -> VariationalFit:
@@ -128,7 +128,8 @@ class Problem:
         """The result, knowing whether its ranks were learnt."""
         if self.given is not None:
             return result
-        return replace(result, _state=replace(result._state, sharing=self.pilot()._state.sharing))
+        state = replace(result._state, sharing=self.pilot()._state.sharing, max_rank=self.max_rank)
+        return replace(result, _state=state)
 
     def is_own(self, fit: Fit) -> bool:
         """Whether it is a variational fit of this model."""

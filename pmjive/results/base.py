@@ -13,7 +13,7 @@ import xarray as xr
 
 from pmjive.checks import predictive
 from pmjive.components.structure import Structure, block_position
-from pmjive.data.new_subjects import new_cohort, warn_of_codes
+from pmjive.data.new_subjects import by_position, new_cohort, warn_of_codes
 from pmjive.data.reading.levels import as_given
 from pmjive.data.reading.tables import named_blocks
 from pmjive.data.subjects.cohort import Cohort
@@ -23,12 +23,14 @@ from pmjive.estimates.labels import by_block, labelled, loadings_by_block, with_
 from pmjive.estimates.records import FitRecord
 from pmjive.estimates.state import State
 from pmjive.model import refusals
-from pmjive.results import cohorts, effects, outcomes, tables
+from pmjive.results import cohorts, effects, outcomes, screening, tables
+from pmjive.screening.held_out import HeldOut
 from pmjive.storage import files
 from pmjive.support.display import Displayed, Summary
 from pmjive.support.messages import (
     DataWarning,
     NoMeaning,
+    check_choice,
     check_flag,
     check_fraction,
     check_integer,
@@ -467,6 +469,108 @@ class Result(Displayed):
             self._state.structure, lambda k: tables.frame(values[:, cohort.slices[k]], cohort, k)
         )
 
+    def deviations(
+        self,
+        blocks: Any = None,
+        *,
+        given: str = "covariates",
+        covariates: pd.DataFrame | None = None,
+        predictors: pd.DataFrame | None = None,
+        exposure: Any = None,
+        person: Any = None,
+        time: Any = None,
+        site: Any = None,
+        random_seed: Seed = None,
+    ) -> dict[BlockName, xr.DataArray]:
+        """A z-score for each cell: how unusual it is. A research tool, and no diagnosis.
+
+        A fitted subject is scored by a fit that has not seen it, so the first call for those fits
+        the model five more times.
+
+        Parameters
+        ----------
+        blocks, covariates, predictors, exposure, person, time, site
+            As for `transform`. By default the fitted subjects.
+        given : {"covariates", "features"}
+            "covariates" is the normative score: unusual for these covariates and predictors, at
+            this time and site. "features" is unusual given the subject's other cells too, in all
+            blocks and at earlier visits.
+        random_seed : int or Generator, optional
+            For the randomised quantile residuals of counts and levels. Without one they are still
+            the same each time.
+
+        Returns
+        -------
+        dict of DataArray
+            By block, (subject, feature); NaN for a missing cell, or a feature that was set aside.
+        """
+        check_choice("given", given, ("covariates", "features"))
+        visits = {"person": person, "time": time, "site": site}
+        new = self._new_if_any(blocks, covariates, "deviations", exposure, visits, predictors)
+        folds = partial(self._folds, "deviations")
+        rng = generator(random_seed)
+        return screening.deviations(self._state, new, folds, given == "features", rng)
+
+    def outliers(
+        self,
+        blocks: Any = None,
+        *,
+        covariates: pd.DataFrame | None = None,
+        predictors: pd.DataFrame | None = None,
+        exposure: Any = None,
+        person: Any = None,
+        time: Any = None,
+        site: Any = None,
+    ) -> xr.Dataset:
+        """How unusual each subject's blocks are as a whole, and how much they disagree.
+
+        A p-value is the subject's rank among the fitted ones, each judged by a fit that has not
+        seen it. So 5% of the cohort's own subjects are below 0.05, whatever its tails. One that
+        lies beyond all of them gets an extrapolated p-value, which serves to order such subjects.
+        The arguments are as for `deviations`.
+
+        Returns
+        -------
+        Dataset
+            `p_value`, (subject, block), with the five `feature` that drive it and their `z`, along
+            `driver`. `mismatch_p_value`, (subject), with `mismatch_feature` and `mismatch_z`, which
+            is given the other blocks. They are NaN for a subject who lacks the blocks.
+        """
+        visits = {"person": person, "time": time, "site": site}
+        new = self._new_if_any(blocks, covariates, "outliers", exposure, visits, predictors)
+        return screening.unusual(self._state, new, self._folds("outliers"))
+
+    def harmonize(
+        self,
+        blocks: Any = None,
+        *,
+        covariates: pd.DataFrame | None = None,
+        predictors: pd.DataFrame | None = None,
+        exposure: Any = None,
+        person: Any = None,
+        time: Any = None,
+        site: Any = None,
+        random_seed: Seed = None,
+    ) -> dict[BlockName, Any]:
+        """The data as if measured at the fit's average site, in the user's units.
+
+        The sites' shifts and scales go, and the effects of covariates, predictors and time stay.
+        Missing cells stay missing. Counts and levels are moved by their randomised quantiles, and
+        so stay counts and levels. The arguments are as for `deviations`; give a new site's rows
+        together.
+
+        Returns
+        -------
+        dict
+            By block, in the container that was given here. The fitted subjects' are DataFrames, or
+            arrays if the blocks had no labels.
+        """
+        self._need_argument("harmonize", "site")
+        visits = {"person": person, "time": time, "site": site}
+        new = self._new_if_any(blocks, covariates, "harmonize", exposure, visits, predictors)
+        containers = {} if new is None else by_position(blocks, self.blocks)
+        return screening.harmonised(self._state, new, containers, generator(random_seed))
+
     def predictive_check(
         self,
         *,
@@ -500,12 +604,9 @@ class Result(Displayed):
         progressbar : bool, optional
         """
         self._need_gaussian("predictive_check")
-        record = self._record
-        is_maximum = isinstance(record, FitRecord) and record.log_prior is None
-        is_maximum &= not self._state.posterior.variational
         return predictive.predictive_check(
             self._state,
-            refit=is_maximum and self._state.preprocessing.design.is_removed,
+            refit=self._is_maximum and self._state.preprocessing.design.is_removed,
             n_replicates=check_integer("replicates", replicates, 40),
             statistics={} if statistics is None else statistics,
             keep=check_flag("keep_replicates", keep_replicates),
@@ -543,6 +644,45 @@ class Result(Displayed):
 
     def _summary(self) -> Summary:
         return self.summary()
+
+    @property
+    def _is_maximum(self) -> bool:
+        """Whether it is a fit by maximum likelihood."""
+        is_unpenalised = isinstance(self._record, FitRecord) and self._record.log_prior is None
+        return is_unpenalised and not self._state.posterior.variational
+
+    def _folds(self, what: str) -> HeldOut:
+        """The fits without each fold, which are made once."""
+        if "_held_out" not in vars(self):
+            self._need_gaussian(what)
+            vars(self)["_held_out"] = HeldOut.of(self._state, self._is_maximum, what)
+        held_out: HeldOut = vars(self)["_held_out"]
+        return held_out
+
+    def _new_if_any(
+        self,
+        blocks: Any,
+        covariates: Any,
+        what: str,
+        exposure: Any,
+        visits: Mapping[str, Any],
+        predictors: Any,
+    ) -> Cohort | None:
+        """None for the fitted subjects, whose design is known."""
+        if blocks is not None:
+            return self._new(blocks, covariates, what, None, exposure, visits, predictors)
+        design = {
+            "covariates": covariates,
+            "predictors": predictors,
+            "exposure": exposure,
+            **visits,
+        }
+        for name in (name for name, given in design.items() if given is not None):
+            raise ValueError(
+                f"{name}= goes with new subjects' blocks; give those, or leave it out."
+            )
+        self._own(what, [])
+        return None
 
     def _by_subject(self, name: str) -> xr.DataArray:
         subjects = self._state.need_subjects(name)

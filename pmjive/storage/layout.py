@@ -109,6 +109,7 @@ def _model_parts(state: State) -> tuple[Parts, Parts]:
         "n_subjects": state.n_subjects,
         "complete": state.complete,
         "reweighted": state.reweighted,
+        "max_rank": None if state.max_rank is None else int(state.max_rank),
     }
     return variables, metadata
 
@@ -225,6 +226,7 @@ def _state(dataset: xr.Dataset, metadata: Parts, reported: Parameters) -> State:
         block_people=block_sizes,
         complete=metadata["complete"],
         reweighted=metadata.get("reweighted", False),
+        max_rank=metadata.get("max_rank"),
         subjects=subjects,
         cohort=cohort,
         custom=tuple(k for k, block in enumerate(blocks) if block["custom"]),

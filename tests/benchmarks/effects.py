@@ -179,6 +179,7 @@ def one_direct(size, seed):
         "size": size,
         "found": called[truth != 0].mean(),
         "called": called.sum(),
+        "false sign rate": (called & (np.sign(deviates) != np.sign(truth))).sum() / max(called.sum(), 1),
         "false": (called & (np.sign(deviates) != np.sign(truth))).sum(),
         "estimate": np.mean(found["estimate"].values[moved != 0] / moved[moved != 0]),
         "invented": fit.scores.sizes["component"] > without.scores.sizes["component"],
@@ -193,7 +194,7 @@ def direct(arguments):
         one_direct, product([0.75, 1.0, 3.0], range(arguments.replicates or 50)), arguments
     )
     means = table.groupby("size").mean()
-    means["false sign rate"] = means.pop("false") / means.pop("called")
+    means["the same, pooled"] = means.pop("false") / means.pop("called")
     yield means.reset_index()
 
 

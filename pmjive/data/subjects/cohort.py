@@ -188,6 +188,24 @@ class Cohort:
             positions=tuple(x if k in blocks else None for k, x in enumerate(self.positions)),
         )
 
+    def without(self, rows: Array, blocks: Collection[int] | None = None) -> "Cohort":
+        """The same subjects, of whom these `rows` lack the `blocks`, or by default all blocks."""
+        positions = list(self.positions)
+        for k in range(len(positions)) if blocks is None else blocks:
+            if self.matrices[k] is not None:
+                known = self.positions[k]
+                position = np.arange(self.shape[0]) if known is None else known.copy()
+                position[rows] = -1
+                positions[k] = position
+        return replace(self, positions=tuple(positions))
+
+    def as_strangers(self) -> "Cohort":
+        """The same rows, each as the only visit of a person."""
+        if not self.repeated:
+            return self
+        rows = np.arange(self.shape[0])
+        return replace(self, visits=self.need_visits().as_people(rows, rows, pd.Index(rows)))
+
     def whole(self) -> Chunk:
         """Every subject at once."""
         self.require_memory(3, "Holding all of the data")

@@ -96,6 +96,14 @@ def with_future(fitted: Cohort, times: list[float], predictors: Array | None = N
     return stacked(empty, fitted)
 
 
+def with_a_further_visit(cohort: Cohort) -> Cohort:
+    """After its rows, for each person one without data that is otherwise like the last."""
+    visits = cohort.need_visits()
+    last = pd.Series(visits.time).groupby(visits.person).idxmax().to_numpy()
+    further = visits.as_people(last, visits.person[last], visits.people)
+    return stacked(cohort, replace(cohort.only([]).taken(last), visits=further))
+
+
 def up_to_each_row(cohort: Cohort, blank: bool) -> tuple[Cohort, Array]:
     """Copy the visits so that each row is seen without later ones. Also returns where it then is.
 
@@ -106,17 +114,36 @@ def up_to_each_row(cohort: Cohort, blank: bool) -> tuple[Cohort, Array]:
     own = np.arange(n_rows)
     if not cohort.repeated:
         return cohort, own
+    copies, places = _copied(cohort, _pairs(cohort).query("time_y <= time_x"))
+    if not blank:
+        return copies, places
+    visits = cohort.need_visits().as_people(own, own, pd.RangeIndex(n_rows))
+    return stacked(replace(cohort.only([]), visits=visits), copies), own
+
+
+def with_nearest_visits(cohort: Cohort, most: int) -> tuple[Cohort, Array]:
+    """As `up_to_each_row`, but with the `most` other visits that are nearest in time."""
+    if not cohort.repeated:
+        return cohort, np.arange(cohort.shape[0])
+    pairs = _pairs(cohort)
+    gap = (pairs["time_x"] - pairs["time_y"]).abs().mask(pairs["row_x"] == pairs["row_y"], -1)
+    return _copied(cohort, pairs[gap.groupby(pairs["row_x"]).rank(method="first") <= most + 1])
+
+
+def _pairs(cohort: Cohort) -> pd.DataFrame:
+    """Each row x with each row y of its person, in order."""
     visits = cohort.need_visits()
+    own = np.arange(cohort.shape[0])
     rows = pd.DataFrame({"person": visits.person, "time": visits.time, "row": own})
-    pairs = rows.merge(rows, on="person").query("time_y <= time_x").sort_values(["row_x", "row_y"])
+    return rows.merge(rows, on="person").sort_values(["row_x", "row_y"])
+
+
+def _copied(cohort: Cohort, pairs: pd.DataFrame) -> tuple[Cohort, Array]:
+    """A person for each row x, whose visits are its rows y; and the place of x among those."""
     person = pairs["row_x"].to_numpy()
     members = pairs["row_y"].to_numpy()
-    people = pd.RangeIndex(n_rows)
-    copies = replace(cohort.taken(members), visits=visits.as_people(members, person, people))
-    if not blank:
-        return copies, np.flatnonzero(person == members)
-    empty = replace(cohort.only([]), visits=visits.as_people(own, own, people))
-    return stacked(empty, copies), own
+    visits = cohort.need_visits().as_people(members, person, pd.RangeIndex(cohort.shape[0]))
+    return replace(cohort.taken(members), visits=visits), np.flatnonzero(person == members)
 
 
 def change_with_time(design: Array, visits: Visits) -> tuple[Array, Array]:

@@ -52,6 +52,7 @@ class VariationalSolution:
     curvature: dict[int, Array]
     sharing: tuple[Sharing, ...] | None = None  # None where the structure was given
     notes: list[str] = field(default_factory=list)  # limits that were met
+    max_rank: int | None = None  # the user's
 
 
 class Solver:
@@ -215,6 +216,7 @@ class Solver:
             curvature=self._curvature(posterior),
             sharing=None if tests is None else components.named(tests, posterior, structure),
             notes=self.notes,
+            max_rank=self.options.max_rank,
         )
 
     def _with_effects(self, posterior: ParameterPosterior) -> ParameterPosterior:
@@ -226,13 +228,18 @@ class Solver:
         return effects.split(posterior, design.positions(Role.PREDICTOR))
 
     def _converged(self, posterior: ParameterPosterior, tol: float) -> ParameterPosterior:
-        """The ascent, in turn with any regression of the scores until that gains nothing."""
+        """The ascent, in turn with any regression of the scores until that gains nothing.
+
+        A sparse fit's next update can undo a small gain, so a round must also raise the ELBO.
+        """
         posterior = self._regressed(posterior)[0]
+        last_elbo = -np.inf
         while True:
             step = self.ascent.run(self.inputs.everyone, posterior, tol)
             posterior, gain = self._regressed(step.posterior)
-            if gain < tol or not self.ascent.converged:
+            if min(gain, step.elbo - last_elbo) < tol or not self.ascent.converged:
                 return posterior
+            last_elbo = step.elbo
             if len(self.ascent.trace) > self.ascent.max_iter:
                 self.ascent.converged = False
                 return posterior

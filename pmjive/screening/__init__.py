@@ -1,0 +1,1 @@
+"""One subject against the cohort: deviations, outliers, mix-ups and harmonised values."""

@@ -1,0 +1,123 @@
+"""Each cell as it would have been measured at the average site of the fit.
+
+With the site's effect a and noise scale k, their averages over the fit's rows, and the posterior
+mean m of its linear predictor, a Gaussian cell x becomes
+
+    m - (a - mean a) + (x - m) sqrt(mean k / k)
+
+A count or a level keeps its randomised quantile while its linear predictor loses ``a - mean a``,
+as in ComBat-seq (Zhang, Parmigiani and Johnson, 2020).
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from pmjive.checks.residuals import step
+from pmjive.data.subjects.cohort import Chunk, Cohort
+from pmjive.engine.units import Units
+from pmjive.estimates import prediction
+from pmjive.estimates.mixtures import mixed
+from pmjive.estimates.prediction import Predictor
+from pmjive.estimates.state import State
+from pmjive.model.observation import Observation
+from pmjive.support.types import Array, Moments
+
+
+def harmonised(
+    state: State, cohort: Cohort, blocks: Sequence[int], rng: np.random.Generator
+) -> Array:
+    """(row, all features), as they were read. Those outside the `blocks` stay as they are."""
+    task = partial(_of_chunk, state, Predictor.of(state, cohort), blocks, rng)
+    return np.asarray(cohort.map(task, cohort.shape[1]))
+
+
+def _of_chunk(
+    state: State,
+    predictor: Predictor,
+    blocks: Sequence[int],
+    rng: np.random.Generator,
+    chunk: Chunk,
+) -> Array:
+    steps = state.preprocessing
+    given = chunk.values.copy()
+    values = steps.forward(given.copy(), chunk.design)
+
+    def of_units(units: Units) -> Array:
+        moved = values[units.rows]
+        terms = _terms(state, predictor, units, blocks)
+        for k, (eta, shift, ratio) in zip(blocks, terms, strict=True):
+            observation = predictor.observations[k]
+            cells = moved[:, steps.slices[k]]
+            if observation.family.support == "real":
+                cells += (cells - eta * observation.unit) * (ratio - 1) - shift * observation.unit
+            else:
+                own = state.posterior.blocks[k].averaged().own
+                cells[:] = _at_same_quantile(observation, cells, eta, eta - shift, own, rng)
+        return moved
+
+    moved = predictor.by_row(chunk, values.shape[1], of_units)
+    for k in blocks:
+        columns = np.arange(given.shape[1])[steps.all_slices[k]][steps.kept[steps.all_slices[k]]]
+        part = steps.slices[k]
+        given[:, columns] += (moved[:, part] - values[:, part]) * steps.scale[columns]
+        for j, ranks, levels in zip(
+            columns, moved[:, part].T, predictor.observations[k].levels, strict=False
+        ):
+            given[:, j] = np.interp(ranks, np.arange(len(levels)), levels)
+    return given
+
+
+def _terms(state: State, predictor: Predictor, units: Units, blocks: Sequence[int]) -> list[Array]:
+    """By block, (3, row, feature): m, ``a - mean a`` and ``sqrt(mean k / k)``, over any draws."""
+    shares = np.array(state.site_sizes) / sum(state.site_sizes)
+    widths = [state.preprocessing.n_features[k] for k in blocks]
+    site = units.data.site
+
+    def moments() -> Iterator[Moments]:
+        for part, conditional in predictor.conditionals(units, 3 * sum(widths)):
+            tables = []
+            for k in blocks:
+                block = conditional.posterior.blocks[k]
+                eta = prediction.linear_predictor(k, part, conditional)[0]
+                effects = block.need_sites().mean.mT
+                shift = effects[..., site, :] - shares[None] @ effects[..., : len(shares), :]
+                scales = block.residuals.site_noise
+                ratio = np.sqrt(shares @ scales[: len(shares)] / scales[site, None])
+                tables.append(np.stack(np.broadcast_arrays(eta, shift, ratio), axis=-3))
+            table = np.concatenate(tables, axis=-1)
+            yield table, np.broadcast_to(0.0, table.shape)
+
+    return np.split(mixed(moments(), ndim=3)[0], np.cumsum(widths)[:-1], axis=-1)
+
+
+def _at_same_quantile(
+    observation: Observation,
+    values: Array,
+    eta: Array,
+    target: Array,
+    own: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """The least value whose distribution function under `target` reaches it, by bisection."""
+    missing = np.isnan(values)
+    values = np.nan_to_num(values)
+    low, high = step(observation, values, eta, own, rng)
+    chance = low + rng.random(values.shape) * (high - low)
+    below = np.full(values.shape, -1.0)
+    if observation.family.support == "count":
+        # It bounds a count whose quantile rounds to 1, and is far above any other.
+        above = np.ceil(2 * (values + 1) * np.exp(target - eta).clip(1)) + 10
+    else:
+        above = np.array([len(x) - 1.0 for x in observation.levels] or [1.0]) + 0 * values
+    while (above - below > 1).any():
+        middle = np.ceil((below + above) / 2)
+        reaches = step(observation, middle, target, own, rng)[1] >= chance
+        is_open = above - below > 1
+        below = np.where(is_open & ~reaches, middle, below)
+        above = np.where(is_open & reaches, middle, above)
+    # Far in a tail the distribution function has no digits left, and a count moves with its rate.
+    is_lost = (high - low < 1e-12) & (observation.family.support == "count")
+    moved = np.where(is_lost, np.round(values * np.exp(target - eta)), above)
+    return np.where(missing, np.nan, moved)
