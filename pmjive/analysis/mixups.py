@@ -69,9 +69,7 @@ def fit_of(model: Any, what: str) -> Result:
     if isinstance(model, ProJIVE):
         return model._problem.pilot()
     if not isinstance(model, Result):
-        raise TypeError(
-            f"Give {what} a model, as in pj.ProJIVE(blocks), or its fit; got {type(model).__name__}."
-        )
+        raise TypeError(f"Give {what} a pj.ProJIVE(blocks) or its fit; got {type(model).__name__}.")
     return model
 
 

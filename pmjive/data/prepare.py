@@ -164,6 +164,7 @@ def prepare(
     design: Mapping[str, Any] | None = None,
     outcome: Any = None,
     predictors: Any = None,
+    smooth: Any = None,
 ) -> Prepared:
     """Validate, join and summarise the blocks for a model with about `rank` components.
 
@@ -182,7 +183,7 @@ def prepare(
     _check_memory(tables, rank, bool(families), (design or {}).get("person") is not None)
     codings = {k: levels.checked(tables[k], coding) for k, coding in codings.items()}
     tables, subjects = join(tables, (design or {}).get("person"), linked=True)
-    cohort, encoding = _cohort_of(tables, subjects, covariates, codings)
+    cohort, encoding = _cohort_of(tables, subjects, covariates, smooth, codings)
     of_predictors, predictor_values = predicting.learn(predictors, subjects, encoding)
     cohort = replace(cohort, predictors=predictor_values)
     cohort, study = designs.learn(cohort, subjects, design or {})
@@ -252,7 +253,11 @@ def _confounded_predictors(prepared: Prepared) -> Iterator[str]:
 
 
 def _cohort_of(
-    tables: list[Table], subjects: Roster, covariates: Any, codings: Mapping[int, levels.Coding]
+    tables: list[Table],
+    subjects: Roster,
+    covariates: Any,
+    smooth: Any,
+    codings: Mapping[int, levels.Coding],
 ) -> tuple[Cohort, tuple[Covariate, ...]]:
     features = [
         pd.RangeIndex(table.matrix.shape[1]) if table.features is None else table.features
@@ -267,8 +272,10 @@ def _cohort_of(
     design = np.ones((len(subjects.labels), 1))
     if covariates is not None:
         frame = rows_for_all(covariates, subjects, "covariates")
-        encoding = learn_encoding(frame)
+        encoding = learn_encoding(frame, smooth=smooth)
         design = design_matrix(encoding, frame)
+    elif smooth is not None:
+        raise ValueError("smooth names columns of covariates; give covariates=, or leave it out.")
     return Cohort.of(tables, subjects, features, design), encoding
 
 

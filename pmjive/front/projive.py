@@ -68,6 +68,9 @@ class ProJIVE(Displayed):
     covariates : DataFrame, optional
         Numeric and categorical columns to regress out of every feature, before scaling. In a
         block that is not Gaussian they enter the linear predictor instead.
+    smooth : str or list, optional
+        Numeric columns of `covariates`, such as age, whose effect may bend: each gets a natural
+        cubic spline with up to five knots.
     predictors : DataFrame, optional
         Numeric and categorical columns whose effects are wanted, such as diagnosis or treatment.
         The scores' mean is a regression on them, and with `time` so is their rate of change. See
@@ -110,6 +113,7 @@ class ProJIVE(Displayed):
         exposure: Any = None,
         scale: bool = False,
         covariates: pd.DataFrame | None = None,
+        smooth: Any = None,
         predictors: pd.DataFrame | None = None,
         person: Any = None,
         time: Any = None,
@@ -128,6 +132,7 @@ class ProJIVE(Displayed):
                 noise=("isotropic" if paper else "pooled") if noise is None else noise,
                 scale=scale,
                 covariates=covariates,
+                smooth=smooth,
                 families=standard.read(family, list(named)),
                 exposure=exposure,
                 design=design,

@@ -32,7 +32,7 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
         Each block's columns: a list of names, a list of positions, or a slice of positions.
     joint_rank, individual_ranks
         1 by default. Set both to None to have the ranks learnt in each fit.
-    partial_ranks, max_rank, noise, family, scale
+    partial_ranks, max_rank, noise, family, scale, smooth
         As for `ProJIVE`.
     exposure : dict, optional
         ``"total"`` for count blocks that need one.
@@ -65,6 +65,7 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
         exposure: Any = None,
         scale: bool = False,
         covariates: Any = None,
+        smooth: Any = None,
         predictors: Any = None,
         person: Any = None,
         time: Any = None,
@@ -85,6 +86,7 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
         self.sparse = sparse
         self.scale = scale
         self.covariates = covariates
+        self.smooth = smooth
         self.predictors = predictors
         self.person = person
         self.time = time
@@ -95,7 +97,7 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         added = {"max_rank": None, "family": "gaussian", "exposure": None, "sparse": False}
-        added |= dict.fromkeys((*_TABLES, *ARGUMENTS)) | {"outcome": False}
+        added |= dict.fromkeys((*_TABLES, *ARGUMENTS, "smooth")) | {"outcome": False}
         super().__setstate__(added | state)  # pickles of earlier releases lack these
 
     def fit(self, X: Any, y: Any = None) -> "ProJIVETransformer":
@@ -115,6 +117,7 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
             family=self.family,
             exposure=self.exposure,
             scale=self.scale,
+            smooth=self.smooth,
             **design,
         )
         method = self.method or ("em" if model._problem.classic and not self.sparse else None)

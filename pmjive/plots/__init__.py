@@ -17,12 +17,15 @@ from pmjive.plots.makeup import (
 from pmjive.plots.outcomes import calibration, outcome_sources, predicted, roc, survival
 from pmjive.plots.predictors import effects, group_trajectories
 from pmjive.plots.ranks import rank_evidence, scree
+from pmjive.plots.screening import brain_profile, centiles, matching, profile
 from pmjive.plots.subjects import scores, scores_against, scores_by_group
 
 __all__ = [
     "availability",
     "brain",
+    "brain_profile",
     "calibration",
+    "centiles",
     "convergence",
     "cross_validation",
     "decomposition",
@@ -30,9 +33,11 @@ __all__ = [
     "enrichment",
     "group_trajectories",
     "loadings_heatmap",
+    "matching",
     "outcome_sources",
     "predicted",
     "predictive_check",
+    "profile",
     "rank_evidence",
     "roc",
     "scores",

@@ -1,7 +1,7 @@
-"""A component's loadings on the brain."""
+"""A value for each region, such as a component's loadings, on the brain."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -27,6 +27,12 @@ from pmjive.support.messages import (
 )
 
 _MUTED = 0.25  # what is left of the colour
+
+
+class Words(NamedTuple):
+    title: str
+    quantity: str
+    muted: str  # completes "muted ..."
 
 
 def brain(
@@ -75,24 +81,40 @@ def brain(
         Naming the features that match no region.
     """
     component = loadings_on(result, component)[0]
+    blocks = [result.blocks[block_position(x, result.blocks, "block")] for x in as_labels(block)]
+    table = pd.concat([_loadings(result, component, name) for name in blocks], ignore_index=True)
+    title = f"{component}: {', '.join(map(str, blocks))}"
+    words = Words(title, "loading", "where the sign is uncertain")
+    return painted(table, words, features, mapping, atlas, surfaces, limit, axes)
+
+
+def painted(
+    table: pd.DataFrame,
+    words: Words,
+    features: Any,
+    mapping: Mapping[Any, str] | None,
+    atlas: Any,
+    surfaces: Any,
+    limit: float | None,
+    axes: Sequence[Axes] | None,
+) -> Any:
+    """The `table` has each `feature`, its `value`, and whether it is `muted`."""
     hemispheres = atlases.cortex(atlas, surfaces)
     deep = atlases.subcortex()
     match = Matcher([[*x.names, *more] for x, more in zip(hemispheres, deep, strict=True)])
-    blocks = [result.blocks[block_position(x, result.blocks, "block")] for x in as_labels(block)]
-    table = pd.concat([_loadings(result, component, name) for name in blocks], ignore_index=True)
     table = _matched(_chosen(table, features), match, {} if mapping is None else mapping)
 
-    limit = check_positive("limit", limit or float(table["loading"].abs().max()) or 1.0)
+    limit = check_positive("limit", limit or float(table["value"].abs().max()) or 1.0)
     scale = ScalarMappable(Normalize(-limit, limit), "RdBu_r")
     colours: list[dict[str, Any]] = [{}, {}]
-    for (side, name), value, unsure in table[["region", "loading", "unsure"]].to_numpy():
+    for (side, name), value, muted in table[["region", "value", "muted"]].to_numpy():
         colour = np.array(scale.to_rgba(value)[:3])
-        colours[side][name] = tuple(_MUTED * colour + (1 - _MUTED) * 0.92 if unsure else colour)
+        colours[side][name] = tuple(_MUTED * colour + (1 - _MUTED) * 0.92 if muted else colour)
     inside = [name in deep[side] for side, name in table["region"]]
     views = [(side, view) for side in (0, 1) for view in ("lateral", "medial")] * (not all(inside))
     views += [(0, "subcortex"), (1, "subcortex")] * any(inside)
 
-    title = style.text(f"{component}: {', '.join(map(str, blocks))}", 70)
+    title = style.text(words.title, 70)
     drawn = _new_axes(len(views), title) if axes is None else np.ravel(np.array(axes, dtype=object))
     if len(drawn) != len(views):
         raise ValueError(f"These regions need {len(views)} axes; got {len(drawn)}.")
@@ -103,7 +125,7 @@ def brain(
             from_left = (view == "lateral") == (side == 0)
             anatomy.surface(ax, hemispheres[side], colours[side], from_left=from_left)
         ax.set_title(f"{atlases.SIDES[side]} {view}", size="small", color=style.INK)
-    label = "loading" + "\n(muted where the sign is uncertain)" * bool(table["unsure"].any())
+    label = words.quantity + f"\n(muted {words.muted})" * bool(table["muted"].any())
     drawn[0].figure.colorbar(scale, ax=list(drawn), shrink=0.7, aspect=25, label=label)
     return drawn
 
@@ -111,7 +133,7 @@ def brain(
 def _loadings(result: Result, component: str, block: Any) -> pd.DataFrame:
     if component not in result._state.structure.components:  # the outcome
         pattern = loadings_on(result, component)[1][block]
-        return pd.DataFrame({"feature": pattern["feature"], "loading": pattern, "unsure": False})
+        return pd.DataFrame({"feature": pattern["feature"], "value": pattern, "muted": False})
     loadings = point(result.loadings[block])
     known = loadings.indexes["component"]
     if component not in known:
@@ -121,7 +143,7 @@ def _loadings(result: Result, component: str, block: Any) -> pd.DataFrame:
         )
     c = known.get_loc(component)
     columns = loadings["feature"].values, loadings.values[:, c], uncertain(result, block)[:, c]
-    return pd.DataFrame(dict(zip(("feature", "loading", "unsure"), columns, strict=True)))
+    return pd.DataFrame(dict(zip(("feature", "value", "muted"), columns, strict=True)))
 
 
 def _chosen(table: pd.DataFrame, features: Any) -> pd.DataFrame:

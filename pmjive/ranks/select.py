@@ -47,6 +47,7 @@ def select_ranks(
     noise: Any = _ISOTROPIC,
     scale: bool = False,
     covariates: pd.DataFrame | None = None,
+    smooth: Any = None,
     predictors: pd.DataFrame | None = None,
     family: Any = "gaussian",
     exposure: Any = None,
@@ -62,7 +63,7 @@ def select_ranks(
 
     Parameters
     ----------
-    blocks, noise, scale, covariates, predictors, family, exposure, person, time, site
+    blocks, noise, scale, covariates, smooth, predictors, family, exposure, person, time, site
         As for `ProJIVE`; give the model the same. With another family, people, sites or
         predictors, the noise is by default pooled, and the search is the variational one, which
         also keeps the components that stand above the edge of noise. The scree and the two tests
@@ -121,6 +122,7 @@ def select_ranks(
         noise="pooled" if isinstance(noise, Unstated) and not by_likelihood else noise,
         scale=scale,
         covariates=covariates,
+        smooth=smooth,
         predictors=predictors,
         families=families,
         exposure=exposure,

@@ -129,6 +129,15 @@ def of_outcome(fit: Result, report: CrossValidation | None) -> list[Picture]:
     return [*figures, _drawn(caption, partial(plots.outcome_sources, fit), height)]
 
 
+def of_matching(fit: Result, block: int | None, *, labelled: bool) -> list[Picture]:
+    if block is None:
+        return []
+    caption = "Each row against its own subject and the best other one. Suspects are orange."
+    return [
+        _drawn(caption, partial(plots.matching, fit, fit.blocks[block], subject_labels=labelled))
+    ]
+
+
 def _anatomical(fit: Result) -> dict[BlockName, int]:
     """The number of views that each such block needs."""
     try:

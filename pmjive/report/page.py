@@ -9,7 +9,7 @@ import jinja2
 import numpy as np
 
 from pmjive.analysis.replication.report import CrossValidation
-from pmjive.report import cards, figures, predictors, sections, sentences
+from pmjive.report import cards, checks, figures, predictors, sections, sentences
 from pmjive.report.privacy import without_labels
 from pmjive.results.fit import Fit
 from pmjive.results.posterior import Posterior
@@ -73,12 +73,14 @@ def write_report(
     with recording() as raised:
         shown = cards.gather(fit, validation, variables, sets)
         misfits = sections.misfits(fit)
+        checked = checks.section(fit, labelled)
     with warnings.catch_warnings():  # a label in another script is still legible on the page
         warnings.filterwarnings("ignore", "Glyph .* missing from", UserWarning)
         raised += figures.add_brains(fit, shown)
         study = figures.of_study(fit, [x.name for x in shown], labelled=labelled)
         effects = figures.of_predictors(fit)
         outcome = figures.of_outcome(fit, validation)
+        matching = figures.of_matching(fit, checked["block"], labelled=labelled)
     cautions = [*sections.cautions(fit, validation), *raised]
     discreet = str if labelled else without_labels(fit, variables)
     environment = jinja2.Environment(
@@ -91,7 +93,9 @@ def write_report(
     page = environment.get_template("page.html").render(
         title=title or f"What {sentences.joined(fit.blocks)} share",
         validated=validation is not None,
-        findings=sentences.findings(fit, validation, shown) + predictors.finding(fit),
+        findings=sentences.findings(fit, validation, shown)
+        + predictors.finding(fit)
+        + checked["finding"],
         data=sections.data(fit),
         variance=sections.variance(fit),
         replication=sections.replication(validation),
@@ -101,6 +105,9 @@ def write_report(
         study=study,
         outcome=sections.outcome(fit, validation),
         outcome_figures=outcome,
+        checks=checked["lines"],
+        unchecked=discreet(checked.get("why_not", "")),
+        matching=matching,
         misfits=list(map(discreet, misfits)),
         warnings=list(dict.fromkeys(map(discreet, cautions))),
         methods=sentences.methods(fit, validation, variables is not None, sets is not None),

@@ -26,7 +26,7 @@ def section(fit: Result) -> dict[str, Any] | None:
         lines.append(_association(fit, names[t], t, g, q[t, g]))
     if len(lines) > _SENTENCES:
         lines[_SENTENCES:] = [f"{len(lines) - _SENTENCES} weaker associations are not shown."]
-    for t in np.flatnonzero((q >= LEVEL).all(axis=1)):
+    for t in np.flatnonzero((q >= LEVEL).all(axis=1)).tolist():
         what = "how any component changes" if _is_rate(fit, t) else f"any component{_when(fit)}"
         lines.append(f"{names[t]} was not shown to be associated with {what}.")
     return {"text": effects.explained(state), "lines": lines}

@@ -16,7 +16,7 @@ _ROWS = 15
 _MISFITS = 4
 # The fewest with which a misfit can be flagged; and the most cells that are replicated in seconds.
 _REPLICATES = 40
-_CHECKED_CELLS = 2**21
+CHECKED_CELLS = 2**21
 _MEASURES = {
     "auc": "AUC",
     "log_loss": "log loss",
@@ -135,7 +135,7 @@ def outcome(fit: Result, report: CrossValidation | None) -> dict[str, Any] | Non
 
 def misfits(fit: Result) -> list[str]:
     cohort = fit._state.cohort
-    if cohort is None or cohort.lazy or np.prod(cohort.shape) > _CHECKED_CELLS:
+    if cohort is None or cohort.lazy or np.prod(cohort.shape) > CHECKED_CELLS:
         why = "not at hand" if cohort is None else "too large for a quick check"
         return [f"The model was not checked against the data, which are {why}."]
     check = fit.predictive_check(replicates=_REPLICATES, random_seed=0, progressbar=False)

@@ -1,5 +1,6 @@
 """What a result adds in a study with people: forecasts, and variance by level."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pmjive.data.preprocessing import predictors as predicting
-from pmjive.data.preprocessing.covariates import term_columns
+from pmjive.data.preprocessing.covariates import term_columns, with_bends
 from pmjive.data.subjects import history
 from pmjive.data.subjects.cohort import Cohort
 from pmjive.data.subjects.matching import Roster
@@ -63,6 +64,7 @@ def at_times(
     step = -(-cohort.shape[0] // n_people)
     for some in (times[i : i + step].tolist() for i in range(0, len(times), step)):
         rows = history.with_future(cohort, some, predictors)
+        rows = replace(rows, design=with_bends(state.preprocessing.encoding, rows.design))
         moments = (
             prediction.scores(state, rows)[:2] if k is None else prediction.cells(state, rows, k)
         )
@@ -90,7 +92,11 @@ def _warn_of_held_covariates(state: State, cohort: Cohort) -> None:
     drifting = (shares > _DRIFTS) & (shares <= history.RUNS_WITH_TIME)
     encoding = state.preprocessing.encoding
     pairs = zip(encoding, term_columns(encoding), strict=True)
-    names = [covariate.name for covariate, terms in pairs if drifting[terms].any()]
+    names = [
+        covariate.name
+        for covariate, terms in pairs
+        if drifting[terms][: 1 if covariate.knots else None].any()
+    ]
     if names:
         warn(
             f"The forecast holds the covariate {listing(names)} at each person's last value, "

@@ -108,10 +108,10 @@ def harmonised(
 ) -> dict[BlockName, Any]:
     """`containers` are the `new` rows' blocks as they were given, by position."""
     cohort = new or state.need_cohort("harmonize")
-    cohort.require_memory(4, "harmonize")
+    cohort.require_memory(6, "harmonize")
     steps = state.preprocessing
     blocks = _present(cohort)
-    unknown = [k for k in blocks if state.observations[k].family.support == "any"]
+    unknown = [k for k in blocks if k in steps.codings and steps.codings[k].support == "any"]
     if unknown:
         warn(
             f"harmonize returns {listing(cohort.names[k] for k in unknown)} unchanged, since it "
@@ -120,7 +120,7 @@ def harmonised(
         )
     rows = cohort if new is None else with_history(new, state.cohort)
     moved = [k for k in blocks if k not in unknown]
-    values = harmonising.harmonised(state, rows, moved, rng) if moved else rows.whole().values
+    values = harmonising.harmonised(state, rows, moved, rng)
     by_block = ByBlock[Any]()
     for k in blocks:
         table = values[: cohort.shape[0], cohort.slices[k]]
@@ -175,6 +175,6 @@ def _largest(sizes: Array, z: Array, features: pd.Index) -> tuple[Array, Array]:
     sizes = np.pad(sizes, room, constant_values=np.nan)
     order = np.argsort(-sizes, axis=1, kind="stable")[:, :_DRIVERS]
     order[np.isnan(np.take_along_axis(sizes, order, axis=1))] = -1
-    names = np.append(features.to_numpy(object), None)
+    names = np.append(features.to_numpy(object), np.array([None]))
     values = np.pad(z, [(0, 0), (0, 1)], constant_values=np.nan)
     return names[order], np.take_along_axis(values, order, axis=1)

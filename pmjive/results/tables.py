@@ -98,7 +98,9 @@ def _regression(state: State, coefficients: Array, labels: pd.Index) -> xr.Datas
     """With the intercept where the covariates are 0, and not at their means."""
     steps = state.preprocessing
     slopes = coefficients[1:]
-    origin = np.array([each.centre for each in steps.encoding for _ in each.terms])
+    origin = np.array(
+        [each.centre * (i == 0) for each in steps.encoding for i in range(len(each.terms))]
+    )
     return xr.Dataset(
         {
             "intercept": labelled(coefficients[0] - origin @ slopes, feature=labels),

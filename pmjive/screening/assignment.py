@@ -63,19 +63,20 @@ def _links(
     pairs = _pairs(given)
     odd = pd.DataFrame({"row": given.rows, "slot": -1, "gain": -given.own, "error": given.rows})
 
+    # Between two blocks alone, an exchange in one is an exchange in the other. The later has it,
+    # and the earlier keeps only its duplicates, whose slots hold a row that fits.
+    has_twin = _has_twin(given, n_blocks, later)[pairs["row"]]
+    is_duplicate = ~pairs["slot"].isin(given.rows[given.own < 0]).to_numpy()
+    moves = pairs[~has_twin | is_duplicate]
+    pairs = pairs[~has_twin]
+
     # A run leaves one slot empty, and the row whose slot it takes is likely to belong there.
     shifted = runs[runs["set"] == position]
-    closes_a_run = pairs["row"].isin(shifted["slot"]) & pairs["slot"].isin(
-        np.setdiff1d(shifted["row"], shifted["slot"])
-    )
-    prior = np.where(closes_a_run, -np.log(RATE), pairs["as_duplicate"] - log_n)
-    moves = pairs.assign(gain=pairs["gain"] + prior, error=pairs.index)
+    empty = np.setdiff1d(shifted["row"], shifted["slot"])
+    closes_a_run = moves["row"].isin(shifted["slot"]) & moves["slot"].isin(empty)
+    prior = np.where(closes_a_run, -np.log(RATE), moves["as_duplicate"] - log_n)
+    moves = moves.assign(gain=moves["gain"] + prior, error=moves.index)
 
-    # Between two blocks alone, an exchange in one is an exchange in the other. The later has it.
-    if any(len(each.blocks) == 1 and each.detectable >= LEAST_DETECTABLE for each in later):
-        has_later = np.concatenate([each.rows for each in later if len(each.blocks) == 1])
-        is_twin = pairs["row"].isin(has_later) & (n_blocks[pairs["row"]] == 2)
-        pairs = pairs[~is_twin | (len(given.person) > given.person.max() + 1)]
     back = pairs.rename(columns={"row": "slot", "slot": "row"})[["row", "slot"]]
     swaps = pairs.merge(back)
     ends = np.sort(swaps[["row", "slot"]].to_numpy(), axis=1)
@@ -87,12 +88,27 @@ def _links(
     return table[gains + np.log(RATE) > _LEAST_LOG_ODDS].assign(set=position)
 
 
+def _has_twin(given: Evidence, n_blocks: Array, later: Sequence[Evidence]) -> Array:
+    """(row): whether all else known of it is one later block, in which errors are sought."""
+    in_later = np.zeros(len(n_blocks), dtype=bool)
+    for each in later:
+        if len(each.blocks) == 1 and each.detectable >= LEAST_DETECTABLE:
+            in_later[each.rows] = True
+    is_only_visit = np.bincount(given.person)[given.person[: len(n_blocks)]] == 1
+    return np.asarray(in_later & (n_blocks == 2) & is_only_visit)
+
+
 def _pairs(given: Evidence) -> pd.DataFrame:
     """Each row with each of its candidates, and what it would gain there."""
     gains = given.ratios - given.own[:, None]
     rows = np.broadcast_to(given.rows[:, None], gains.shape)
     known = np.isfinite(gains)
-    columns = {"row": rows, "slot": given.candidates, "gain": gains, "as_duplicate": given.as_duplicates}
+    columns = {
+        "row": rows,
+        "slot": given.candidates,
+        "gain": gains,
+        "as_duplicate": given.as_duplicates,
+    }
     return pd.DataFrame({name: column[known] for name, column in columns.items()})
 
 
@@ -172,7 +188,7 @@ def _log_sums(logs: Array, group: Array) -> Array:
 
 
 def _runs(evidence: Sequence[Evidence]) -> pd.DataFrame:
-    """Shifted rows. A run in one block also spoils the others' match, so the clearest comes first."""
+    """Shifted rows. A run in one block spoils the others' match too, so the clearest is first."""
     singles = [s for s, each in enumerate(evidence) if len(each.blocks) == 1]
     if len(singles) == 2:  # which cannot be told apart
         singles = singles[1:]

@@ -66,7 +66,7 @@ class Comparison:
     def of(
         cls, state: State, cohort: Cohort, sets: Sequence[Sequence[int]]
     ) -> Iterator["Comparison"]:
-        """Of each of these `sets` of blocks with the other blocks, and the person's other visits."""
+        """Of each of the `sets` of blocks with the other blocks, and the person's other visits."""
         predictor = Predictor.of(state, cohort)
         (part,) = predictor.parts
         point = part.posterior.with_blocks(map(_predictive, part.posterior.blocks))
@@ -271,7 +271,8 @@ def _of_residuals(personal: Array, rest: _Rest, shift: Array) -> Variates:
     squares = (seen * rest.personal**2).sum(axis=0).clip(1e-300)
     slopes = ((values / sd * rest.personal).sum(axis=0) / squares).clip(0)
     expected = rest.personal * slopes
-    explained = pd.DataFrame(expected**2).groupby(rest.n_visits).transform("mean").to_numpy()
+    by_row = pd.Series(np.square(expected).mean(axis=1)).groupby(rest.n_visits).transform("mean")
+    explained = np.outer(by_row, np.square(expected).mean(axis=0)) / max(by_row.mean(), 1e-300)
     return Variates(personal / sd, expected, np.maximum(1 - explained, _LEAST_VARIANCE), shift / sd)
 
 

@@ -86,7 +86,7 @@ def _of_chunk(
 def _predictions(
     state: State, predictor: Predictor, units: Units, blocks: Sequence[int], given: Collection[int]
 ) -> Iterator[Moments]:
-    """By block, means and standard deviations: a Gaussian cell's, or else its linear predictor's."""
+    """By block, means and standard deviations: of a Gaussian cell, or else of its predictor."""
     widths = [state.preprocessing.n_features[k] for k in blocks]
 
     def moments() -> Iterator[Moments]:

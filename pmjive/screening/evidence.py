@@ -21,6 +21,7 @@ _SAMPLED_ROWS = 300
 # Pairs are compared about this many at a time.
 _PAIRS = 2**21
 _WEIGHTS = np.linspace(0, 1, 21)
+_REJECTED = 1.92  # half of chi-squared's 95% point
 
 
 class Evidence(NamedTuple):
@@ -91,11 +92,11 @@ class _Collector:
             each = np.arange(len(rows))
             table = np.nan_to_num(comparison.evidence(rows, slice(None)), copy=False)
             self.own[some] = table[each, rows]
+            # The slots of a person's other visits were predicted from this very row.
+            table[self.person[rows, None] == self.person] = -np.inf
             neighbours = self.rows[(some[:, None] + [-1, 1]) % len(self.rows)]
-            self.of_neighbours[some] = table[each[:, None], neighbours]
-            table[each, rows] = -np.inf
-            if len(self.blocks) > 1:  # nothing tells a person's whole visits from each other
-                table[self.person[rows, None] == self.person] = -np.inf
+            ratios = table[each[:, None], neighbours]
+            self.of_neighbours[some] = np.where(np.isfinite(ratios), ratios, self.own[some, None])
             best = np.argpartition(table, -n_candidates, axis=1)[:, -n_candidates:]
             self.candidates[some] = best
             self.ratios[some] = table[each[:, None], best]
@@ -108,10 +109,14 @@ class _Collector:
             self.samples.append(table)
 
     def calibrated(self) -> Evidence:
-        """The ratios are multiplied by the weight under which the sampled rows best pick out their
-        own slots (temperature scaling; Guo et al., 2017), since the model is not the truth."""
+        """The ratios are multiplied by a weight, since the model is not the truth (temperature
+        scaling; Guo et al., 2017).
+
+        It is judged by how well the sampled rows pick out their own slots. Where they all do, that
+        says little, so it is the largest weight that a likelihood-ratio test does not reject.
+        """
         fits = [sum(_log_likelihood(weight * x) for x in self.samples) for weight in _WEIGHTS]
-        weight = _WEIGHTS[np.argmax(np.round(fits, 6))]
+        weight = _WEIGHTS[np.array(fits) > max(fits) - _REJECTED].max()
         found = [_found_if_swapped(weight * x, len(self.person)) for x in self.samples]
         return Evidence(
             blocks=self.blocks,

@@ -3,8 +3,10 @@
 With the site's effect a and noise scale k, their averages over the fit's rows, and the posterior
 mean m of its linear predictor, a Gaussian cell x becomes
 
-    m - (a - mean a) + (x - m) sqrt(mean k / k)
+    m - (a - mean a) + (x - m) sqrt(mean k / k) / s
 
+The model has one k for a block. Scanners differ by region too, so s is what a feature's residuals
+have left of a scale at that site, shrunk towards 1 as in ComBat (Johnson, Li and Rabinovic, 2007).
 A count or a level keeps its randomised quantile while its linear predictor loses ``a - mean a``,
 as in ComBat-seq (Zhang, Parmigiani and Johnson, 2020).
 """
@@ -14,6 +16,7 @@ from functools import partial
 
 import numpy as np
 
+from pmjive.backend.ops import sums_by_class
 from pmjive.checks.residuals import step
 from pmjive.data.subjects.cohort import Chunk, Cohort
 from pmjive.engine.units import Units
@@ -28,9 +31,47 @@ from pmjive.support.types import Array, Moments
 def harmonised(
     state: State, cohort: Cohort, blocks: Sequence[int], rng: np.random.Generator
 ) -> Array:
-    """(row, all features), as they were read. Those outside the `blocks` stay as they are."""
+    """(row, all features), as they were read. Those outside the `blocks` stay as they are.
+
+    s comes from the fit's rows, or at a site where there are none at hand, from the cohort's.
+    """
+    values, residuals = _by_model(state, cohort, blocks, rng)
+    fitted = state.cohort
+    site = cohort.site
+    evidence = residuals
+    if fitted is not None and fitted is not cohort:
+        gaussian = [k for k in blocks if k not in state.preprocessing.codings]
+        is_new = ~np.isin(site, fitted.site)
+        site = np.concatenate([fitted.site, site[is_new]])
+        evidence = np.vstack([_by_model(state, fitted, gaussian, rng)[1], residuals[is_new]])
+    for part in (cohort.slices[k] for k in blocks):
+        scales = _feature_scales(evidence[:, part], site, cohort.n_sites)
+        values[:, part] += np.nan_to_num(residuals[:, part]) * (1 / scales[cohort.site] - 1)
+    return values
+
+
+def _by_model(
+    state: State, cohort: Cohort, blocks: Sequence[int], rng: np.random.Generator
+) -> list[Array]:
+    """The values for s = 1, and the Gaussian cells' residuals in them; NaN for other cells."""
+    if not blocks:
+        return [cohort.whole().values, np.full(cohort.shape, np.nan)]
     task = partial(_of_chunk, state, Predictor.of(state, cohort), blocks, rng)
-    return np.asarray(cohort.map(task, cohort.shape[1]))
+    return np.hsplit(np.asarray(cohort.map(task, 2 * cohort.shape[1])), 2)
+
+
+def _feature_scales(residuals: Array, site: Array, n_sites: int) -> Array:
+    """(site, feature): s. The ratios of variances have a prior variance, found by moments."""
+    seen = ~np.isnan(residuals)
+    squares = np.square(np.nan_to_num(residuals))
+    squares /= (squares.sum(axis=0) / seen.sum(axis=0).clip(1)).clip(1e-300)
+    excess = (squares - 1) * seen
+    counts = sums_by_class(1.0 * seen, site, n_sites)
+    totals = sums_by_class(excess, site, n_sites)
+    sampling = np.square(excess).sum(axis=0) / seen.sum(axis=0).clip(1)
+    between = np.sum(totals**2 / counts.clip(1) - sampling * (counts > 0))
+    prior = max(between / max(counts.sum(), 1), 0)
+    return np.asarray(np.sqrt(1 + prior * totals / (prior * counts + sampling).clip(1e-300)))
 
 
 def _of_chunk(
@@ -46,27 +87,35 @@ def _of_chunk(
 
     def of_units(units: Units) -> Array:
         moved = values[units.rows]
+        residuals = np.full(moved.shape, np.nan)
         terms = _terms(state, predictor, units, blocks)
         for k, (eta, shift, ratio) in zip(blocks, terms, strict=True):
             observation = predictor.observations[k]
             cells = moved[:, steps.slices[k]]
-            if observation.family.support == "real":
-                cells += (cells - eta * observation.unit) * (ratio - 1) - shift * observation.unit
+            if observation.gaussian:
+                residuals[:, steps.slices[k]] = (cells - eta * observation.unit) * ratio
+                cells[:] = (eta - shift) * observation.unit + residuals[:, steps.slices[k]]
+            elif observation.family.support == "real":
+                cells -= shift * observation.unit
             else:
                 own = state.posterior.blocks[k].averaged().own
                 cells[:] = _at_same_quantile(observation, cells, eta, eta - shift, own, rng)
-        return moved
+        return np.hstack([moved, residuals])
 
-    moved = predictor.by_row(chunk, values.shape[1], of_units)
+    moved, of_kept = np.hsplit(predictor.by_row(chunk, 2 * values.shape[1], of_units), 2)
+    kept = np.flatnonzero(steps.kept)
+    residuals = np.full(given.shape, np.nan)
+    residuals[:, kept] = of_kept * steps.scale[kept]
     for k in blocks:
-        columns = np.arange(given.shape[1])[steps.all_slices[k]][steps.kept[steps.all_slices[k]]]
         part = steps.slices[k]
-        given[:, columns] += (moved[:, part] - values[:, part]) * steps.scale[columns]
-        for j, ranks, levels in zip(
-            columns, moved[:, part].T, predictor.observations[k].levels, strict=False
-        ):
-            given[:, j] = np.interp(ranks, np.arange(len(levels)), levels)
-    return given
+        columns = kept[part]
+        if predictor.observations[k].levels:
+            ordinal = zip(columns, moved[:, part].T, predictor.observations[k].levels, strict=True)
+            for j, ranks, levels in ordinal:
+                given[:, j] = np.interp(ranks, np.arange(len(levels)), levels)
+        else:
+            given[:, columns] += (moved[:, part] - values[:, part]) * steps.scale[columns]
+    return np.hstack([given, residuals])
 
 
 def _terms(state: State, predictor: Predictor, units: Units, blocks: Sequence[int]) -> list[Array]:

@@ -179,7 +179,8 @@ def one_direct(size, seed):
         "size": size,
         "found": called[truth != 0].mean(),
         "called": called.sum(),
-        "false sign rate": (called & (np.sign(deviates) != np.sign(truth))).sum() / max(called.sum(), 1),
+        "false sign rate": (called & (np.sign(deviates) != np.sign(truth))).sum()
+        / max(called.sum(), 1),
         "false": (called & (np.sign(deviates) != np.sign(truth))).sum(),
         "estimate": np.mean(found["estimate"].values[moved != 0] / moved[moved != 0]),
         "invented": fit.scores.sizes["component"] > without.scores.sizes["component"],

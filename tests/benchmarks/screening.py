@@ -12,7 +12,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from sklearn.ensemble import RandomForestClassifier
-from sklearn.linear_model import LogisticRegression, RidgeCV
+from sklearn.linear_model import RidgeClassifier, RidgeCV
 from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -140,9 +140,9 @@ def attie(arguments):
     yield table.join(truth, on="subject")
 
 
-def one_swap(name, seed):
+def one_swap(name, seed, doubtful):
     """The rival matches the swapped block against all others side by side."""
-    blocks, _ = loaded(name)
+    blocks = {b: x.drop(doubtful, errors="ignore") for b, x in loaded(name)[0].items()}
     rng = np.random.default_rng(seed)
     block = list(blocks)[-1 - seed % len(blocks)]
     rows = blocks[block].index
@@ -166,10 +166,20 @@ def one_swap(name, seed):
     return found
 
 
+def suspects_in(name):
+    return {"table": pj.find_mixups(pj.ProJIVE(loaded(name)[0], scale=True)).assign(data=name)}
+
+
 def swaps(arguments):
     """4% of the rows of one block swapped in pairs, each block in turn: the rows that are found
-    with their partners, before more false alarms than these; and those given 0.5 or 0.9."""
-    table = gather(one_swap, product(SWAPPED, range(arguments.replicates or 6)), arguments)
+    with their partners, before more false alarms than these; and those given 0.5 or 0.9.
+    First come the suspects in the data as they are, which are left out."""
+    untouched = gather(suspects_in, [(name,) for name in SWAPPED], arguments)["table"]
+    yield pd.concat(untouched.tolist())
+    seeds = range(arguments.replicates or 6)
+    doubtful = (x["subject"].tolist() for x in untouched)
+    tasks = [(name, seed, x) for name, x in zip(SWAPPED, doubtful, strict=True) for seed in seeds]
+    table = gather(one_swap, tasks, arguments)
     yield table.groupby("data", sort=False).sum().reset_index()
 
 
@@ -190,7 +200,7 @@ def by_combat(old, new, who):
     """Fitted to the `old` rows, and applied to the `new` with their own covariates."""
     from neuroCombat import neuroCombat
 
-    np.int = int  # which it still uses
+    vars(np)["int"] = int  # which it still uses
     with contextlib.redirect_stdout(io.StringIO()):
         fitted = neuroCombat(
             old.T, who.loc[old.index, ["site", "age", "sex"]], "site", ["sex"], ["age"]
@@ -211,6 +221,8 @@ def one_harmonised(fold):
     who = design["covariates"].assign(site=design["site"])
     blocks = {name: x.fillna(x.median()) for name, x in blocks.items()}
     old, new = split(blocks, design, fold)
+    known = who["site"][old["subcortical"].index]  # neuroCombat cannot take a new site
+    new = {name: x[who["site"][x.index].isin(known)] for name, x in new.items()}
     fit = pj.ProJIVE(old, scale=True, **design).fit(progressbar=False)
     raw = [pd.concat(x, axis=1) for x in (old, new)]
     versions = {
@@ -219,7 +231,7 @@ def one_harmonised(fold):
         "pmjive": [pd.concat(x, axis=1) for x in (fit.harmonize(), fit.harmonize(new, **design))],
     }
     learners = {
-        "site, by logistic regression": LogisticRegression(C=0.01, max_iter=500),
+        "site, by ridge regression": RidgeClassifier(100),
         "site, by a forest": RandomForestClassifier(200, random_state=0),
         "age, R² by ridge regression": RidgeCV(np.logspace(0, 4, 9)),
     }
@@ -242,7 +254,7 @@ def harmonised(arguments):
     scores = pd.concat(table["scores"].tolist(), axis=1).mean(axis=1).unstack()
     site = loaded("fcon1000")[1]["site"]
     learners = {
-        "among them: logistic": LogisticRegression(C=0.01, max_iter=500),
+        "among them: ridge": RidgeClassifier(100),
         "forest": RandomForestClassifier(200, random_state=0),
     }
     for name, (task, learner) in product(scores.index, learners.items()):
@@ -257,34 +269,39 @@ def harmonised(arguments):
     yield scores.reset_index()
 
 
+def timed(function):
+    """Its seconds, and the peak of what Python and NumPy allocate meanwhile, in GB."""
+    tracemalloc.start()
+    start = time.perf_counter()
+    function()
+    figures = time.perf_counter() - start, tracemalloc.get_traced_memory()[1] / 1e9
+    tracemalloc.stop()
+    return figures
+
+
 def seconds(arguments):
-    """Synthetic, 10,000 × (500 + 500) at 10 sites, with 15 components. Each method is timed on a
-    fresh fit, over the model and its fit; the memory is NumPy's peak in a second run."""
+    """Synthetic, 10,000 × (500 + 500) at 10 sites, with 15 components: each method's time over that
+    of the model and its fit. The five further fits are made once, and count in each that needs
+    them."""
     data = pj.simulate(10_000, [500, 500], joint_rank=5, individual_ranks=5, random_seed=0)
+    site = np.arange(10_000) % 10
+    fits = []
+    fitting, _ = timed(lambda: fits.append(pj.ProJIVE(data.blocks, scale=True, site=site).fit()))
+    (fit,) = fits
+    folds = timed(lambda: fit._folds("the benchmark"))
+    methods = {
+        "deviations": fit.deviations,
+        "given features": lambda: fit.deviations(given="features"),
+        "outliers": fit.outliers,
+        "find_mixups": lambda: pj.find_mixups(fit),
+        "harmonize": fit.harmonize,
+    }
     rows = []
-    for design in ({}, {"site": np.arange(10_000) % 10}):
-        methods = {
-            "deviations": lambda fit: fit.deviations(),
-            "given features": lambda fit: fit.deviations(given="features"),
-            "outliers": lambda fit: fit.outliers(),
-            "find_mixups": pj.find_mixups,
-        } | ({"harmonize": lambda fit: fit.harmonize()} if design else {})
-        start = time.perf_counter()
-        fit = pj.ProJIVE(data.blocks, scale=True, **design).fit(progressbar=False)
-        fitting = time.perf_counter() - start
-        for name, method in methods.items():
-            vars(fit).pop("_held_out", None)
-            start = time.perf_counter()
-            method(fit)
-            ratio = (time.perf_counter() - start) / fitting
-            vars(fit).pop("_held_out", None)
-            tracemalloc.start()
-            method(fit)
-            rows.append(
-                (bool(design), fitting, name, ratio, tracemalloc.get_traced_memory()[1] / 1e9)
-            )
-            tracemalloc.stop()
-    yield pd.DataFrame(rows, columns=["sites", "fit, seconds", "method", "ratio", "GB"])
+    for name, method in methods.items():
+        elapsed, peak = timed(method)
+        before = (0, 0) if name == "harmonize" else folds
+        rows.append((name, fitting, (elapsed + before[0]) / fitting, max(peak, before[1])))
+    yield pd.DataFrame(rows, columns=["method", "fit, seconds", "ratio", "GB"])
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ import pmjive as pj
 FACTORS = {
     "visits": ("rows", "person", "time"),
     "site": (False, True),
-    "covariates": (False, True),
+    "covariates": (False, True, "smooth"),
     "predictors": (False, True),
     "outcome": (None, "number", "classes", "ordered", "survival"),
     "family": ("gaussian", "t", "bernoulli", "poisson", "negativebinomial", "ordinal", "own"),
@@ -42,7 +42,7 @@ class Skewed(pj.Family):
 class Cell(NamedTuple):
     visits: str = "rows"
     site: bool = False
-    covariates: bool = False
+    covariates: bool | str = False
     predictors: bool = False
     outcome: str | None = None
     family: str = "gaussian"
@@ -114,7 +114,7 @@ def study(cell):
         sites, slopes, trend = np.split(0.4 * rng.normal(size=(5, width)), [3, 4])
         return (
             cell.site * sites[site]
-            + cell.covariates * (age[:, None] - 60) / 8 * slopes
+            + bool(cell.covariates) * (age[:, None] - 60) / 8 * slopes
             + (cell.visits == "time") * time[:, None] * trend
         )
 
@@ -149,6 +149,8 @@ def study(cell):
     if cell.family in ("poisson", "negativebinomial"):
         design["exposure"] = {"b": pd.Series(np.exp(np.linspace(-0.2, 0.2, ROWS)), labels)}
     options = {"family": {"b": Skewed() if cell.family == "own" else cell.family}, "scale": True}
+    if cell.covariates == "smooth":
+        options["smooth"] = "age"
     if cell.ranks == "given":
         options |= {"joint_rank": 1, "individual_ranks": {"a": 1, "b": 0}}
     if cell.outcome:

@@ -134,6 +134,7 @@ CHANGES = [
             "outcome": np.cos(ROW),
         },
     ),
+    (pj.ProJIVE, made, [Cell(covariates=True)], {"smooth": "age"}),
     (pj.ProJIVE, made, [PLAIN, PEOPLE], {"person": ROW // 6}),
     (pj.ProJIVE, made, [PEOPLE, Cell("time")], {"time": 1.0 * (ROW % 3) ** 2}),
     (pj.ProJIVE, made, [COUNTS, FULL], {"exposure": {"b": 1 + ROW % 2 / 2}}),
@@ -243,6 +244,14 @@ CHANGES = [
         {"latent": True, "priors": pj.Priors()},
     ),
     (pj.Fit.transform, of_new_rows("transform"), [FULL], NEW_ROWS),
+    (
+        pj.Fit.deviations,
+        of_new_rows("deviations", given="features"),
+        [FULL],
+        NEW_ROWS | {"given": "covariates", "random_seed": 1},
+    ),
+    (pj.Fit.outliers, of_new_rows("outliers"), [FULL], NEW_ROWS),
+    (pj.Fit.harmonize, of_new_rows("harmonize"), [FULL], NEW_ROWS | {"random_seed": 1}),
     (pj.Fit.predict, of_new_rows("predict", target="b"), [FULL], NEW_ROWS | {"target": "a"}),
     (
         pj.Fit.predict_outcome,

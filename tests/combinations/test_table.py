@@ -25,6 +25,8 @@ pytestmark = [
     pytest.mark.filterwarnings(
         "ignore:The aligned draws"
     ),  # eight draws are too few, and it says so
+    pytest.mark.filterwarnings("ignore:.*too little"),  # one shared component cannot tell mix-ups
+    pytest.mark.filterwarnings("ignore:harmonize returns 'b' unchanged"),  # a family of the user's
 ]
 
 
@@ -78,6 +80,13 @@ def uses(cell, study, result, path):
             unless(cell.closed_form, "Use log_density"),
         ),
         "impute": (result.impute, None),
+        "deviations": (lambda: _seen(result.deviations(given="features"), study), None),
+        "outliers": (lambda: result.outliers()[["p_value", "z", "mismatch_p_value"]], None),
+        "harmonize": (
+            lambda: _seen(result.harmonize(), study),
+            unless(cell.site, "give ProJIVE that"),
+        ),
+        "find_mixups": (lambda: pj.find_mixups(result)["probability"].to_numpy(), None),
         "predictive_check": (lambda: result.predictive_check(replicates=40, n_jobs=1).table, None),
         "covariance": (lambda: result.covariance("a", "b"), None),
         "active_ranks": (result.active_ranks, None),
@@ -118,6 +127,14 @@ def uses(cell, study, result, path):
     for name in (x.removeprefix(prefix) for x in interface() if x.startswith(prefix)):
         found = attribute(name) | found
     return found
+
+
+def _seen(by_block, study):
+    """The numbers where the study has cells, which are all the numbers that there are."""
+    arrays = {name: np.asarray(x, dtype=float) for name, x in by_block.items()}
+    for name, frame in study.frames.items():
+        assert (np.isnan(arrays[name]) == frame.isna()).all(axis=None)
+    return {name: np.nan_to_num(x, posinf=np.nan) for name, x in arrays.items()}
 
 
 def check(value, cell, study, name):

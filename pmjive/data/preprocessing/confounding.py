@@ -44,7 +44,7 @@ def cautions(cohort: Cohort, study: StudyDesign, encoding: tuple[Covariate, ...]
 def _covariates_tied_to_sites(cohort: Cohort, encoding: tuple[Covariate, ...]) -> Iterator[str]:
     site = cohort.need_visits().site
     for covariate, terms in zip(encoding, term_columns(encoding), strict=True):
-        table = pd.DataFrame(cohort.design[:, terms])
+        table = pd.DataFrame(cohort.design[:, terms][:, : 1 if covariate.knots else None])
         if covariate.levels:
             table.insert(0, "reference", 1 - table.sum(axis=1))
         within = (table - table.groupby(site).transform("mean")).var()

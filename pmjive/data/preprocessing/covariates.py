@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmjive.data.preprocessing.trends import Trend
 from pmjive.data.reading import codes, dates
 from pmjive.data.reading.hints import misread_numbers
 from pmjive.data.reading.tables import holds_numbers
 from pmjive.data.subjects.matching import warn_of_spellings
-from pmjive.support.messages import DataWarning, count, listing, quote, warn
+from pmjive.support.messages import DataWarning, as_labels, count, listing, quote, warn
 from pmjive.support.types import Array
 
 # Text with no more levels than this is taken as levels, whatever it looks like.
@@ -34,6 +35,9 @@ class Covariate:
     first_year: int | None = None
     #: Which argument it came in: "covariate" or "predictor".
     kind: str = "covariate"
+    #: Of a smooth one: the fields of its `Trend`, about the centre.
+    knots: tuple[float, ...] = ()
+    contrasts: tuple[tuple[float, ...], ...] = ()
 
     @property
     def title(self) -> str:
@@ -42,14 +46,32 @@ class Covariate:
     @property
     def terms(self) -> list[str]:
         if not self.levels:
-            return [str(self.name)]
+            bends = range(1, len(self.knots) - 1)
+            return [str(self.name), *(f"{self.name}[spline {i}]" for i in bends)]
         return [f"{self.name}[{level}]" for level in self.levels[1:]]
 
+    def terms_at(self, centred: Array) -> Array:
+        """(row, term): a numeric one's value, and any bends, which have its mean and spread."""
+        if not self.knots:
+            return centred[:, None]
+        bends = Trend(np.array(self.knots), np.array(self.contrasts)).at(centred)[:, 1:]
+        return np.column_stack([centred, self.spread * bends])
 
-def learn_encoding(frame: pd.DataFrame, kind: str = "covariate") -> tuple[Covariate, ...]:
+
+def learn_encoding(
+    frame: pd.DataFrame, kind: str = "covariate", smooth: Any = None
+) -> tuple[Covariate, ...]:
     encoding = tuple(
         _describe(Covariate(name, kind=kind), column) for name, column in frame.items()
     )
+    smooth = [] if smooth is None else as_labels(smooth)
+    unknown = [name for name in smooth if name not in frame.columns]
+    if unknown:
+        raise ValueError(
+            f"smooth must name columns of covariates, which has {listing(frame.columns) or 'none'}"
+            f"; got {listing(unknown)}."
+        )
+    encoding = tuple(_smooth(x, frame[x.name]) if x.name in smooth else x for x in encoding)
     n_terms = sum(len(covariate.terms) for covariate in encoding)
     if n_terms and n_terms >= len(frame) - 1:
         widest = max(encoding, key=lambda covariate: len(covariate.terms))
@@ -99,6 +121,16 @@ def term_columns(encoding: tuple[Covariate, ...]) -> list[slice]:
     return [slice(*ends[i : i + 2]) for i in range(len(encoding))]
 
 
+def with_bends(encoding: tuple[Covariate, ...], design: Array) -> Array:
+    """With each smooth covariate's further terms worked out anew from its value."""
+    design = design.copy()
+    for covariate, terms in zip(encoding, term_columns(encoding), strict=True):
+        if covariate.knots:
+            known = design[:, terms].any(axis=1)
+            design[known, terms] = covariate.terms_at(design[known, terms.start])
+    return design
+
+
 def levels_of(column: pd.Series) -> tuple[Any, ...]:
     """The levels that occur, in a categorical's own order or else sorted."""
     used = pd.Categorical(column).remove_unused_categories().categories
@@ -125,6 +157,18 @@ def _describe(covariate: Covariate, column: pd.Series) -> Covariate:
     covariate = replace(covariate, date_format=form, first_year=year)
     values = _numbers(covariate, column)
     return replace(covariate, centre=float(np.nanmean(values)), spread=float(np.nanstd(values)))
+
+
+def _smooth(covariate: Covariate, column: pd.Series) -> Covariate:
+    values = np.zeros(1) if covariate.levels else _numbers(covariate, column.dropna())
+    trend = Trend.of(values - covariate.centre)
+    if len(trend.knots) < 3:
+        raise ValueError(
+            f"{covariate.title} cannot be smooth, which takes numbers that are spread over three "
+            "values or more. Take it out of smooth."
+        )
+    contrasts = tuple(map(tuple, trend.contrasts.tolist()))
+    return replace(covariate, knots=tuple(trend.knots.tolist()), contrasts=contrasts)
 
 
 def _date_format(title: str, column: pd.Series) -> str | None:
@@ -180,7 +224,7 @@ def _trend(covariate: Covariate, column: pd.Series) -> Array:
             warn(f"{covariate.kind}s {finding}", DataWarning)
     elif not dates.holds_durations(column):
         dates.warn_of_placeholders(values, covariate.title, "replace it with NaT")
-    return np.nan_to_num(values - covariate.centre)
+    return np.nan_to_num(covariate.terms_at(values[:, 0] - covariate.centre))
 
 
 def _numbers(covariate: Covariate, column: pd.Series) -> Array:

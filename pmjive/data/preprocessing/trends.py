@@ -1,8 +1,9 @@
-"""Everyone's trend, as a natural cubic spline, which is linear beyond its outer knots."""
+"""A trend in the time or in a covariate: a natural cubic spline, linear beyond its outer knots."""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from pmjive.support.types import Array
 
@@ -12,7 +13,8 @@ _KNOTS = 5
 
 class Trend(NamedTuple):
     knots: Array  # none if the time never varies
-    #: (knot, term): turns the spline's columns into centred terms that are orthonormal.
+    #: (knot, term): turns the spline's columns into centred terms that are orthonormal. The first
+    #: term is linear.
     contrasts: Array
 
     @classmethod
@@ -35,8 +37,16 @@ class Trend(NamedTuple):
 
 
 def _spline(time: Array, knots: Array) -> Array:
-    """(row, knot): 1, t and truncated powers (Hastie, Tibshirani and Friedman, 2009, 5.2.1)."""
-    t, knots = ((x - knots[0]) / np.ptp(knots) for x in (time[:, None], knots))
+    """(row, knot): the natural splines that have the values of `_columns_at` at the knots."""
+    spline = CubicSpline(knots, _columns_at(knots), bc_type="natural")
+    inside = time.clip(knots[0], knots[-1])
+    return np.asarray(spline(inside) + spline(inside, 1) * (time - inside)[:, None])
+
+
+def _columns_at(knots: Array) -> Array:
+    """1, t and truncated powers (Hastie, Tibshirani and Friedman, 2009, 5.2.1), as files have."""
+    knots = (knots - knots[0]) / np.ptp(knots)
+    t = knots[:, None]
     cubes = np.maximum(t - knots, 0) ** 3
     d = (cubes[:, :-1] - cubes[:, -1:]) / (1 - knots[:-1])
     return np.hstack([t**0, t, d[:, :-1] - d[:, -1:]])

@@ -73,7 +73,7 @@ def findings(
             seen = round(each.value + covariate.centre, 9) + 0
             where = f"except where {quote(covariate.name)} is {seen:.6g}"
             if design is not None:
-                number = int(np.sum(~np.isclose(terms, each.value)))
+                number = int(np.sum(~np.isclose(terms[:, 0], each.value)))
         if number != 0:
             what = f"{count(each.n_features, 'feature')} of block" if each.n_features else "Block"
             whom = "such subjects" if number is None else count(number, "subject")

@@ -73,7 +73,8 @@ class _Regression:
         #: A single effect is on a feature's value or on its residual.
         self.candidates = np.hstack([values, rows.residuals])
         nothing = np.zeros((self.candidates.shape[1], shape[1]))
-        self.singles = single_effects.Effects(nothing, nothing, *np.zeros((2, *shape)), 0.0)
+        by_row = np.zeros(shape)
+        self.singles = single_effects.Effects(nothing, nothing, by_row, by_row, 0.0)
         self.mean, self.variance, self.unknown, self.offset = np.zeros((4, *shape))
         self.degrees = self.likelihood.scaled * self.power * (len(self.values) - 1)
         self.w = np.zeros(shape)
