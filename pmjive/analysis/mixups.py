@@ -80,7 +80,7 @@ def searched(fit: Result, min_probability: float = 0.5) -> Mixups:
     n_blocks = (fit._state.need_subjects("find_mixups").availability > 0).sum(axis=1)
     links = assignment.suspects(evidence, n_blocks)
     table = _by_row(links, evidence[-1].person)
-    table = table[table["probability"] >= min_probability].reset_index(drop=True)
+    table = table[table["probability"].round(2) >= min_probability].reset_index(drop=True)
     return Mixups(_labelled(table, evidence, cohort), evidence, _too_little(evidence, cohort))
 
 

@@ -1,6 +1,6 @@
 """Randomised quantile residuals (Dunn and Smyth, 1996): standard normal if the family is right."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -15,6 +15,8 @@ from pmjive.model.observation import Observation
 from pmjive.support.types import Array
 
 _RANKED = 39
+# A single subject's score needs finer ranks than a check of all cells does.
+_BATCHES = 5
 # A large count's distribution function is nearly a step in the linear predictor, which Gauss and
 # Hermite's few central nodes would miss. On this grid such a residual is off by at most 1/8.
 _POINTS = np.linspace(-5, 5, 41)
@@ -34,6 +36,9 @@ def predictive_residuals(
 ) -> Array:
     """As `quantile_residuals`, where the linear predictor is normal with this `sd`."""
     filled = _filled(values)
+    if not block.levels and _function_of(block, own) is None:
+        draws = (eta + sd * rng.standard_normal((_RANKED, *eta.shape)) for _ in range(_BATCHES))
+        return _randomised(values, *_ranked(block, filled, draws, own, rng), rng)
     total = np.zeros((2, *values.shape))
     for point, weight in zip(_POINTS, softmax(-(_POINTS**2) / 2), strict=True):
         total += weight * np.array(step(block, filled, eta + point * sd, own, rng))
@@ -60,16 +65,31 @@ def step(
         features = np.arange(len(edges))
         codes = np.nan_to_num(values).astype(int)
         return expit(edges[features, codes] - scaled), expit(edges[features, codes + 1] - scaled)
+    function = _function_of(block, own)
+    if function is None:
+        return _ranked(block, values, [np.broadcast_to(eta, (_RANKED, *eta.shape))], own, rng)
+    low, high = function(values, scaled, *natural.values())
+    return low, high
+
+
+def _ranked(
+    block: Observation, values: Array, etas: Iterable[Array], own: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """As `step`, from each value's rank among draws at these batches of linear predictors."""
+    below, equal = np.zeros((2, *values.shape))
+    n_places = 1
+    for eta in etas:
+        drawn = averaging.draw(block, eta, own, rng)
+        below += (drawn < values).sum(axis=0)
+        equal += (drawn == values).sum(axis=0)
+        n_places += len(drawn)
+    return below / n_places, (below + equal + 1) / n_places
+
+
+def _function_of(block: Observation, own: Array) -> _Function:
     if block.family not in _FUNCTIONS:
-        _FUNCTIONS[block.family] = _distribution_function(block.family, list(natural))
-    function = _FUNCTIONS[block.family]
-    if function is not None:
-        low, high = function(values, scaled, *natural.values())
-        return low, high
-    drawn = averaging.draw(block, np.broadcast_to(eta, (_RANKED, *eta.shape)), own, rng)
-    below = (drawn < values).sum(axis=0)
-    equal = (drawn == values).sum(axis=0)
-    return below / (_RANKED + 1), (below + equal + 1) / (_RANKED + 1)
+        _FUNCTIONS[block.family] = _distribution_function(block.family, list(block.natural(own)))
+    return _FUNCTIONS[block.family]
 
 
 @interpreted()

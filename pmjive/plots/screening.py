@@ -60,7 +60,8 @@ def profile(
         ax.annotate(str(i), (x[j], every.iloc[j]), offset, size="x-small", **where)
     ax.text(1.02, 1, "\n".join(lines), transform=ax.transAxes, va="top", size="small")
     ax.set_xticks([each.mean() for each in places], [style.text(name, 18) for name in by_block])
-    ax.tick_params("x", length=0, labelsize="small")
+    is_crowded = np.diff([each.mean() for each in places]).min(initial=start) < start / 6
+    ax.tick_params("x", length=0, labelsize="small", labelrotation=90 * is_crowded)
     ax.set(ylim=(-reach, reach), ylabel="z-score", title=style.text(subject, 60))
     return ax
 

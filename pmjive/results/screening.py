@@ -37,7 +37,7 @@ def deviations(
     blocks = _present(cohort)
     question = blocks, range(len(cohort.names)) if given_features else ()
     judge = partial(z_scores, questions=[question], rng=rng)
-    table = _judged(state, new, held_out, judge, lambda rows: judge(state, rows))[0]
+    table = _judged(state, new, held_out, judge, state)[0]
     return ByBlock(
         {
             cohort.names[k]: labelled(
@@ -52,14 +52,12 @@ def unusual(state: State, new: Cohort | None, held_out: HeldOut) -> xr.Dataset:
     fitted = state.need_cohort("outliers")
     cohort = new or fitted
     cohort.require_memory(12, "outliers")
+    # A new subject is judged by one fold's fit, as each of the reference was. A better fit would
+    # make it look more usual than they do.
     judge = partial(outliers.measured, rng=np.random.default_rng(0))
 
-    def by_every_fold(rows: Cohort) -> Array:
-        tables = (judge(fit, rows) for fit in held_out.fits)
-        return np.asarray(sum(tables) / len(held_out.fits))
-
     def measures_of(rows: Cohort | None) -> tuple[outliers.Measures, Array]:
-        table, is_fitted = _judged(state, rows, lambda: held_out, judge, by_every_fold)
+        table, is_fitted = _judged(state, rows, lambda: held_out, judge, held_out.fits[0])
         return outliers.Measures.unpacked(table, cohort.shape[1]), is_fitted
 
     measures, is_fitted = measures_of(new)
@@ -145,7 +143,7 @@ def _judged(
     new: Cohort | None,
     held_out: Callable[[], HeldOut],
     judge: Callable[[State, Cohort], Array],
-    of_strangers: Callable[[Cohort], Array],
+    for_strangers: State,
 ) -> tuple[Array, Array]:
     """(row, ...), and whether each row is the fit's own. Those go to the fit that has not seen
     them, with all rows of their people, even if they are given as `new`."""
@@ -162,7 +160,7 @@ def _judged(
     is_known = fold >= 0
     parts = []
     if not is_known.all():
-        parts.append(of_strangers(cohort.taken(np.flatnonzero(~is_known))))
+        parts.append(judge(for_strangers, cohort.taken(np.flatnonzero(~is_known))))
     if is_known.any():
         known = cohort.taken(np.flatnonzero(is_known))
         parts.append(held_out().judged(known, fold[is_known], judge))

@@ -60,12 +60,16 @@ def _links(
     """A row for each row that an error moves. An error's `gain` adds up over its rows, and is the
     logarithm of its weight but for the rate."""
     log_n = np.log(len(given.person))
+    of_twin = _of_twin(given, n_blocks, later)
+    given = given._replace(
+        own=np.where(np.isnan(of_twin[given.rows]), given.own, of_twin[given.rows])
+    )
     pairs = _pairs(given)
     odd = pd.DataFrame({"row": given.rows, "slot": -1, "gain": -given.own, "error": given.rows})
 
     # Between two blocks alone, an exchange in one is an exchange in the other. The later has it,
     # and the earlier keeps only its duplicates, whose slots hold a row that fits.
-    has_twin = _has_twin(given, n_blocks, later)[pairs["row"]]
+    has_twin = ~np.isnan(of_twin[pairs["row"]])
     is_duplicate = ~pairs["slot"].isin(given.rows[given.own < 0]).to_numpy()
     moves = pairs[~has_twin | is_duplicate]
     pairs = pairs[~has_twin]
@@ -74,11 +78,13 @@ def _links(
     shifted = runs[runs["set"] == position]
     empty = np.setdiff1d(shifted["row"], shifted["slot"])
     closes_a_run = moves["row"].isin(shifted["slot"]) & moves["slot"].isin(empty)
-    prior = np.where(closes_a_run, -np.log(RATE), moves["as_duplicate"] - log_n)
+    prior = np.where(closes_a_run, -np.log(RATE), moves["as_move"] - log_n)
     moves = moves.assign(gain=moves["gain"] + prior, error=moves.index)
 
     back = pairs.rename(columns={"row": "slot", "slot": "row"})[["row", "slot"]]
     swaps = pairs.merge(back)
+    if len(given.blocks) > 1:
+        swaps = _either_visit(swaps, given.person[: len(n_blocks)])
     ends = np.sort(swaps[["row", "slot"]].to_numpy(), axis=1)
     swaps = swaps.assign(gain=swaps["gain"] - log_n / 2, error=ends @ [len(given.person), 1])
 
@@ -88,14 +94,28 @@ def _links(
     return table[gains + np.log(RATE) > _LEAST_LOG_ODDS].assign(set=position)
 
 
-def _has_twin(given: Evidence, n_blocks: Array, later: Sequence[Evidence]) -> Array:
-    """(row): whether all else known of it is one later block, in which errors are sought."""
-    in_later = np.zeros(len(n_blocks), dtype=bool)
+def _either_visit(swaps: pd.DataFrame, person: Array) -> pd.DataFrame:
+    """If two people have two visits each, swapping one pair is as good as swapping the other."""
+    rows = np.arange(len(person))
+    other = np.where(np.bincount(person)[person] == 2, np.bincount(person, rows)[person] - rows, -1)
+    gains = swaps.set_index(["row", "slot"])["gain"]
+    twins = gains.reindex(
+        pd.MultiIndex.from_arrays([other[swaps[x]].astype(int) for x in ("row", "slot")])
+    )
+    return swaps.assign(gain=np.nanmean([gains, twins], axis=0))
+
+
+def _of_twin(given: Evidence, n_blocks: Array, later: Sequence[Evidence]) -> Array:
+    """(row): its own ratio in a later block, if that is all else that is known of it; or NaN.
+
+    The two blocks' ratios then measure the same thing, and must agree if errors are to compete.
+    """
+    own = np.full(len(n_blocks), np.nan)
     for each in later:
         if len(each.blocks) == 1 and each.detectable >= LEAST_DETECTABLE:
-            in_later[each.rows] = True
+            own[each.rows] = each.own
     is_only_visit = np.bincount(given.person)[given.person[: len(n_blocks)]] == 1
-    return np.asarray(in_later & (n_blocks == 2) & is_only_visit)
+    return np.where((n_blocks == 2) & is_only_visit, own, np.nan)
 
 
 def _pairs(given: Evidence) -> pd.DataFrame:
@@ -107,7 +127,7 @@ def _pairs(given: Evidence) -> pd.DataFrame:
         "row": rows,
         "slot": given.candidates,
         "gain": gains,
-        "as_duplicate": given.as_duplicates,
+        "as_move": given.as_moves,
     }
     return pd.DataFrame({name: column[known] for name, column in columns.items()})
 

@@ -20,7 +20,7 @@ _CANDIDATES = 20
 _SAMPLED_ROWS = 300
 # Pairs are compared about this many at a time.
 _PAIRS = 2**21
-_WEIGHTS = np.linspace(0, 1, 21)
+_WEIGHTS = np.linspace(0.001, 1, 21)
 _REJECTED = 1.92  # half of chi-squared's 95% point
 
 
@@ -33,7 +33,7 @@ class Evidence(NamedTuple):
     own: Array  # (one of the rows)
     candidates: Array  # (one of the rows, candidate): other slots
     ratios: Array  # (one of the rows, candidate)
-    as_duplicates: Array  # (one of the rows, candidate): what is added if it is a second sample
+    as_moves: Array  # (one of the rows, candidate): what is added if that row alone has moved
     of_neighbours: Array  # (one of the rows, 2): for the slots of the row before and the row after
     person: Array  # (slot)
     detectable: float  # the share of swaps that would be found
@@ -95,8 +95,7 @@ class _Collector:
             # The slots of a person's other visits were predicted from this very row.
             table[self.person[rows, None] == self.person] = -np.inf
             neighbours = self.rows[(some[:, None] + [-1, 1]) % len(self.rows)]
-            ratios = table[each[:, None], neighbours]
-            self.of_neighbours[some] = np.where(np.isfinite(ratios), ratios, self.own[some, None])
+            self.of_neighbours[some] = table[each[:, None], neighbours]
             best = np.argpartition(table, -n_candidates, axis=1)[:, -n_candidates:]
             self.candidates[some] = best
             self.ratios[some] = table[each[:, None], best]
@@ -123,13 +122,26 @@ class _Collector:
             rows=self.rows,
             own=weight * self.own,
             candidates=self.candidates,
-            ratios=self.ratios * np.where(np.isfinite(self.ratios), weight, 1),
-            # Twins and batches look alike too, so a likeness may only pay for the search.
-            as_duplicates=np.minimum(self.as_duplicates, np.log(len(self.person))),
+            ratios=weight * self.ratios,
+            as_moves=self._as_moves(weight),
             of_neighbours=weight * self.of_neighbours,
             person=self.person,
             detectable=float(np.concatenate([[0], *found]).mean()),
         )
+
+    def _as_moves(self, weight: float) -> Array:
+        """Its likeness to the slot's own row, less what strangers reach by chance.
+
+        Twins and batches look alike too, so a likeness may only pay for the search among the slots.
+        And a stranger's likelihood ratio should average 1 over the slots. Where subjects come in
+        clusters it averages more, as the rows that fit their own slots show. One of them, which
+        may be the twin of a true duplicate, adds at most 1 to that average.
+        """
+        log_n = np.log(len(self.person))
+        likeness = np.minimum(self.as_duplicates, log_n)
+        by_chance = special.logsumexp(weight * self.ratios + likeness, axis=1) - log_n
+        by_chance = np.append(by_chance[self.own > 0], 0).clip(max=log_n)
+        return np.asarray(likeness - max(special.logsumexp(by_chance) - np.log(len(by_chance)), 0))
 
 
 def _log_likelihood(table: Array) -> float:

@@ -169,7 +169,11 @@ def check(value, cell, study, name):
     [x if x == WORKING[0] else pytest.param(x, marks=pytest.mark.slow) for x in WORKING],
     ids=str,
 )
-def test_every_method_gives_finite_labelled_numbers_or_says_what_to_call(cell, tmp_path):
+def test_every_method_gives_finite_labelled_numbers_or_says_what_to_call(
+    cell, tmp_path, monkeypatch
+):
+    # Three resamples meet all the code that twenty would.
+    monkeypatch.setattr("pmjive.results.fit.each", lambda task, seeds, *_: map(task, seeds[:3]))
     study = cells.study(cell)
     model = study.model()
     result = cells.solved(cell, model)

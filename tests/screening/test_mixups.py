@@ -88,6 +88,24 @@ def test_a_visit_under_the_wrong_person_is_found_from_what_lasts_in_people():
     assert found == {5: (None, 101), 30: ("a", 61), 61: ("a", 30)}
 
 
+def test_of_two_visits_either_may_be_the_one_that_was_swapped():
+    rng = np.random.default_rng(0)
+    person = np.repeat(np.arange(50), 2)
+    values = rng.normal(size=(50, 40))[person] + 0.4 * rng.normal(size=(100, 40))
+    values[[10, 61]] = values[[61, 10]]
+    table = pj.find_mixups(pj.ProJIVE(np.hsplit(values, 2), person=person))
+    assert table.set_index("subject")["belongs_to"].to_dict() == {10: 30, 11: 30, 60: 5, 61: 5}
+    np.testing.assert_allclose(table["probability"], 0.5, atol=0.01)
+
+
+def test_subjects_in_tight_clusters_are_not_taken_for_duplicates():
+    rng = np.random.default_rng(0)
+    blocks = blocks_of()
+    for frame in blocks.values():  # batches of three, which differ between the blocks
+        frame += rng.normal(size=(50, 8))[rng.permutation(150) // 3] @ rng.normal(size=(8, 40))
+    assert pj.find_mixups(pj.ProJIVE(blocks)).empty
+
+
 def test_blocks_that_share_nothing_name_nobody_and_say_so():
     blocks = {"a": blocks_of(seed=1)["a"], "b": blocks_of(seed=2)["b"]}
     with pytest.warns(pj.DataWarning, match="share too little to tell"):
