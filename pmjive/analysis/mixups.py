@@ -52,7 +52,8 @@ def find_mixups(model: ProJIVE | Result, *, min_probability: float = 0.5) -> pd.
     Examples
     --------
     >>> import pmjive as pj
-    >>> data = pj.simulate(150, [30, 30], joint_rank=8, individual_ranks=0, random_seed=0)
+    >>> ranks = {"joint_rank": 12, "individual_ranks": 0}
+    >>> data = pj.simulate(150, [60, 60], **ranks, joint_share=0.7, random_seed=0)
     >>> first, second = data.blocks.values()
     >>> second.iloc[[0, 1]] = second.iloc[[1, 0]].to_numpy()
     >>> pj.find_mixups(pj.ProJIVE([first, second]))["kind"].tolist()

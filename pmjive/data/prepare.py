@@ -22,7 +22,7 @@ from pmjive.data.reading.tables import COPIED_CELLS, Table, dense, is_lazy, name
 from pmjive.data.statistics.gathering import gather
 from pmjive.data.statistics.held import Statistics
 from pmjive.data.statistics.streamed import AnyStatistics
-from pmjive.data.subjects.cohort import Cohort
+from pmjive.data.subjects.cohort import Cohort, Originals
 from pmjive.data.subjects.joining import check_connected, join
 from pmjive.data.subjects.matching import Roster
 from pmjive.data.subjects.outside import rows_for_all
@@ -187,6 +187,10 @@ def prepare(
     of_predictors, predictor_values = predicting.learn(predictors, subjects, encoding)
     cohort = replace(cohort, predictors=predictor_values)
     cohort, study = designs.learn(cohort, subjects, design or {})
+    if cohort.n_sites:
+        plain = pd.DataFrame | np.ndarray
+        others = {k: x for k, x in enumerate(named.values()) if not isinstance(x, plain)}
+        cohort = replace(cohort, originals=Originals(others))
     cohort, codings = exposures.learn(cohort, codings, exposure)
     cohort, outcome = outcomes.read(outcome, cohort, study)
     recipe = learning.Recipe(

@@ -562,8 +562,8 @@ class Result(Displayed):
         Returns
         -------
         dict
-            By block, in the container that was given here. The fitted subjects' are DataFrames, or
-            arrays if the blocks had no labels.
+            By block, in its own container. A fit that was read from a file gives its own subjects'
+            as DataFrames, or as arrays if the blocks had no labels.
         """
         self._need_argument("harmonize", "site")
         visits = {"person": person, "time": time, "site": site}

@@ -12,12 +12,12 @@ from pmjive.data.reading.levels import as_given
 from pmjive.data.reading.rewriting import like
 from pmjive.data.subjects.cohort import Cohort
 from pmjive.data.subjects.history import with_history
-from pmjive.estimates.labels import ByBlock, labelled
+from pmjive.estimates.labels import ByBlock, labelled, labelled_along
 from pmjive.estimates.state import State
 from pmjive.results import tables
 from pmjive.screening import harmonising, outliers
 from pmjive.screening.deviations import z_scores
-from pmjive.screening.held_out import HeldOut, fitted_rows, in_order
+from pmjive.screening.held_out import HeldOut, judged
 from pmjive.support.messages import DataWarning, listing, warn
 from pmjive.support.types import Array, BlockName
 
@@ -37,7 +37,7 @@ def deviations(
     blocks = _present(cohort)
     question = blocks, range(len(cohort.names)) if given_features else ()
     judge = partial(z_scores, questions=[question], rng=rng)
-    table = _judged(state, new, held_out, judge, state)[0]
+    table = judged(state, new, held_out, judge, state)
     return ByBlock(
         {
             cohort.names[k]: labelled(
@@ -49,54 +49,36 @@ def deviations(
 
 
 def unusual(state: State, new: Cohort | None, held_out: HeldOut) -> xr.Dataset:
-    fitted = state.need_cohort("outliers")
-    cohort = new or fitted
+    cohort = new or held_out.cohort
     cohort.require_memory(12, "outliers")
-    # A new subject is judged by one fold's fit, as each of the reference was. A better fit would
-    # make it look more usual than they do.
     judge = partial(outliers.measured, rng=np.random.default_rng(0))
 
-    def measures_of(rows: Cohort | None) -> tuple[outliers.Measures, Array]:
-        table, is_fitted = _judged(state, rows, lambda: held_out, judge, held_out.fits[0])
-        return outliers.Measures.unpacked(table, cohort.shape[1]), is_fitted
+    def measures_of(rows: Cohort | None) -> outliers.Measures:
+        # A new subject is judged by one fold's fit, as each of the reference was. A better fit
+        # would make it look more usual than they do.
+        table = judged(state, rows, lambda: held_out, judge, held_out.fits[0])
+        return outliers.Measures.unpacked(table, cohort.shape[1])
 
-    measures, is_fitted = measures_of(new)
-    reference = measures if new is None else measures_of(None)[0]
-    is_own = is_fitted & (new is None)
-    p_values = []
-    drivers = []
-    for part, features in zip(cohort.slices, cohort.features, strict=True):
-        of_reference = outliers.of_block(reference, part)
-        scaled = outliers.on_one_scale(outliers.of_block(measures, part), of_reference)
-        highest = np.fmax.reduce(outliers.on_one_scale(of_reference, of_reference), axis=1)
-        p_values.append(outliers.p_values(np.fmax.reduce(scaled, axis=1), highest, is_own))
-        is_far = np.nan_to_num(scaled, nan=-np.inf).argmax(axis=1) == 0
-        z = np.where(is_far[:, None], measures.from_norm[:, part], measures.from_block[:, part])
-        drivers.append(_largest(np.abs(z), z, features))
-    worst, of_reference = (np.fmax.reduce(x.disagreement, axis=1) for x in (measures, reference))
-    surprise = np.square(measures.from_others) - np.square(measures.from_norm)
-    names = [
-        f"{name}: {x}"
-        for name, labels in zip(cohort.names, cohort.features, strict=True)
-        for x in labels
-    ]
-    surprise[np.isnan(worst)] = np.nan
-    apart = _largest(surprise, measures.from_others, pd.Index(names))
+    reference = measures_of(None)
+    measures = reference if new is None else measures_of(new)
+    by_block = [outliers.of_block(measures, reference, x, new is None) for x in cohort.slices]
+    between = outliers.between_blocks(measures, reference, cohort.slices, new is None)
+    features, z = zip(*map(_drivers, by_block, cohort.features), strict=True)
+    pairs = zip(cohort.names, cohort.features, strict=True)
+    stacked = pd.Index([f"{name}: {label}" for name, labels in pairs for label in labels])
+    mismatch_features, mismatch_z = _drivers(between, stacked)
 
-    subject = {"subject": cohort.subjects}
-    by_block = subject | {"block": cohort.names}
-    rank = {"driver": np.arange(1, _DRIVERS + 1)}
-    features, z = (np.stack(x, axis=1) for x in zip(*drivers, strict=True))
-    mismatch = outliers.p_values(worst, of_reference, is_own)
-    has_two_blocks = np.isfinite(np.column_stack(p_values)).sum(axis=1) > 1
-    mismatch[np.isnan(mismatch) & has_two_blocks] = 1  # blocks that share nothing cannot disagree
+    subject: dict[str, Any] = {"subject": cohort.subjects}
+    block = {"block": cohort.names}
+    driver = {"driver": np.arange(1, _DRIVERS + 1)}
+    p_values = np.column_stack([verdict.p_value for verdict in by_block])
     arrays = {
-        "p_value": labelled(np.column_stack(p_values), None, **by_block),
-        "feature": labelled(features, None, **by_block, **rank),
-        "z": labelled(z, None, **by_block, **rank),
-        "mismatch_p_value": labelled(mismatch, None, **subject),
-        "mismatch_feature": labelled(apart[0], None, **subject, **rank),
-        "mismatch_z": labelled(apart[1], None, **subject, **rank),
+        "p_value": labelled_along(p_values, subject | block),
+        "feature": labelled_along(np.stack(features, axis=1), subject | block | driver),
+        "z": labelled_along(np.stack(z, axis=1), subject | block | driver),
+        "mismatch_p_value": labelled_along(between.p_value, subject),
+        "mismatch_feature": labelled_along(mismatch_features, subject | driver),
+        "mismatch_z": labelled_along(mismatch_z, subject | driver),
     }
     return xr.Dataset(arrays)
 
@@ -130,7 +112,10 @@ def harmonised(
             frame = frame.iloc[np.argsort(position)[np.count_nonzero(position < 0) :]]
         labels = steps.codings[k].labels if k in steps.codings else ()
         plain = frame if cohort.labelled or steps.named[k] else frame.to_numpy()
-        by_block[cohort.names[k]] = like(containers.get(k, plain), frame, labels, steps.named[k])
+        original = (cohort.originals or {}).get(k)
+        if getattr(original, "shape", None) not in (frame.shape, frame.shape[::-1]):
+            original = plain
+        by_block[cohort.names[k]] = like(containers.get(k, original), frame, labels, steps.named[k])
     return by_block
 
 
@@ -138,41 +123,12 @@ def _present(cohort: Cohort) -> list[int]:
     return [k for k, matrix in enumerate(cohort.matrices) if matrix is not None]
 
 
-def _judged(
-    state: State,
-    new: Cohort | None,
-    held_out: Callable[[], HeldOut],
-    judge: Callable[[State, Cohort], Array],
-    for_strangers: State,
-) -> tuple[Array, Array]:
-    """(row, ...), and whether each row is the fit's own. Those go to the fit that has not seen
-    them, with all rows of their people, even if they are given as `new`."""
-    if new is None:
-        cohort = state.need_cohort("This").in_memory()
-        table = held_out().judged(cohort, held_out().fold, judge)
-        return table, np.ones(len(table), dtype=bool)
-    rows = fitted_rows(new, state.cohort)
-    cohort = with_history(new, state.cohort).in_memory()
-    fold_of_person = np.full(cohort.person.max() + 1, -1)
-    if (rows >= 0).any():
-        fold_of_person[new.person[rows >= 0]] = held_out().fold[rows[rows >= 0]]
-    fold = fold_of_person[cohort.person]
-    is_known = fold >= 0
-    parts = []
-    if not is_known.all():
-        parts.append(judge(for_strangers, cohort.taken(np.flatnonzero(~is_known))))
-    if is_known.any():
-        known = cohort.taken(np.flatnonzero(is_known))
-        parts.append(held_out().judged(known, fold[is_known], judge))
-    return in_order(parts, is_known)[: len(rows)], rows >= 0
-
-
-def _largest(sizes: Array, z: Array, features: pd.Index) -> tuple[Array, Array]:
-    """(row, driver): the features with the largest `sizes`, and their `z`; None and NaN if few."""
-    room = [(0, 0), (0, max(_DRIVERS - sizes.shape[1], 0))]
-    sizes = np.pad(sizes, room, constant_values=np.nan)
+def _drivers(verdict: outliers.Verdict, features: pd.Index) -> tuple[Array, Array]:
+    """(row, driver): the features that weigh most, and their z; None and NaN if there are few."""
+    room = [(0, 0), (0, max(_DRIVERS - len(features), 0))]
+    sizes = np.pad(verdict.weight, room, constant_values=np.nan)
     order = np.argsort(-sizes, axis=1, kind="stable")[:, :_DRIVERS]
     order[np.isnan(np.take_along_axis(sizes, order, axis=1))] = -1
     names = np.append(features.to_numpy(object), np.array([None]))
-    values = np.pad(z, [(0, 0), (0, 1)], constant_values=np.nan)
+    values = np.pad(verdict.z, [(0, 0), (0, 1)], constant_values=np.nan)
     return names[order], np.take_along_axis(values, order, axis=1)

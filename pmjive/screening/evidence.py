@@ -9,6 +9,7 @@ from scipy import special
 from pmjive.data.subjects import history
 from pmjive.data.subjects.cohort import Cohort
 from pmjive.estimates.state import State
+from pmjive.screening import variates
 from pmjive.screening.comparison import Comparison
 from pmjive.support.types import Array
 
@@ -60,8 +61,8 @@ def _of_sets(
     has = np.column_stack([has[:, part].any(axis=1) for part in cohort.slices])
     collectors = [_Collector(blocks, _in_order(cohort, has, blocks), slots) for blocks in sets]
     for i, fit in enumerate(fits):
-        for collector, comparison in zip(collectors, Comparison.of(fit, slots, sets), strict=True):
-            collector.add(comparison, np.flatnonzero(fold[collector.rows] == i))
+        for collector, each in zip(collectors, variates.of_sets(fit, slots, sets), strict=True):
+            collector.add(Comparison(each), np.flatnonzero(fold[collector.rows] == i))
     return [collector.calibrated() for collector in collectors]
 
 

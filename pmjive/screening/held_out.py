@@ -16,6 +16,7 @@ from pmjive.checks.replicate import REFIT
 from pmjive.components.structure import Structure
 from pmjive.data.prepare import prepare_like
 from pmjive.data.subjects.cohort import Cohort
+from pmjive.data.subjects.history import with_history
 from pmjive.estimates import point, variational
 from pmjive.estimates.prediction import Predictor, new_sites
 from pmjive.estimates.state import State
@@ -66,17 +67,36 @@ class HeldOut:
         with blas_threads(self.cohort.shape[0] * self.cohort.shape[1]):
             return gathered(self.fits, self.fold, self.cohort)
 
-    def judged(self, cohort: Cohort, fold: Array, judge: Callable[[State, Cohort], Array]) -> Array:
-        """(row, ...): each row by the fit without its `fold`."""
-        parts = [
-            judge(self.fits[i], cohort.taken(np.flatnonzero(fold == i))) for i in np.unique(fold)
-        ]
-        return in_order(parts, fold)
 
+def judged(
+    state: State,
+    new: Cohort | None,
+    held_out: Callable[[], HeldOut],
+    judge: Callable[[State, Cohort], Array],
+    for_strangers: State,
+) -> Array:
+    """(row, ...): `judge` of the `new` rows, or else of the fit's own, by fits that lack them.
 
-def in_order(parts: list[Array], group: Array) -> Array:
-    """(row, ...), from a part for the rows of each `group`, with the groups in rising order."""
-    return np.concatenate(parts)[np.argsort(np.argsort(group, kind="stable"))]
+    A fitted row that is given as new still goes to its fold, with all rows of its person.
+    `held_out` is called only if there is one.
+    """
+    if new is None:
+        cohort = held_out().cohort
+        fold = held_out().fold
+    else:
+        cohort = with_history(new, state.cohort)
+        rows = _fitted_rows(new, state.cohort)
+        fold_of_person = np.full(cohort.person.max() + 1, -1)
+        if (rows >= 0).any():
+            fold_of_person[new.person[rows >= 0]] = held_out().fold[rows[rows >= 0]]
+        fold = fold_of_person[cohort.person]
+    cohort = cohort.in_memory()
+    parts = []
+    for i in np.unique(fold):
+        fit = for_strangers if i < 0 else held_out().fits[i]
+        parts.append(judge(fit, cohort.taken(np.flatnonzero(fold == i))))
+    places = np.argsort(np.argsort(fold, kind="stable"))
+    return np.concatenate(parts)[places[: (new or cohort).shape[0]]]
 
 
 def dealt(cohort: Cohort) -> Array:
@@ -90,7 +110,7 @@ def dealt(cohort: Cohort) -> Array:
     return np.asarray(turn[site.index.get_indexer(person)] % FOLDS)
 
 
-def fitted_rows(new: Cohort, fitted: Cohort | None) -> Array:
+def _fitted_rows(new: Cohort, fitted: Cohort | None) -> Array:
     """(new row): the row of the fit that has its label and most of its values, or -1."""
     rows = np.full(new.shape[0], -1)
     if fitted is None:

@@ -14,6 +14,7 @@ import xarray as xr
 
 import pmjive as pj
 from pmjive.backend.compat import group_of
+from pmjive.data.reading.tables import dense
 from tests.combinations import cells
 from tests.interface import interface
 
@@ -81,7 +82,7 @@ def uses(cell, study, result, path):
         ),
         "impute": (result.impute, None),
         "deviations": (lambda: _seen(result.deviations(given="features"), study), None),
-        "outliers": (lambda: result.outliers()[["p_value", "z", "mismatch_p_value"]], None),
+        "outliers": (lambda: result.outliers().isel(driver=0).drop_vars("mismatch_z"), None),
         "harmonize": (
             lambda: _seen(result.harmonize(), study),
             unless(cell.site, "give ProJIVE that"),
@@ -131,7 +132,7 @@ def uses(cell, study, result, path):
 
 def _seen(by_block, study):
     """The numbers where the study has cells, which are all the numbers that there are."""
-    arrays = {name: np.asarray(x, dtype=float) for name, x in by_block.items()}
+    arrays = {name: np.asarray(dense(x), dtype=float) for name, x in by_block.items()}
     for name, frame in study.frames.items():
         assert (np.isnan(arrays[name]) == frame.isna()).all(axis=None)
     return {name: np.nan_to_num(x, posinf=np.nan) for name, x in arrays.items()}

@@ -171,9 +171,9 @@ def test_each_kind_of_outlier_is_found_with_its_features(cohort):
 
 def test_a_p_value_is_a_rank_and_goes_on_falling_beyond_the_cohort():
     reference = stats.expon.ppf(np.arange(1, 200) / 200)
-    own = outliers.p_values(reference, reference, np.ones(199, bool))
+    own = outliers.p_values(reference, reference, is_own=True)
     np.testing.assert_allclose(own[:-1], np.arange(199, 1, -1) / 199)
-    new = outliers.p_values(np.array([1.0, 9.0]), reference, np.zeros(2, bool))
+    new = outliers.p_values(np.array([1.0, 9.0]), reference, is_own=False)
     np.testing.assert_allclose(np.log(new), [-1, -9], rtol=0.08)
 
 

@@ -92,6 +92,19 @@ def test_a_block_comes_back_in_its_own_container(study, kind):
     assert not np.allclose(arrays[0], arrays[2])
 
 
+@pytest.mark.parametrize("kind", ["AnnData", "DataArray", "polars"])
+def test_so_do_the_fitted_blocks(study, kind):
+    _, _, blocks, _, design = study
+    frames = {name: x[:600:10] for name, x in blocks.items()}
+    given = {name: CONTAINERS[kind](x) for name, x in frames.items()}
+    site = design["site"][:600:10].to_numpy()
+    found, expected = (
+        pj.ProJIVE(x, **RANKS, site=site).fit().harmonize()["b"] for x in (given, frames)
+    )
+    assert type(found) is type(given["b"])
+    np.testing.assert_allclose(*(getattr(x, "X", x) for x in (found, CONTAINERS[kind](expected))))
+
+
 @pytest.mark.parametrize("family", ["poisson", "ordinal", "bernoulli"])
 def test_counts_and_levels_stay_so_and_lose_their_sites(family):
     rng = np.random.default_rng(0)

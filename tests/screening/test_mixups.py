@@ -5,9 +5,12 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import pmjive as pj
-from pmjive.screening import assignment
+from pmjive.screening import assignment, evidence
+from pmjive.screening.comparison import Comparison
+from pmjive.screening.variates import Variates
 from tests import support
 
 
@@ -112,6 +115,39 @@ def test_blocks_that_share_nothing_name_nobody_and_say_so():
         table = pj.find_mixups(pj.ProJIVE(blocks), min_probability=0.01)
     assert table.empty
     assert table.columns.tolist() == ["block", "subject", "belongs_to", "probability", "kind"]
+
+
+def test_evidence_that_overstates_itself_is_weighed_down():
+    """Ten copies of each variate would count ten times."""
+    rng = np.random.default_rng(0)
+    expected = 0.8 * rng.normal(size=(300, 3))
+    observed = expected + 0.6 * rng.normal(size=(300, 3))
+    cohort = pj.ProJIVE([observed, expected])._problem.prepared.cohort
+
+    def median_evidence(copies):
+        arrays = observed, expected, np.full((300, 3), 0.36), np.zeros((300, 3))
+        collector = evidence._Collector((1,), np.arange(300), cohort)
+        variates = Variates(*(np.tile(x, copies) for x in arrays))
+        collector.add(Comparison(variates), np.arange(300))
+        return np.median(collector.own), np.median(collector.calibrated().own)
+
+    honest = median_evidence(1)[1]
+    raw, weighed = median_evidence(10)
+    assert raw > 8 * honest
+    assert weighed < 2 * honest
+
+
+def test_the_evidence_is_a_ratio_of_students_densities():
+    rng = np.random.default_rng(0)
+    u, x = rng.normal(size=(2, 4, 3))
+    variance = rng.uniform(0.2, 1, (4, 3))
+    u[1, 0] = np.nan
+    table = Comparison(Variates(u, x, variance, 0 * x)).evidence(np.arange(4), slice(None))
+    for j, i in product(range(4), repeat=2):
+        seen = ~np.isnan(u[j])
+        given = stats.multivariate_t(x[i, seen], np.diag(variance[i, seen]), df=10)
+        alone = stats.multivariate_t(0 * x[i, seen], df=10)
+        assert table[j, i] == pytest.approx(given.logpdf(u[j, seen]) - alone.logpdf(u[j, seen]))
 
 
 def test_belief_propagation_is_exact_on_a_tree_of_errors():

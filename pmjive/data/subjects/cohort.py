@@ -34,6 +34,13 @@ class Chunk(NamedTuple):
     start: int  # the position of its first subject
 
 
+class Originals(dict[int, Any]):
+    """By position, blocks as the user gave them. They are neither saved nor sent to workers."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Originals, ()
+
+
 class InfiniteCell(ValueError):
     """Raised with a cell's row and column, where its labels are not at hand."""
 
@@ -55,6 +62,8 @@ class Cohort:
     outcome: Array | None = None  # (subject, 2), as `Outcome` says; NaN where unknown
     cautions: tuple[str, ...] | None = None  # the warnings of its reading; a file has none
     predictors: Array | None = None  # (subject, term), centred
+    #: With sites: the blocks whose containers `harmonize` could not make anew.
+    originals: Originals | None = None
 
     def __post_init__(self) -> None:
         _ = self._original_sample
