@@ -14,6 +14,7 @@ from pmjive.analysis.top import top_loadings
 from pmjive.backend import compat  # noqa: F401 (first, since it imports ArviZ without its notice)
 from pmjive.checks.identifiability import Identifiability
 from pmjive.checks.predictive import PredictiveCheck
+from pmjive.data.reading.laboratory import parse_limits
 from pmjive.data.reading.survival import Survival
 from pmjive.front.projive import ProJIVE
 from pmjive.front.step import GibbsStep
@@ -65,6 +66,7 @@ __all__ = [
     "enrich",
     "find_mixups",
     "load",
+    "parse_limits",
     "plots",
     "priors",
     "select_ranks",

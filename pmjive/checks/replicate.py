@@ -9,6 +9,7 @@ import numpy as np
 from pmjive.checks import statistics
 from pmjive.checks.residuals import quantile_residuals
 from pmjive.checks.statistics import Discrepancies
+from pmjive.components import truncation
 from pmjive.data.preprocessing.row_data import RowData, RowReader
 from pmjive.data.preprocessing.steps import standardised
 from pmjive.data.statistics.held import Statistics
@@ -32,7 +33,7 @@ class Predictors(NamedTuple):
 
 
 class Replicate(NamedTuple):
-    values: Array  # preprocessed, and missing where the data are
+    values: Array  # preprocessed, censored, and missing where the data are
     predictors: Predictors
     errors: Array  # standard normal; a Gaussian cell's made its value
 
@@ -46,6 +47,7 @@ class Replicator:
     units: Sequence[Units]  # with the pseudo-observations of a posterior that is no mixture
     design: Array  # the covariates in the user's units
     refit: bool  # a parametric bootstrap of maximum likelihood
+    limits: tuple[Array, Array] | None  # each cell's lower and upper one, preprocessed
 
     @classmethod
     def of(cls, state: State, refit: bool) -> "Replicator":
@@ -54,7 +56,9 @@ class Replicator:
         units = batches.of_subjects(rows, state.observations, state.posterior.size)
         for batch in () if state.posterior.n_draws else units:
             batch.settle(state.posterior)
-        return cls(replace(state, subjects=None, cohort=None), rows, units, cohort.design, refit)
+        limits = state.preprocessing.forward_limits(cohort) if cohort.limits else None
+        bare = replace(state, subjects=None, cohort=None)
+        return cls(bare, rows, units, cohort.design, refit, limits)
 
     def __call__(
         self, position: float, rng: np.random.Generator
@@ -113,11 +117,14 @@ class Replicator:
                 blocks.append((eta + noise) * observation.unit)
             else:
                 blocks.append(averaging.draw(observation, eta, block.own, rng))
-        return Replicate(missing + np.hstack(blocks), predictors, errors)
+        values = missing + np.hstack(blocks)
+        if self.limits is not None:
+            values = values.clip(*self.limits)
+        return Replicate(values, predictors, errors)
 
     def _units_for(self, drawn: ParameterPosterior) -> Sequence[Units]:
         """Each of a mixture's draws has pseudo-observations of its own."""
-        if not self.state.posterior.n_draws or not self.state.preprocessing.codings:
+        if not self.state.posterior.n_draws or not any(x.approximated for x in self.units):
             return self.units
         units = batches.of_subjects(self.rows, self.state.observations, drawn.size)
         for batch in units:
@@ -151,7 +158,11 @@ class Replicator:
             block = drawn.blocks[k]
             eta = predictors.etas[k]
             if observation.gaussian:
-                residuals.append((rows.values[k] - eta) / self._noise_sd(block))
+                values = rows.values[k]
+                sd = self._noise_sd(block)
+                if k in rows.sides:
+                    values = truncation.completed(values, rows.sides[k], eta, sd, rng)
+                residuals.append((values - eta) / sd)
             else:
                 residuals.append(
                     quantile_residuals(observation, rows.values[k], eta, block.own, rng)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from pmjive.data.preprocessing.steps import Preprocessing, Regression
-from pmjive.data.reading import copies, repeats
+from pmjive.data.reading import copies, ends, repeats
 from pmjive.data.reading.levels import Coding
 from pmjive.data.reading.tables import Table, is_lazy
 from pmjive.data.subjects.cohort import Chunk, Cohort
@@ -19,6 +19,9 @@ _FEW_VALUES = 10
 # A count this many times its feature's and its subject's next largest, and beyond chance for a
 # count of 0 or 1, is more than any dispersion explains.
 _HUGE = 100
+# With a smaller share of measured values, a feature's mean lies over 1.28 standard deviations
+# beyond its limit, and rests on the normal distribution's shape more than on the data.
+_MEASURED_SHARE = 0.1
 
 
 def related_rows(tables: Sequence[Table], cohort: Cohort) -> Iterator[str]:
@@ -69,6 +72,44 @@ def rare_features(steps: Preprocessing, counts: Array, sizes: Array, n_terms: in
                 "more than guesses, and cross_validate leaves them out of r2. Consider dropping "
                 "them."
             )
+
+
+def nearly_censored(steps: Preprocessing, regression: Regression) -> Iterator[str]:
+    measured = regression.counts - regression.n_censored
+    few = measured < np.maximum(_MEASURED_SHARE * regression.counts, _FEW_VALUES)
+    nearly = steps.kept & few & (regression.n_censored > measured)
+    for name, labels, part in zip(steps.names, steps.all_features, steps.all_slices, strict=True):
+        if nearly[part].any():
+            yield (
+                f"Block {quote(name)} has {count(int(nearly[part].sum()), 'feature')} censored in "
+                f"nearly all subjects, with at most {int(measured[part][nearly[part]].max())} "
+                f"values measured: {listing(labels[nearly[part]])}. They stay in the model, but "
+                "their scales, loadings and imputed values are rough. If that is a surprise, check "
+                "that the limits are in the block's units, with any logarithm taken."
+            )
+
+
+def piles(cohort: Cohort, codings: Mapping[int, Coding]) -> Iterator[str]:
+    """Limits that seem to have been forgotten. A large block's rows are sampled."""
+    if cohort.lazy:
+        return
+    step = cohort.shape[0] * cohort.shape[1] // ends.CELLS + 1
+    rows = np.arange(0, cohort.shape[0], min(step, cohort.shape[0] // ends.ROWS + 1))
+    chunk = cohort.taken(rows).whole()
+    sides = chunk.sides()
+    for k, part in enumerate(cohort.slices):
+        if k in codings:
+            continue
+        for side, end, argument in ((-1, "least", "lower_limits"), (1, "greatest", "upper_limits")):
+            piled = ends.piled(side * chunk.values[:, part])
+            piled &= ~(sides[:, part] == side).any(axis=0)
+            if piled.any():
+                yield (
+                    f"Block {quote(cohort.names[k])} has {count(int(piled.sum()), 'feature')} "
+                    f"whose values pile up at their {end}: {listing(cohort.features[k][piled])}. "
+                    f"If that is a limit of the measurement, or stands in for one, give "
+                    f"{argument}=; otherwise it distorts the correlations."
+                )
 
 
 def without_variation(steps: Preprocessing, regression: Regression) -> Iterator[str]:

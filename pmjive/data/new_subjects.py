@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pmjive.components.structure import block_position
-from pmjive.data.preprocessing import designs
+from pmjive.data.preprocessing import designs, limits
 from pmjive.data.preprocessing import exposure as exposures
 from pmjive.data.preprocessing import predictors as predicting
 from pmjive.data.preprocessing.covariates import design_matrix
@@ -39,6 +39,7 @@ def new_cohort(
     exposure: Any = None,
     visits: Mapping[str, Any] | None = None,
     predictors: Any = None,
+    given_limits: limits.GivenLimits | None = None,
 ) -> Cohort:
     """Read any subset of the fitted blocks, other than the one at position `ignore`."""
     names = preprocessing.names
@@ -68,6 +69,8 @@ def new_cohort(
         raise ValueError("The fit has no covariates; leave covariates= out.")
     every = [given.get(k, Table(name, None, None, None)) for k, name in enumerate(names)]
     cohort = Cohort.of(every, subjects, preprocessing.all_features, design)
+    given_limits = given_limits or limits.GivenLimits()
+    cohort = limits.read(cohort, given_limits, preprocessing.codings, preprocessing.limits)
     predictor_values = predicting.for_new(predictors, subjects, preprocessing.predictors)
     cohort = replace(cohort, predictors=predictor_values)
     cohort = designs.for_new(cohort, subjects, preprocessing.study, visits)
@@ -125,7 +128,8 @@ def warn_of_codes(cohort: Cohort, preprocessing: Preprocessing, spread: Array) -
 
     def search(chunk: Chunk) -> dict[int, list[float]]:
         centre = chunk.design @ preprocessing.coefficients
-        return codes.far_from(chunk.values, centre, widths, counts)
+        measured = np.where(chunk.sides(), np.nan, chunk.values) if chunk.limits else chunk.values
+        return codes.far_from(measured, centre, widths, counts)
 
     suspects = cohort.total(search, lambda a, b: b | a)
     for name, labels, part in zip(cohort.names, cohort.features, cohort.slices, strict=True):

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pmjive.components.structure import Structure, noise_models
 from pmjive.data import cautions, outcomes
-from pmjive.data.preprocessing import confounding, designs, learning
+from pmjive.data.preprocessing import confounding, designs, learning, limits, tobit
 from pmjive.data.preprocessing import exposure as exposures
 from pmjive.data.preprocessing import predictors as predicting
 from pmjive.data.preprocessing.covariates import Covariate, design_matrix, learn_encoding
@@ -67,6 +67,15 @@ class Prepared:
         visits = self.cohort.need_visits()
         return steps.need_study().once(values, visits, self.cohort.subjects, steps.kept)
 
+    def sides(self) -> Array:
+        """For each of the `values`, as in `Limits.sides`."""
+        sides = self.cohort.whole().sides()[:, self.preprocessing.kept]
+        return np.asarray(sides * ~np.isnan(self.values()))
+
+    def limits(self) -> tuple[Array, Array]:
+        """The lower and the upper limit of each of the `values`, preprocessed as those are."""
+        return self.preprocessing.forward_limits(self.cohort)
+
     @property
     def n_terms(self) -> int:
         """How many subjects' worth of variation the means, covariates and predictors use up."""
@@ -81,9 +90,13 @@ class Prepared:
 
     @property
     def extensions(self) -> list[str]:
-        """Which of the arguments person, time, site, predictors and outcome were given."""
+        """Which of the arguments person, time, site, predictors, outcome and limits are at work."""
         steps = self.preprocessing
-        others = {"predictors": steps.predictors, "outcome": steps.outcome}
+        others = {
+            "predictors": steps.predictors,
+            "outcome": steps.outcome,
+            "limits": steps.censored,
+        }
         return [*steps.design.arguments, *(name for name, given in others.items() if given)]
 
     @property
@@ -109,7 +122,7 @@ class Prepared:
         Complete features that least squares alone has adjusted have the mean 0 exactly.
         """
         steps = self.preprocessing
-        if self.statistics.complete and steps.design.is_removed:
+        if self.statistics.complete and steps.is_removed:
             return np.zeros(len(coefficients))
         units = steps.design.units(Role.INTERCEPT, Role.COVARIATE)
         average = self.cohort.design.mean(axis=0) / units  # the other terms are centred
@@ -165,6 +178,7 @@ def prepare(
     outcome: Any = None,
     predictors: Any = None,
     smooth: Any = None,
+    given_limits: limits.GivenLimits | None = None,
 ) -> Prepared:
     """Validate, join and summarise the blocks for a model with about `rank` components.
 
@@ -183,7 +197,9 @@ def prepare(
     _check_memory(tables, rank, bool(families), (design or {}).get("person") is not None)
     codings = {k: levels.checked(tables[k], coding) for k, coding in codings.items()}
     tables, subjects = join(tables, (design or {}).get("person"), linked=True)
-    cohort, encoding = _cohort_of(tables, subjects, covariates, smooth, codings)
+    cohort, encoding = _cohort_of(tables, subjects, covariates, smooth)
+    cohort = limits.read(cohort, given_limits or limits.GivenLimits(), families)
+    _warn_of_suspects(tables, cohort, codings)
     of_predictors, predictor_values = predicting.learn(predictors, subjects, encoding)
     cohort = replace(cohort, predictors=predictor_values)
     cohort, study = designs.learn(cohort, subjects, design or {})
@@ -211,6 +227,8 @@ def prepare(
     for message in chain(
         learning.set_aside(steps, regression),
         cautions.without_variation(steps, regression),
+        cautions.nearly_censored(steps, regression),
+        cautions.piles(cohort, codings),
         cautions.rare_features(steps, statistics.counts, statistics.block_sizes, prepared.n_terms),
         outcomes.cautions(cohort, outcome) if outcome else (),
         confounding.cautions(cohort, study, encoding) if study else (),
@@ -235,7 +253,9 @@ def _summarised(
 ) -> tuple[Prepared, Regression]:
     if recipe.outcome is not None:
         outcomes.check(cohort, recipe.outcome)
-    rows, regression, present = gather(cohort, hold=not recipe.codings)
+    n_censored = tobit.count_censored(cohort)
+    rows, regression, present = gather(cohort, hold=not (recipe.codings or n_censored.any()))
+    regression = tobit.corrected(regression, cohort, n_censored)
     steps, regression = learning.learn(cohort, recipe, regression)
     isotropic = tuple(model == "isotropic" for model in noise)
     statistics: AnyStatistics
@@ -257,21 +277,12 @@ def _confounded_predictors(prepared: Prepared) -> Iterator[str]:
 
 
 def _cohort_of(
-    tables: list[Table],
-    subjects: Roster,
-    covariates: Any,
-    smooth: Any,
-    codings: Mapping[int, levels.Coding],
+    tables: list[Table], subjects: Roster, covariates: Any, smooth: Any
 ) -> tuple[Cohort, tuple[Covariate, ...]]:
     features = [
         pd.RangeIndex(table.matrix.shape[1]) if table.features is None else table.features
         for table in tables
     ]
-    for k, (table, labels) in enumerate(zip(tables, features, strict=True)):
-        if k in codings and codings[k].support in ("binary", "count"):
-            continue  # their values have been checked, and 999 is a count like any other
-        for finding in _suspicious(table, labels):
-            warn(f"{table.title} {finding}", DataWarning)
     encoding: tuple[Covariate, ...] = ()
     design = np.ones((len(subjects.labels), 1))
     if covariates is not None:
@@ -283,14 +294,35 @@ def _cohort_of(
     return Cohort.of(tables, subjects, features, design), encoding
 
 
-def _suspicious(table: Table, features: pd.Index) -> Iterator[str]:
+def _warn_of_suspects(
+    tables: list[Table], cohort: Cohort, codings: Mapping[int, levels.Coding]
+) -> None:
+    for k, table in enumerate(tables):
+        if k in codings and codings[k].support in ("binary", "count"):
+            continue  # their values have been checked, and 999 is a count like any other
+        for finding in _suspicious(table, cohort, k):
+            warn(f"{table.title} {finding}", DataWarning)
+
+
+def _suspicious(table: Table, cohort: Cohort, k: int) -> Iterator[str]:
     """A large block is searched for codes in a sample of its rows; a lazy one is not read."""
     n, p = table.matrix.shape
+    features = cohort.features[k]
     if isinstance(table.matrix, np.ndarray) and n * p <= COPIED_CELLS:
-        yield from hints.suspicious(table.matrix, table.subjects, features)
+        values = _within_limits(table.matrix, cohort, k)
+        yield from hints.suspicious(values, table.subjects, features)
     elif not is_lazy(table.matrix):
-        sample = dense(table.matrix[:: n * p // _SAMPLED_CELLS + 1])
-        yield from codes.findings(codes.in_columns(sample.astype(float)), features)
+        sample = dense(table.matrix[:: n * p // _SAMPLED_CELLS + 1]).astype(float)
+        yield from codes.findings(codes.in_columns(_within_limits(sample, cohort, k)), features)
+
+
+def _within_limits(values: Array, cohort: Cohort, k: int) -> Array:
+    """With NaN for any value that may be censored, whose number says nothing."""
+    if cohort.limits is None:
+        return values
+    of_block = cohort.limits.of_features(cohort.slices[k])
+    beyond = (values <= of_block.lower.max(axis=0)) | (values >= of_block.upper.min(axis=0))
+    return np.where(beyond, np.nan, values)
 
 
 def _check_memory(tables: list[Table], rank: int, families: bool, people: bool) -> None:

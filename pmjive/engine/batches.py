@@ -9,7 +9,7 @@ from pmjive.data.reading.rows import Rows, distinct_rows
 from pmjive.engine.filled import FilledRows
 from pmjive.engine.people import STACK_CELLS, PeopleUnits
 from pmjive.engine.rows import Cells, Patterns, RowUnits
-from pmjive.engine.units import Units
+from pmjive.engine.units import Units, approximated
 from pmjive.model.observation import Observation
 from pmjive.model.score_priors import Schedules
 from pmjive.support import memory
@@ -98,17 +98,14 @@ def _rows(
     data: RowData, observations: Sequence[Observation], classes: Sequence[Array] | None
 ) -> Iterator[RowUnits]:
     observed = [~np.isnan(values) for values in data.values]
-    approximated = [
-        not observation.gaussian and flags.any()
-        for observation, flags in zip(observations, observed, strict=True)
-    ]
+    by_cell = approximated(data, observations)
     if classes is None:
         classes = [
-            np.arange(flags.shape[1]) if apart else _feature_classes(flags)
-            for flags, apart in zip(observed, approximated, strict=True)
+            np.arange(flags.shape[1]) if k in by_cell else _feature_classes(flags)
+            for k, flags in enumerate(observed)
         ]
     step = _PATTERNS
-    if any(approximated):
+    if by_cell:
         n_features = sum(len(each) for each in classes)
         step = int(np.clip(_BATCH_CELLS // n_features + 1, 64, _PATTERNS))
     elif 2 ** sum(int(each.max()) + 1 for each in classes) <= _PATTERNS:
@@ -119,7 +116,7 @@ def _rows(
         some = data.taken(span)
         weights = [_by_class(x[span], each) for x, each in zip(observed, classes, strict=True)]
         pattern = np.arange(len(some))
-        if not any(approximated):
+        if not by_cell:
             pattern = distinct_rows(np.hstack(weights) > 0)[1]
             pattern = np.unique(pattern + some.site * len(some), return_inverse=True)[1]
         first = np.unique(pattern, return_index=True)[1]
@@ -143,8 +140,7 @@ def _people(data: RowData, observations: Sequence[Observation], size: int) -> It
         f"A matrix for each feature, over {size} components and other terms,",
         "Keep fewer features, or lower max_rank.",
     )
-    has = data.has
-    all_apart = any(not x.gaussian and has[:, k].any() for k, x in enumerate(observations))
+    all_apart = bool(approximated(data, observations))
     observed = np.packbits(~np.isnan(np.hstack(data.values)), axis=1)
     for rows in data.visits.by_person():
         n_people, n_visits = rows.shape

@@ -88,7 +88,8 @@ class ChunkReader:
     """Makes a chunk's batches. It travels to Dask's workers.
 
     Pseudo-observations take two numbers a cell, and so are not kept. They are a function of the
-    distribution of the linear predictors, which follows from the last pass.
+    distribution of the linear predictors, which follows from the last pass. A censored cell's also
+    depends on its own last value, and so is settled anew.
     """
 
     rows: RowReader
@@ -102,7 +103,7 @@ class ChunkReader:
         made = batches.of_subjects(data, self.observations, posterior.size, self.classes)
         for i, units in enumerate(made):
             units.rows = units.rows + chunk.start
-            if self.last_posterior is None or self.last_moments is None:
+            if self.last_posterior is None or self.last_moments is None or units.censored:
                 units.settle_roughly(posterior)
             elif units.approximated:
                 last = _restored(units, self.last_posterior, *self.last_moments[chunk.start][i])
@@ -122,7 +123,8 @@ class InPasses(Data):
         function: Callable[[Conditional], T],
         add: Callable[[T, T], T] = added,
     ) -> T:
-        by_cell = not all(observation.gaussian for observation in self.reader.observations)
+        steps = self.reader.rows.steps
+        by_cell = bool(steps.codings or steps.censored)
         task = partial(_of_chunk, self.reader, posterior, function, add)
         result, moments = self.cohort.total(task, partial(_add_chunks, add), threads=by_cell)
         if by_cell:
@@ -166,7 +168,7 @@ def _add_chunks(
 
 def _kept(conditional: Conditional) -> tuple[Array, Array]:
     """The covariances are most of what is kept, and single precision serves for them."""
-    if not conditional.units.approximated:
+    if not conditional.units.approximated or conditional.units.censored:
         return np.empty(0), np.empty(0)
     a, b = np.tril_indices(conditional.posterior.rank)
     return conditional.mean, conditional.covariance[:, a, b].astype(np.float32)

@@ -369,7 +369,7 @@ class PeopleConditional(Conditional):
         squares = np.einsum("nvj,nvj->j", weighted.times_response, weighted.response)
         log_site_noise = np.log(block.residuals.site_noise)[units.data.site]
         constant = -(units.sizes @ weighted.log_det + log_site_noise @ observed.sum(axis=1)) / 2
-        if k in units.approximated:  # whose terms are ``h eta - w eta**2 / 2``, without a constant
+        if not units.observations[k].gaussian:  # its terms are ``h eta - w eta**2 / 2`` alone
             constant += (self._weighted_squares(k).sum() - squares.sum()) / 2
         sites = None if block.sites is None else self._site_sums(k, regressors)
         classes = np.arange(n_features)

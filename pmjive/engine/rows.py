@@ -16,7 +16,6 @@ many subjects (`data.reading.rows`).
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -68,6 +67,8 @@ class RowUnits(Units):
         super().__init__(data, rows, observations)
         self.patterns = patterns
         self.cells = cells
+        self._counts: dict[int, Array] = {}
+        self._squares: dict[int, Array] = {}
 
     def condition(self, posterior: ParameterPosterior) -> "RowConditional":
         q = posterior.n_terms
@@ -134,28 +135,32 @@ class RowUnits(Units):
         values = cells.values / site_noise[self.patterns.of_row]
         return Cells(values, cells.weights / site_noise, cells.classes)
 
+    def terms_changed(self, k: int) -> None:
+        self._squares.pop(k, None)
+
     def totals(self, k: int, block: BlockPosterior) -> tuple[Array, Array, float]:
         """The `counts`, `squares` and `constant` of a block's sums."""
-        counts, squares = self._unweighted_totals[k]
-        if block.sites is None or not self.observations[k].gaussian:
-            return counts, squares, 0.0
         values, weights, classes = self.cells[k]
+        if k not in self._counts:
+            self._counts[k] = (self.patterns.sizes @ weights)[classes]
+            if k in self.approximated:
+                self._counts[k] = np.isfinite(self.data.values[k]).sum(axis=0)
+        counts = self._counts[k]
+        if not self.observations[k].gaussian:
+            return counts, np.zeros(len(classes)), 0.0
+        if block.sites is None:
+            if k not in self._squares:
+                self._squares[k] = np.einsum("ij,ij->j", values, self._response(k))
+            return counts, self._squares[k], 0.0
         site_noise = block.residuals.site_noise
-        squares = (1 / site_noise)[self.data.site] @ np.square(values)
-        n_cells = self.patterns.sizes * (weights @ np.bincount(classes))
+        squares = (1 / site_noise)[self.data.site] @ (values * self._response(k))
+        n_cells = self.patterns.sizes * ((weights > 0) @ np.bincount(classes))
         return counts, squares, -float(n_cells @ np.log(site_noise)[self.patterns.site]) / 2
 
-    @cached_property
-    def _unweighted_totals(self) -> list[tuple[Array, Array]]:
-        totals = []
-        for k, (values, weights, classes) in enumerate(self.cells):
-            if k in self.approximated:
-                counts = np.isfinite(self.data.values[k]).sum(axis=0)
-                totals.append((counts, np.zeros(len(classes))))
-            else:
-                counts = (self.patterns.sizes @ weights)[classes]
-                totals.append((counts, np.einsum("ij,ij->j", values, values)))
-        return totals
+    def _response(self, k: int) -> Array:
+        """(row, feature): ``y = h / w``, and 0 where a cell is missing."""
+        values, weights, _ = self.cells[k]
+        return values / np.where(weights > 0, weights, 1) if k in self.censored else values
 
     def _evidence(self, posterior: ParameterPosterior) -> tuple[Array, Array]:
         """A by pattern, and b by row."""
@@ -307,11 +312,11 @@ class RowConditional(Conditional):
         block = self.posterior.blocks[k]
         site = self.units.data.site
         site_noise = block.residuals.site_noise
-        observed, values = self.units.terms(k)
+        weights, linear = self.units.terms(k)
         mean, variance = self.linear_predictor(k)
-        squares = (observed * (np.square(values - mean) + variance)) @ block.precision
+        squares = (np.square(linear - weights * mean) + weights**2 * variance) @ block.precision
         site_squares = np.bincount(site, squares, len(site_noise)) / site_noise**2
-        site_degrees = np.bincount(site, observed.sum(axis=1), len(site_noise)) / site_noise
+        site_degrees = np.bincount(site, weights.sum(axis=1), len(site_noise)) / site_noise
         no_levels = np.zeros((len(block.mean), 0))
         return ResidualSums(no_levels, no_levels[..., None], site_squares, site_degrees)
 

@@ -2,7 +2,8 @@
 
 Every cell enters through a Gaussian term ``tau_j (h eta - w eta**2 / 2)`` in its linear predictor
 eta. An observed Gaussian cell has the weight ``w = 1`` and ``h = x``, a missing one has 0 for both,
-and any other has a pseudo-observation. A site's noise scale divides both.
+and any other, a censored one too, has a pseudo-observation.
+A site's noise scale divides both.
 """
 
 from abc import ABC, abstractmethod
@@ -15,6 +16,7 @@ import numpy as np
 
 from pmjive.data.preprocessing.row_data import RowData
 from pmjive.engine import pseudo
+from pmjive.engine.censored import Beyond, CensoredCells, weighted_squares
 from pmjive.engine.sums import BlockSums, MeanSums, ResidualSums, Sums
 from pmjive.model import constants
 from pmjive.model.observation import Observation
@@ -44,6 +46,15 @@ class Request(NamedTuple):
     families: bool = False  # and for the families' own parameters
 
 
+def approximated(data: RowData, observations: Sequence[Observation]) -> list[int]:
+    """The blocks that have pseudo-observations."""
+    return [
+        k
+        for k, observation in enumerate(observations)
+        if k in data.sides or not (observation.gaussian or np.isnan(data.values[k]).all())
+    ]
+
+
 class Units(ABC):
     """A batch of rows, or of people with their visits. Its arrays are by row in either case."""
 
@@ -51,12 +62,8 @@ class Units(ABC):
         self.data = data
         self.rows = rows  # their positions among the rows that were split into batches
         self.observations = observations
-        #: The blocks that have pseudo-observations.
-        self.approximated = [
-            k
-            for k, observation in enumerate(observations)
-            if not observation.gaussian and not np.isnan(data.values[k]).all()
-        ]
+        self.approximated = approximated(data, observations)
+        self.censored = {k: CensoredCells.of(data, k) for k in data.sides}
         self._fixed_terms: dict[int, tuple[Array, float]] = {}
 
     @property
@@ -130,7 +137,7 @@ class Units(ABC):
             converging &= move <= constants.DAMPING * last_move
             damping = 1.0 if converging else constants.DAMPING / (1 + iteration // _PATIENCE)
             for k in self.approximated:
-                conditional.refresh(k, damping)
+                (conditional.propagate if k in self.censored else conditional.refresh)(k, damping)
             last = means
         return bool(move < constants.SETTLED)
 
@@ -244,6 +251,16 @@ class Conditional(ABC):
         units.terms_changed(k)
         return refreshed
 
+    def propagate(self, k: int, damping: float) -> Beyond:
+        """As `refresh`, for a Gaussian block's censored cells."""
+        units = self.units
+        block = self.posterior.blocks[k]
+        unit = units.observations[k].unit
+        moments = self.linear_predictor(k)
+        beyond = units.censored[k].refresh(block, unit, moments, units.terms(k), damping)
+        units.terms_changed(k)
+        return beyond
+
     def sums(self, request: Request) -> Sums:
         """Move the pseudo-observations, and sum what the units then say of the parameters."""
         units = self.units
@@ -253,35 +270,43 @@ class Conditional(ABC):
         for k, block in enumerate(self.posterior.blocks):
             observation = units.observations[k]
             remainder = 0.0
-            if k in units.approximated:
+            squares = np.zeros(len(block.mean))
+            if k in units.censored:
+                squares, remainder, _ = self.propagate(k, request.damping)
+            elif k in units.approximated:
                 eta, sd, by_row = self.refresh(k, request.damping, request.n_nodes)
                 remainder = by_row.sum() + units.fixed_terms(k, block.own)
                 if request.families and observation.n_parameters:
                     family[k] = observation.gradient(units.data.values[k], eta, sd, block.own)
             sums = self.block_sums(k)
-            blocks.append(sums._replace(constant=sums.constant + remainder))
+            sums = sums._replace(constant=sums.constant + remainder, squares=sums.squares + squares)
+            blocks.append(sums)
             has_site_noise = observation.gaussian and len(block.residuals.site_noise) > 1
             if request.variances and (block.residuals.personal.size or has_site_noise):
                 residuals[k] = self.residual_sums(k)
+                residuals[k].gradient[:, -1:] += (block.precision * squares / 2)[:, None]
         return Sums(self.score_sums(), tuple(blocks), residuals, family)
 
     def log_density(self) -> Array:
         """(..., row): of each row's cells under a point estimate, on the preprocessed scale.
 
-        It is exact for Gaussian blocks, and otherwise the ELBO.
+        It is exact for Gaussian blocks, nearly so with censored cells, and otherwise the ELBO.
         """
         units = self.units
         total = self.log_integral()
         for k, block in enumerate(self.posterior.blocks):
             observation = units.observations[k]
-            if k in units.approximated:
+            if k in units.censored:
+                total += self.propagate(k, 0.0).log_density
+            elif k in units.approximated:
                 total += self.refresh(k, 0.0).remainder
                 total += observation.fixed(units.data.values[k], block.own)
                 continue
-            observed, values = units.terms(k)
+            weights, linear = units.terms(k)
+            observed = 1.0 * (weights > 0)
             if observed.any():
                 site_noise = block.residuals.site_noise[units.data.site]
                 log_variance = np.log(2 * np.pi * observation.unit**2 / block.precision)
                 total -= (log_variance @ observed.T + np.log(site_noise) * observed.sum(axis=1)) / 2
-                total -= block.precision @ np.square(values).T / site_noise / 2
+                total -= block.precision @ weighted_squares(weights, linear).T / site_noise / 2
         return total

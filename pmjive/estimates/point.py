@@ -13,14 +13,14 @@ from pmjive.data.statistics.streamed import AnyStatistics
 from pmjive.estimates.state import State
 from pmjive.model.score_priors import ScorePrior
 from pmjive.posterior.parameters import SiteEffects
-from pmjive.solvers import at_sites, search, with_predictors
+from pmjive.solvers import at_sites, on_design, search
 from pmjive.solvers.run import Report
 
 
 class Maximum(NamedTuple):
     solution: search.Solution
     statistics: AnyStatistics  # of the data less any `terms`
-    #: With sites or predictors: the design's coefficients; and the fit with the sites' priors.
+    #: With sites, predictors or limits: the design's coefficients; and the fit with sites' priors.
     terms: at_sites.Terms | None = None
     earlier: State | None = None
 
@@ -54,9 +54,9 @@ def maximum(
     else:
         prepared.check_sites()
         by_block = np.array([block.residuals.site_noise for block in earlier.posterior.blocks])
-    if prepared.preprocessing.predictors:
+    if prepared.preprocessing.predictors or prepared.preprocessing.censored:
         given = prepared, structure, by_block, init, options, rng, report
-        solution, terms = with_predictors.maximise(*given)
+        solution, terms = on_design.maximise(*given)
         return Maximum(solution, prepared.statistics, terms, earlier)
     if earlier is None:
         solution = search.maximise(prepared.statistics, structure, init, options, rng, report)

@@ -6,10 +6,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
+from pmjive.components import truncation
 from pmjive.data.preprocessing.row_data import RowReader
+from pmjive.data.preprocessing.tobit import count_censored
 from pmjive.data.subjects.cohort import Chunk, Cohort
+from pmjive.data.subjects.limits import Limits
 from pmjive.engine import batches, sites
 from pmjive.engine.data import Data, of_cohort
 from pmjive.engine.units import Conditional, Units
@@ -33,7 +36,7 @@ def scores(
     rank = state.structure.rank
     predictor = Predictor.of(state, cohort)
     if data is None:
-        by_cell = bool(state.preprocessing.codings)
+        by_cell = bool(state.preprocessing.codings or cohort.limits)
         table = cohort.map(partial(predictor.scores, density), 2 * rank + 1, threads=by_cell)
     else:
         table = np.empty((cohort.shape[0], 2 * rank + 1))
@@ -50,17 +53,25 @@ def cells(state: State, cohort: Cohort, k: int) -> tuple[Any, Any]:
     return table[:, :width], table[:, width:]
 
 
-def filled(state: State, cohort: Cohort) -> Array:
-    """All features in the user's units, with each missing cell at its expected value."""
-    cohort.require_memory(3, "impute")
-    return np.asarray(cohort.map(Predictor.of(state, cohort).filled, cohort.shape[1]))
+def filled(state: State, cohort: Cohort) -> Moments:
+    """Each cell's own mean and standard deviation, in the user's units: 0 if it was measured."""
+    cohort.require_memory(5, "impute")
+    table = np.asarray(cohort.map(Predictor.of(state, cohort).filled, 2 * cohort.shape[1]))
+    return table[:, : cohort.shape[1]], table[:, cohort.shape[1] :]
 
 
-def log_density(state: State, cohort: Cohort, k: int, values: Array) -> Array:
-    """Of `values`, a block in the user's units, under the prediction of `cells`."""
+def log_density(state: State, cohort: Cohort, k: int, values: Array, limits: Limits) -> Array:
+    """Of `values`, a block in the user's units, under the prediction of `cells`.
+
+    A value at or beyond one of the block's `limits` has the log probability of that tail.
+    """
     if k not in state.preprocessing.codings:
         mean, sd = map(np.asarray, cells(state, cohort, k))
-        return np.asarray(stats.norm.logpdf(values, mean, np.where(sd > 0, sd, np.nan)))
+        values = limits.clip(values)
+        z = (values - mean) / np.where(sd > 0, sd, np.nan)
+        sides = limits.sides(values)
+        measured = stats.norm.logpdf(values, mean, np.where(sd > 0, sd, np.nan))
+        return np.where(sides, special.log_ndtr(-sides * z), measured)
     task = partial(_of_own_rows, Predictor.of(state, cohort), k, values)
     return np.asarray(cohort.map(task, values.shape[1]))
 
@@ -88,6 +99,10 @@ class Part(NamedTuple):
     shift_covariance: Array | None = None
 
 
+#: The means and variances of the cells of the block at a position, on the preprocessed scale.
+CellMoments = Callable[[int, Part, Conditional], Moments]
+
+
 @dataclass(frozen=True, eq=False)
 class Predictor:
     """Works on a chunk of subjects, and holds no more than that needs."""
@@ -102,7 +117,7 @@ class Predictor:
         reader = RowReader.of(state.preprocessing, state.unit, cohort)
         observations = state.observations
         new = new_sites(state, cohort)
-        if state.preprocessing.closed_form and not new.any():
+        if _is_one_part(state, cohort) and not new.any():
             return cls([Part(state.posterior)], reader, observations)
         posteriors = [draw.posterior for draw in state.each_draw()]
         if not new.any():
@@ -149,16 +164,29 @@ class Predictor:
 
     def cells(self, k: int, chunk: Chunk) -> Array:
         """The means, and beside them the standard deviations."""
-        mean, sd = self._cells([k], chunk)
+        mean, sd = self._cells([k], chunk, _measurement)
         part = self.reader.steps.all_slices[k]
         return np.hstack([mean[:, part], sd[:, part]])
 
+    def from_other_cells(self, k: int, chunk: Chunk) -> Moments:
+        """As `cells`, where no cell's prediction uses that cell."""
+        mean, sd = self._cells([k], chunk, _from_other_cells)
+        part = self.reader.steps.all_slices[k]
+        return mean[:, part], sd[:, part]
+
     def filled(self, chunk: Chunk) -> Array:
-        values = chunk.values.copy()
-        missing = np.isnan(values)
-        slices = self.reader.steps.all_slices
-        blocks = [k for k, part in enumerate(slices) if missing[:, part].any()]
-        return np.where(missing, self._cells(blocks, chunk)[0], values) if blocks else values
+        """The means, and beside them the standard deviations."""
+        steps = self.reader.steps
+        missing = np.isnan(chunk.values)
+        censored = chunk.sides() != 0
+        mean = chunk.values.copy()
+        sd = np.where(censored, np.nan, 0.0)  # which stays for a feature that was set aside
+        for cells, of_block in ((missing, _measurement), (censored & steps.kept, _beyond_limits)):
+            blocks = [k for k, part in enumerate(steps.all_slices) if cells[:, part].any()]
+            if blocks:
+                moments = self._cells(blocks, chunk._replace(values=chunk.values.copy()), of_block)
+                mean[cells], sd[cells] = (x[cells] for x in moments)
+        return np.hstack([mean if chunk.limits is None else _kept_beyond(mean, chunk), sd])
 
     def log_density(self, k: int, given: Array, chunk: Chunk) -> Array:
         """Of `given` values of a block that is not Gaussian, for the chunk's rows."""
@@ -212,17 +240,18 @@ class Predictor:
         n_draws = sum(part.posterior.n_draws or 1 for part in self.parts)
         return np.column_stack([mean, sd, total - np.log(n_draws)])
 
-    def _cells(self, blocks: Sequence[int], chunk: Chunk) -> Moments:
+    def _cells(self, blocks: Sequence[int], chunk: Chunk, of_block: CellMoments) -> Moments:
         """(row, all features) in the user's units; NaN outside these `blocks`."""
         steps = self.reader.steps
         constant, known = self.reader.constants(chunk)
+        known[chunk.sides()[:, constant] != 0] = np.nan
         widths = [steps.n_features[k] for k in blocks]
 
         def of_units(units: Units) -> Array:
             def moments() -> Iterator[Moments]:
                 for part, conditional in self.conditionals(units, sum(widths)):
                     means, variances = zip(
-                        *(_measurement(k, part, conditional) for k in blocks), strict=True
+                        *(of_block(k, part, conditional) for k in blocks), strict=True
                     )
                     yield np.concatenate(means, axis=-1), np.concatenate(variances, axis=-1)
 
@@ -238,6 +267,14 @@ class Predictor:
         mean[:, constant] = np.where(np.isnan(known), mean[:, constant], known)
         sd[:, constant] *= np.isnan(known)
         return mean, sd
+
+
+def _is_one_part(state: State, cohort: Cohort) -> bool:
+    """Each of a mixture's draws would have pseudo-observations of its own."""
+    steps = state.preprocessing
+    if not state.posterior.n_draws:
+        return True
+    return steps.closed_form and not count_censored(cohort)[steps.kept].any()
 
 
 def _of_own_rows(predictor: Predictor, k: int, values: Array, chunk: Chunk) -> Array:
@@ -316,6 +353,28 @@ def with_noise(k: int, conditional: Conditional, eta: Array, variance: Array) ->
     noise = block.widening.noise * block.noise_variance[..., None, :] * site_noise
     unit = units.observations[k].unit
     return eta * unit, (block.widening.linear_predictor * variance + noise) * unit**2
+
+
+def _from_other_cells(k: int, part: Part, conditional: Conditional) -> Moments:
+    return with_noise(k, conditional, *linear_predictor(k, part, conditional, left_out=True))
+
+
+def _beyond_limits(k: int, part: Part, conditional: Conditional) -> Moments:
+    """Each cell's prediction from all others, cut off at its limit if it is censored."""
+    mean, variance = _from_other_cells(k, part, conditional)
+    if k in conditional.units.censored:
+        cells = conditional.units.censored[k]
+        where = cells.row, cells.feature
+        limit = cells.limit * conditional.units.observations[k].unit[cells.feature]
+        mean[where], variance[where] = truncation.moments(
+            mean[where], variance[where], limit, cells.side
+        )
+    return mean, variance
+
+
+def _kept_beyond(mean: Array, chunk: Chunk) -> Array:
+    """Of a feature that never changes in a person, one visit alone was cut off at its limit."""
+    return np.where(chunk.sides() * (mean - chunk.values) < 0, chunk.values, mean)
 
 
 def _measurement(k: int, part: Part, conditional: Conditional) -> Moments:

@@ -177,7 +177,7 @@ class State:
     def has_densities(self) -> bool:
         """Whether each subject's cells have a known density, with the scores integrated out."""
         known = not self.custom and not self.reweighted and self.stored_draws is None
-        return known and self.preprocessing.closed_form
+        return known and self.preprocessing.integrable
 
     def at_draw(self, index: int) -> "State":
         """One of a posterior's draws, counted over all chains, as a point estimate."""

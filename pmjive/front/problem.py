@@ -118,7 +118,7 @@ class Problem:
         if not self.prepared.extensions:
             return FLAT
         scores = ScorePrior.standard(self.structure().rank)
-        if self.prepared.extensions == ["predictors"]:
+        if set(self.prepared.extensions) <= {"predictors", "limits"}:
             return LearntPriors(loadings="flat", noise="flat", scores=scores)
         learnt = self.pilot().priors
         assert isinstance(learnt, LearntPriors)
@@ -172,7 +172,8 @@ class Problem:
         def outline(steps: Preprocessing) -> tuple[Any, ...]:
             families = {k: (x.family.name, x.levels) for k, x in steps.codings.items()}
             features = [labels.tolist() for labels in steps.features]
-            return steps.names, features, families, steps.design.names(*Role), steps.design.levels
+            design = steps.design.names(*Role), steps.design.levels
+            return steps.names, features, families, design, bool(steps.censored)
 
         old = fit._state
         new = self.prepared

@@ -9,6 +9,7 @@ import pymc as pm
 
 from pmjive.components.structure import Structure, block_position
 from pmjive.data.prepare import model_blocks, prepare
+from pmjive.data.preprocessing.limits import GivenLimits
 from pmjive.front import sampling
 from pmjive.front.fitting import FitRequest
 from pmjive.front.problem import Problem, warn_of
@@ -88,6 +89,10 @@ class ProJIVE(Displayed):
         What to predict: a number; classes, as text, booleans, a categorical or numbers with two
         values; an ordered categorical; or a `Survival` time. It may be missing for some subjects,
         and with `person` it may be indexed by person.
+    lower_limits, upper_limits : dict, optional
+        For Gaussian blocks, limits of detection or ceilings, in the block's units: a number, a
+        Series by feature or a DataFrame by cell, with NaN for none. A value at or beyond its limit
+        says only that, as in `pm.Censored`. For text such as "<0.5", see `parse_limits`.
 
     Examples
     --------
@@ -119,6 +124,8 @@ class ProJIVE(Displayed):
         time: Any = None,
         site: Any = None,
         outcome: Any = None,
+        lower_limits: Mapping[Any, Any] | None = None,
+        upper_limits: Mapping[Any, Any] | None = None,
     ) -> None:
         design = {"person": person, "time": time, "site": site}
         extensions = *design.values(), predictors, outcome
@@ -138,6 +145,7 @@ class ProJIVE(Displayed):
                 design=design,
                 outcome=outcome,
                 predictors=predictors,
+                given_limits=GivenLimits(lower_limits, upper_limits),
             )
         prepared = replace(prepared, cohort=replace(prepared.cohort, cautions=tuple(cautions)))
         prepared.check_fits(given or Structure.from_ranks(prepared.names, {}))
@@ -171,7 +179,7 @@ class ProJIVE(Displayed):
             `pm.find_MAP` on the marginal model and "em" is the EM: both reach the same maximum of
             the likelihood, at ranks that are first learnt if need be. The default is "map" for
             given ranks and Gaussian noise that is not pooled, without `person`, `site`,
-            `predictors` or `outcome`; and otherwise "variational".
+            `predictors`, `outcome` or censored values; and otherwise "variational".
         init : {"ajive", "cholesky", "random"} or Fit, optional
             One of the paper's starts, or an earlier fit with the same features and ranks. By
             default the EM screens starts of several kinds and `method` finishes the best. A
@@ -239,8 +247,8 @@ class ProJIVE(Displayed):
     ) -> Posterior:
         """Sample the posterior by NUTS on the marginal model, then draw the scores.
 
-        With a family that is not Gaussian, or with `person`, `site`, `predictors` or `outcome`, it
-        samples the latent model, scores and all, which is slower.
+        With a family that is not Gaussian, censored values, `person`, `site`, `predictors` or
+        `outcome`, it samples the latent model, scores and all, which is slower.
 
         The draws are aligned group by group: by rotation where the prior is
         rotation-invariant, and otherwise by sign and permutation.
@@ -254,8 +262,8 @@ class ProJIVE(Displayed):
             It takes no `target_accept`, `nuts_sampler` or `backend`.
         priors : Priors, optional
             By default weakly informative and scaled to the data; pooled noise has a learnt prior.
-            A model with `person`, `site`, `predictors` or `outcome` has by default the priors that
-            `fit` learns.
+            A model with censored values, `person`, `site`, `predictors` or `outcome` has by
+            default the priors that `fit` learns.
         init : Fit, optional
             Where to start; by default near the model's own fit.
         target_accept : float, optional
@@ -346,9 +354,9 @@ class ProJIVE(Displayed):
             the generative form, with the scores as variables; it has no maximum under flat priors,
             so sample it and do not optimise it.
         priors : Priors, optional
-            Flat by default. With `person`, `site`, `predictors` or `outcome`, the generative form
-            has by default the priors that `fit` learns. The sites' noise scales and the outcome's
-            priors are those of `fit` in either form.
+            Flat by default. With censored values, `person`, `site`, `predictors` or `outcome`, the
+            generative form has by default the priors that `fit` learns. The sites' noise scales and
+            the outcome's priors are those of `fit` in either form.
         """
         problem = self._problem
         if not check_flag("latent", latent):

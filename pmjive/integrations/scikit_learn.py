@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from pmjive.data.preprocessing import limits, tobit
 from pmjive.data.reading.containers import from_other_frames
 from pmjive.data.reading.survival import Survival
 from pmjive.data.reading.tables import dense
@@ -40,6 +41,8 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
         The columns of `X` that are each, given as a block's are.
     person, time, site : str or int, optional
         The column of `X` that holds each. Split by person, as `GroupKFold` does.
+    lower_limits, upper_limits : dict, optional
+        By block, a number or a Series by feature.
     outcome : bool, default False
         Take `y` for the model's outcome, which `predict` and `predict_proba` then predict. It does
         not change the scores.
@@ -70,6 +73,8 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
         person: Any = None,
         time: Any = None,
         site: Any = None,
+        lower_limits: Any = None,
+        upper_limits: Any = None,
         outcome: bool = False,
         method: str | None = None,
         sparse: bool = False,
@@ -91,13 +96,17 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
         self.person = person
         self.time = time
         self.site = site
+        self.lower_limits = lower_limits
+        self.upper_limits = upper_limits
         self.outcome = outcome
         self.method = method
         self.random_state = random_state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         added = {"max_rank": None, "family": "gaussian", "exposure": None, "sparse": False}
-        added |= dict.fromkeys((*_TABLES, *ARGUMENTS, "smooth")) | {"outcome": False}
+        added |= dict.fromkeys((*_TABLES, *ARGUMENTS, *limits.ARGUMENTS, "smooth")) | {
+            "outcome": False
+        }
         super().__setstate__(added | state)  # pickles of earlier releases lack these
 
     def fit(self, X: Any, y: Any = None) -> "ProJIVETransformer":
@@ -118,6 +127,8 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
             exposure=self.exposure,
             scale=self.scale,
             smooth=self.smooth,
+            lower_limits=self.lower_limits,
+            upper_limits=self.upper_limits,
             **design,
         )
         method = self.method or ("em" if model._problem.classic and not self.sparse else None)
@@ -173,6 +184,8 @@ class ProJIVETransformer(TransformerMixin, BaseEstimator):
         for block, part in zip(blocks.values(), steps.all_slices, strict=True):
             observed = block.shape[0] - _missing(block)
             total -= observed @ np.log(steps.scale[part])
+        if cohort.limits is not None:  # a censored cell has a probability, which no unit changes
+            total += tobit.count_censored(cohort) @ np.log(steps.scale)
         return total / int(next(iter(blocks.values())).shape[0])
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:

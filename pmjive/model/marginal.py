@@ -11,7 +11,7 @@ from pymc.distributions.shape_utils import rv_size_is_none
 from pmjive.backend.ops import KnownDensity
 from pmjive.data.reading.rows import Rows, with_scales
 from pmjive.data.statistics.streamed import AnyStatistics, Streamed
-from pmjive.model import density
+from pmjive.model import censoring, density
 from pmjive.model.likelihood import (
     GivenData,
     Layout,
@@ -41,7 +41,7 @@ def observe_marginal(declared: Declared) -> None:
     mean, loadings, noise = declared.marginal()
     values = prepared.values()
     score_mean = declared.score_mean()
-    if not prepared.preprocessing.design.is_removed:
+    if not prepared.preprocessing.is_removed:
         blocks = range(len(prepared.names))
         baselines = [declared.baseline(k, flat=is_flat(declared.noise[k])) for k in blocks]
         mean = pt.concatenate([declared.zeros(k) + baselines[k] for k in blocks], axis=1)
@@ -51,6 +51,10 @@ def observe_marginal(declared: Declared) -> None:
         if declared.study:
             by_block = np.array([terms.residuals.site_noise for terms in declared.study])
         site_noise = by_block[prepared.preprocessing.block].T
+        if prepared.preprocessing.censored:
+            by_cell = noise * site_noise[prepared.cohort.site]
+            observe_censored(mean, loadings, by_cell, values, prepared.sides())
+            return
         rows = with_scales(values, prepared.cohort.site, site_noise)
         observe_rows(mean, loadings, noise, rows, np.nan_to_num(values), dims)
     else:
@@ -105,6 +109,14 @@ def observe_rows(
         observed=values,
         dims=tuple(dims) or None,
     )
+
+
+def observe_censored(
+    mean: Tensor, loadings: Tensor, noise: Tensor, values: Array, sides: Array
+) -> None:
+    """The total density of rows with censored cells, as a potential. `noise` is by cell."""
+    log_density = KnownDensity(partial(censoring.marginal_density, values, sides))
+    pm.Potential(OBSERVATIONS, log_density(*map(pt.as_tensor, (mean, loadings, noise)))[0])
 
 
 def _observe_outcome(

@@ -31,6 +31,15 @@ def _predictors(steps: Preprocessing) -> str:
     return "this model has predictors=" if steps.predictors else ""
 
 
+def _limits(steps: Preprocessing) -> str:
+    blocks = [steps.names[k] for k in steps.censored]
+    return f"{listing(blocks)} has censored values" if blocks else ""
+
+
+def _limits_and_outcome(steps: Preprocessing) -> str:
+    return "this model has outcome= and censored values" if steps.outcome and steps.censored else ""
+
+
 PEOPLE = Obstacle("`person=`", "independent rows", _people)
 FAMILIES = Obstacle(
     "a family that is not Gaussian",
@@ -39,6 +48,10 @@ FAMILIES = Obstacle(
 )
 SITES = Obstacle("`site=`", "rows with one mean and one noise", _sites)
 PREDICTORS = Obstacle("`predictors=`", "scores whose mean is not regressed", _predictors)
+LIMITS = Obstacle("censored values", "values that were all measured", _limits)
+LIMITS_AND_OUTCOME = Obstacle(
+    "censored values with `outcome=`", "scores that are normal given the data", _limits_and_outcome
+)
 
 
 class Refusal(NamedTuple):
@@ -62,21 +75,24 @@ POINT_FIT = Refusal(
 )
 PENALISED_FIT = Refusal(
     '`fit("map")` with `priors`',
-    (PEOPLE, FAMILIES, PREDICTORS),
+    (PEOPLE, FAMILIES, PREDICTORS, LIMITS),
     "Call fit('variational'), or sample().",
 )
 MARGINAL_MODEL = Refusal(
-    "`to_pymc` and `build` with `latent=False`", (PEOPLE, FAMILIES), "Use latent=True."
+    "`to_pymc` and `build` with `latent=False`",
+    (PEOPLE, FAMILIES, LIMITS_AND_OUTCOME),
+    "Use latent=True.",
 )
 LOG_LIKELIHOOD = Refusal("`log_likelihood`", (PEOPLE, FAMILIES), "To compare fits, use elbo.")
 SUBJECT_DENSITY = Refusal(
-    '`subject_log_likelihood`, `pointwise="cell"`',
-    (PEOPLE, FAMILIES),
-    "Use log_density on hidden cells.",
+    "`subject_log_likelihood`", (PEOPLE, FAMILIES), "Use log_density on hidden cells."
+)
+CELL_DENSITY = Refusal(
+    '`pointwise="cell"`', (PEOPLE, FAMILIES, LIMITS), "Use log_density on hidden cells."
 )
 RANKS_BY_LIKELIHOOD = Refusal(
     '`select_ranks` by any method but `"edge"`, or with `total_ranks`',
-    (PEOPLE, SITES, FAMILIES, PREDICTORS),
+    (PEOPLE, SITES, FAMILIES, PREDICTORS, LIMITS),
     "Leave those arguments out.",
 )
 OWN_SCORE_PRIOR = Refusal(
@@ -91,6 +107,7 @@ REFUSALS = (
     OWN_SCORE_PRIOR,
     LOG_LIKELIHOOD,
     SUBJECT_DENSITY,
+    CELL_DENSITY,
     RANKS_BY_LIKELIHOOD,
 )
 

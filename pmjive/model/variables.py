@@ -14,7 +14,7 @@ from pmjive.components.structure import Group, Structure
 from pmjive.data.prepare import Prepared
 from pmjive.data.preprocessing.design import Role
 from pmjive.data.preprocessing.steps import Preprocessing
-from pmjive.model import constants
+from pmjive.model import censoring, constants
 from pmjive.model.direct_effects import DirectPrior
 from pmjive.model.families.base import Family
 from pmjive.model.families.gaussian import GAUSSIAN
@@ -134,6 +134,25 @@ class Declared:
         everything = self.prepared.values()
         return [everything[:, part] for part in self.prepared.preprocessing.slices]
 
+    @cached_property
+    def sides(self) -> dict[int, Array]:
+        """For the blocks with censored cells: -1 at a lower limit, 1 at an upper one, or 0."""
+        steps = self.prepared.preprocessing
+        return {k: self.prepared.sides()[:, steps.slices[k]] for k in steps.censored}
+
+    def limits(self, k: int) -> dict[str, Array]:
+        """A block's limits by cell, preprocessed, as the arguments of `pm.Censored`."""
+        if k not in self.sides:
+            return {}
+        part = self.prepared.preprocessing.slices[k]
+        limits = {}
+        for name, side, every in zip(
+            ("lower", "upper"), (-1, 1), self.prepared.limits(), strict=True
+        ):
+            if np.isfinite(every[:, part]).any():
+                limits[name] = np.where(self.sides[k] == side, self.values[k], every[:, part])
+        return limits
+
     def scores(self) -> dict[Group, Tensor]:
         """Add each group's variable, under the score prior or else under the user's own."""
         names = self.names
@@ -232,6 +251,7 @@ class Declared:
         values = self.values[k]
         parameters = self.own[k] if k in self.own else {"variance": self.noise[k]}
         dims: tuple[str, ...] = (self.subject_dim(), self.names.feature(k))
+        limits = self.limits(k)
         sites: Any = 1.0
         if self.study and k in self.noise:
             sites = self.study[k].residuals.site_noise[
@@ -243,11 +263,14 @@ class Declared:
             model.add_coord(dims[0], np.arange(len(present[0])))
             eta = eta[present]
             values = values[present]
+            limits = {name: x[present] for name, x in limits.items()}
             parameters = {name: x[present[1]] if x.ndim else x for name, x in parameters.items()}
             sites = sites[present[0], 0] if np.ndim(sites) else sites
         if np.ndim(sites):
             parameters = {"variance": parameters["variance"] * sites}
         cells = family.distribution(eta, **parameters)
+        if limits:
+            cells = pm.Censored.dist(cells, limits.get("lower"), limits.get("upper"))
         observed = model.register_rv(cells, self.names.observed(k), observed=values, dims=dims)
         self.likelihoods.append(observed)
 
@@ -271,6 +294,10 @@ class Declared:
             if k in self.own:
                 density = pm.logp(family.distribution(etas[k], **self.own[k]), filled).sum()
                 left = pt.grad(density, etas[k]) * self.outcome.noise[steps.slices[k]]
+            if k in self.sides:
+                noise = self.outcome.noise[steps.slices[k]]
+                beyond = censoring.residual_graph(etas[k], noise, filled, self.sides[k])
+                left = pt.where(self.sides[k] != 0, beyond, left)
             residuals.append(left * (~np.isnan(values) & (not lasting)) + self.personal.get(k, 0.0))
         coefficients = self.outcome.declare(self.names, self.structure, self.terms.shape[1])
         observed = self.outcome.observe(

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pmjive.components.structure import Structure, noise_models, per_block
 from pmjive.data.prepare import Prepared, model_blocks, prepare, prepare_like
+from pmjive.data.preprocessing.limits import GivenLimits
 from pmjive.data.statistics.streamed import Streamed
 from pmjive.data.subjects import overlap
 from pmjive.front.problem import Problem
@@ -54,6 +55,8 @@ def select_ranks(
     person: Any = None,
     time: Any = None,
     site: Any = None,
+    lower_limits: Any = None,
+    upper_limits: Any = None,
     permutations: int = 999,
     random_seed: Seed = None,
     n_jobs: int | None = None,
@@ -64,10 +67,12 @@ def select_ranks(
     Parameters
     ----------
     blocks, noise, scale, covariates, smooth, predictors, family, exposure, person, time, site
-        As for `ProJIVE`; give the model the same. With another family, people, sites or
-        predictors, the noise is by default pooled, and the search is the variational one, which
+        As for `ProJIVE`; give the model the same. With another family, people, sites, predictors
+        or limits, the noise is by default pooled, and the search is the variational one, which
         also keeps the components that stand above the edge of noise. The scree and the two tests
         are then of the residuals of a fit without components, less a part of each person's mean.
+    lower_limits, upper_limits
+        As for `ProJIVE` too.
     method : {"edge", "bic", "aic", "cv", "permutation", "ajive"}
         The first four search over all ranks. "edge" keeps a component if it raises the likelihood
         by more than it could from pure noise; "cv" is five-fold cross-validation. The last two take
@@ -110,7 +115,9 @@ def select_ranks(
     named = model_blocks(blocks)
     families = standard.read(family, list(named))
     design = {"person": person, "time": time, "site": site}
-    by_likelihood = not families and all(given is None for given in (*design.values(), predictors))
+    limits_given = GivenLimits(lower_limits, upper_limits)
+    extensions = *design.values(), predictors, *limits_given
+    by_likelihood = not families and all(given is None for given in extensions)
     if by_likelihood and "pooled" in noise_models(noise, list(named)):
         raise ValueError(
             "select_ranks compares likelihoods, which have no pooled noise. Use noise='diagonal', "
@@ -127,6 +134,7 @@ def select_ranks(
         families=families,
         exposure=exposure,
         design=design,
+        given_limits=limits_given,
     )
     if method != "edge" or total_ranks is not None:
         what = "total_ranks" if method == "edge" else f"method={method!r}"

@@ -1,4 +1,4 @@
-"""Ranks where the likelihood cannot be searched: with families, people, sites or predictors."""
+"""Ranks where the likelihood cannot be searched: families, people, sites, predictors, limits."""
 
 from collections import Counter
 

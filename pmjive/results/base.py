@@ -14,6 +14,7 @@ import xarray as xr
 from pmjive.checks import predictive
 from pmjive.components.structure import Structure, block_position
 from pmjive.data.new_subjects import by_position, new_cohort, warn_of_codes
+from pmjive.data.preprocessing.limits import GivenLimits
 from pmjive.data.reading.levels import as_given
 from pmjive.data.reading.tables import named_blocks
 from pmjive.data.subjects.cohort import Cohort
@@ -246,6 +247,8 @@ class Result(Displayed):
         person: Any = None,
         time: Any = None,
         site: Any = None,
+        lower_limits: Mapping[Any, Any] | None = None,
+        upper_limits: Mapping[Any, Any] | None = None,
     ) -> xr.Dataset:
         """Score new subjects from any subset of the blocks.
 
@@ -261,6 +264,9 @@ class Result(Displayed):
             These rows', if the model had them. A person's rows inform each other, and so do that
             person's other visits in the fit. The effects of a new site are learnt from its rows
             here, so give those together.
+        lower_limits, upper_limits : dict, optional
+            These subjects', as for `ProJIVE`. A block that is left out has the model's, and NaN
+            gives it none.
 
         Returns
         -------
@@ -270,7 +276,10 @@ class Result(Displayed):
         """
         state = self._state
         visits = {"person": person, "time": time, "site": site}
-        cohort = self._new(blocks, covariates, "transform", None, exposure, visits, predictors)
+        limits = GivenLimits(lower_limits, upper_limits)
+        cohort = self._new(
+            blocks, covariates, "transform", None, exposure, visits, predictors, limits
+        )
         moments = prediction.scores(state, with_history(cohort, state.cohort))[:2]
         mean, sd = (x[: len(cohort.subjects)] for x in moments)
         return xr.Dataset(
@@ -291,12 +300,14 @@ class Result(Displayed):
         person: Any = None,
         time: Any = None,
         site: Any = None,
+        lower_limits: Mapping[Any, Any] | None = None,
+        upper_limits: Mapping[Any, Any] | None = None,
     ) -> xr.Dataset:
         """Predict one block from the others, in the user's units.
 
         Parameters
         ----------
-        blocks, covariates, predictors, exposure, person, time, site
+        blocks, covariates, predictors, exposure, person, time, site, lower_limits, upper_limits
             As for `transform`. If `blocks` holds the target, that entry is not read. Counts are
             predicted at the target's exposure if one is given, and else at the typical one.
         target : str or int
@@ -310,7 +321,8 @@ class Result(Displayed):
         """
         k = block_position(target, self.blocks, "target")
         visits = {"person": person, "time": time, "site": site}
-        cohort = self._new(blocks, covariates, "predict", k, exposure, visits, predictors)
+        limits = GivenLimits(lower_limits, upper_limits)
+        cohort = self._new(blocks, covariates, "predict", k, exposure, visits, predictors, limits)
         return tables.cells(self._state, cohort, k, with_history(cohort, self._state.cohort))
 
     def predict_outcome(
@@ -324,6 +336,8 @@ class Result(Displayed):
         person: Any = None,
         time: Any = None,
         site: Any = None,
+        lower_limits: Mapping[Any, Any] | None = None,
+        upper_limits: Mapping[Any, Any] | None = None,
     ) -> xr.Dataset:
         """Predict the outcome from any subset of the blocks.
 
@@ -331,7 +345,7 @@ class Result(Displayed):
 
         Parameters
         ----------
-        blocks, covariates, predictors, exposure, person, time, site
+        blocks, covariates, predictors, exposure, person, time, site, lower_limits, upper_limits
             As for `transform`.
         times : list, optional
             For a survival outcome, the times at which to give the chance of no event so far. They
@@ -346,10 +360,11 @@ class Result(Displayed):
         """
         state = self._state
         visits = {"person": person, "time": time, "site": site}
+        limits = GivenLimits(lower_limits, upper_limits)
         state.need_outcome("predict_outcome")
         labels, numbers = outcomes.checked_times(state, times)
         cohort = self._new(
-            blocks, covariates, "predict_outcome", None, exposure, visits, predictors
+            blocks, covariates, "predict_outcome", None, exposure, visits, predictors, limits
         )
         arrays = outcome.predicted(state, with_history(cohort, state.cohort), numbers)
         return outcomes.dataset(state, arrays, cohort.subjects, labels)
@@ -391,7 +406,13 @@ class Result(Displayed):
         k = block_position(block, self.blocks, "block")
         return tables.cells(self._state, self._own("reconstruct", [k]), k)
 
-    def log_density(self, values: Mapping[Any, Any]) -> dict[BlockName, pd.DataFrame]:
+    def log_density(
+        self,
+        values: Mapping[Any, Any],
+        *,
+        lower_limits: Mapping[Any, Any] | None = None,
+        upper_limits: Mapping[Any, Any] | None = None,
+    ) -> dict[BlockName, pd.DataFrame]:
         """The log density, or probability, of values under the prediction of `reconstruct`.
 
         Parameters
@@ -399,6 +420,9 @@ class Result(Displayed):
         values : dict
             By block, values for fitted subjects in the user's units, such as cells that were
             hidden from the fit. A Gaussian block's prediction is taken as normal.
+        lower_limits, upper_limits : dict, optional
+            Those of the `values`; by default the model's. A value at or beyond its limit gets the
+            log probability of being so.
 
         Returns
         -------
@@ -408,7 +432,9 @@ class Result(Displayed):
         given = {
             block_position(x, self.blocks, "values"): v for x, v in named_blocks(values).items()
         }
-        return tables.log_densities(self._state, self._own("log_density", list(given)), given)
+        cohort = self._own("log_density", list(given))
+        limits = GivenLimits(lower_limits, upper_limits)
+        return tables.log_densities(self._state, cohort, given, limits)
 
     def subject_log_likelihood(
         self,
@@ -417,6 +443,8 @@ class Result(Displayed):
         covariates: pd.DataFrame | None = None,
         predictors: pd.DataFrame | None = None,
         site: Any = None,
+        lower_limits: Mapping[Any, Any] | None = None,
+        upper_limits: Mapping[Any, Any] | None = None,
     ) -> xr.DataArray:
         """Each subject's log density of its observed cells, on the preprocessed scale.
 
@@ -425,11 +453,12 @@ class Result(Displayed):
         """
         state = self._state
         what = "subject_log_likelihood"
-        if blocks is None or state.reweighted or not state.preprocessing.closed_form:
+        if blocks is None or state.reweighted or not state.preprocessing.integrable:
             self._need_densities(what)
         if blocks is not None:
+            limits = GivenLimits(lower_limits, upper_limits)
             cohort = self._new(
-                blocks, covariates, what, visits={"site": site}, predictors=predictors
+                blocks, covariates, what, None, None, {"site": site}, predictors, limits
             )
             if cohort.n_sites > len(state.site_sizes):
                 new = cohort.need_visits().sites[len(state.site_sizes) :]
@@ -443,28 +472,41 @@ class Result(Displayed):
             "covariates": covariates,
             "predictors": predictors,
             "sites": site,
+            "lower_limits": lower_limits,
+            "upper_limits": upper_limits,
         }.items():
             if given is not None:
                 warn(f"{name} go with blocks; the fitted subjects keep their own.", DataWarning)
         subjects = state.need_subjects(what)
         labels = subjects.labels
         values = subjects.log_likelihood
-        if state.site_sizes and np.isnan(np.asarray(values)).all():  # as in files before format 4
+        # Files before format 4 have none with sites, and no posterior has them with limits.
+        may_lack = state.site_sizes or state.preprocessing.censored
+        if may_lack and np.isnan(np.asarray(values)).all():
             values = prediction.scores(state, state.need_cohort(what), density=True)[2]
         if values.ndim > 1:
             draws = values.reshape(-1, len(labels))
             values = np.logaddexp.reduce(draws) - np.log(len(draws))
         return labelled(values, "log_likelihood", subject=labels)
 
-    def impute(self) -> dict[BlockName, pd.DataFrame]:
-        """Each block for every subject, with missing cells at their conditional mean.
+    def impute(self, *, statistic: str = "mean") -> dict[BlockName, pd.DataFrame]:
+        """Each block for every subject, with missing and censored cells at their conditional mean.
 
-        In the user's units. Observed cells are unchanged; a feature never observed stays NaN.
+        In the user's units. Measured cells are unchanged; a feature never observed stays NaN. A
+        censored cell's mean lies beyond its limit, unless its feature was set aside.
+
+        Parameters
+        ----------
+        statistic : {"mean", "sd"}
+            "sd" gives each cell's standard deviation instead, which is 0 where it was measured.
         """
+        check_choice("statistic", statistic, ("mean", "sd"))
         cohort = self._own("impute", list(range(len(self.blocks))))
-        values = prediction.filled(self._state, cohort)
+        values, sd = prediction.filled(self._state, cohort)
         for k, coding in self._state.preprocessing.codings.items():
             values[:, cohort.slices[k]] = as_given(values[:, cohort.slices[k]], coding)
+        if statistic == "sd":
+            values = sd
         return by_block(
             self._state.structure, lambda k: tables.frame(values[:, cohort.slices[k]], cohort, k)
         )
@@ -480,6 +522,8 @@ class Result(Displayed):
         person: Any = None,
         time: Any = None,
         site: Any = None,
+        lower_limits: Mapping[Any, Any] | None = None,
+        upper_limits: Mapping[Any, Any] | None = None,
         random_seed: Seed = None,
     ) -> dict[BlockName, xr.DataArray]:
         """A z-score for each cell: how unusual it is. A research tool, and no diagnosis.
@@ -489,15 +533,15 @@ class Result(Displayed):
 
         Parameters
         ----------
-        blocks, covariates, predictors, exposure, person, time, site
+        blocks, covariates, predictors, exposure, person, time, site, lower_limits, upper_limits
             As for `transform`. By default the fitted subjects.
         given : {"covariates", "features"}
             "covariates" is the normative score: unusual for these covariates and predictors, at
             this time and site. "features" is unusual given the subject's other cells too, in all
             blocks and at earlier visits.
         random_seed : int or Generator, optional
-            For the randomised quantile residuals of counts and levels. Without one they are still
-            the same each time.
+            For the randomised quantile residuals of counts, levels and censored cells. Without one
+            they are still the same each time.
 
         Returns
         -------
@@ -506,7 +550,10 @@ class Result(Displayed):
         """
         check_choice("given", given, ("covariates", "features"))
         visits = {"person": person, "time": time, "site": site}
-        new = self._new_if_any(blocks, covariates, "deviations", exposure, visits, predictors)
+        limits = GivenLimits(lower_limits, upper_limits)
+        new = self._new_if_any(
+            blocks, covariates, "deviations", exposure, visits, predictors, limits
+        )
         folds = partial(self._folds, "deviations")
         rng = generator(random_seed)
         return screening.deviations(self._state, new, folds, given == "features", rng)
@@ -521,6 +568,8 @@ class Result(Displayed):
         person: Any = None,
         time: Any = None,
         site: Any = None,
+        lower_limits: Mapping[Any, Any] | None = None,
+        upper_limits: Mapping[Any, Any] | None = None,
     ) -> xr.Dataset:
         """How unusual each subject's blocks are as a whole, and how much they disagree.
 
@@ -537,7 +586,8 @@ class Result(Displayed):
             is given the other blocks. They are NaN for a subject who lacks the blocks.
         """
         visits = {"person": person, "time": time, "site": site}
-        new = self._new_if_any(blocks, covariates, "outliers", exposure, visits, predictors)
+        limits = GivenLimits(lower_limits, upper_limits)
+        new = self._new_if_any(blocks, covariates, "outliers", exposure, visits, predictors, limits)
         return screening.unusual(self._state, new, self._folds("outliers"))
 
     def harmonize(
@@ -550,14 +600,16 @@ class Result(Displayed):
         person: Any = None,
         time: Any = None,
         site: Any = None,
+        lower_limits: Mapping[Any, Any] | None = None,
+        upper_limits: Mapping[Any, Any] | None = None,
         random_seed: Seed = None,
     ) -> dict[BlockName, Any]:
         """The data as if measured at the fit's average site, in the user's units.
 
         The sites' shifts and scales go, and the effects of covariates, predictors and time stay.
         Missing cells stay missing. Counts and levels are moved by their randomised quantiles, and
-        so stay counts and levels. The arguments are as for `deviations`; give a new site's rows
-        together.
+        so stay counts and levels. A censored cell is drawn beyond its limit, and then moved. The
+        arguments are as for `deviations`; give a new site's rows together.
 
         Returns
         -------
@@ -567,7 +619,10 @@ class Result(Displayed):
         """
         self._need_argument("harmonize", "site")
         visits = {"person": person, "time": time, "site": site}
-        new = self._new_if_any(blocks, covariates, "harmonize", exposure, visits, predictors)
+        limits = GivenLimits(lower_limits, upper_limits)
+        new = self._new_if_any(
+            blocks, covariates, "harmonize", exposure, visits, predictors, limits
+        )
         containers = {} if new is None else by_position(blocks, self.blocks)
         return screening.harmonised(self._state, new, containers, generator(random_seed))
 
@@ -584,9 +639,10 @@ class Result(Displayed):
         """Compare the data with replicates from the model that have the same missing pattern.
 
         A posterior replicates from its draws. A maximum-likelihood fit replicates from its
-        estimates and refits each time (a parametric bootstrap); a penalised fit, or one with sites
-        or predictors, is not refitted. A variational fit replicates from its posterior, and judges
-        any family by its randomised quantile residuals.
+        estimates and refits each time (a parametric bootstrap); a penalised fit, or one with sites,
+        predictors or censored values, is not refitted. A variational fit replicates from its
+        posterior, and judges any family by its randomised quantile residuals. A censored cell's
+        residual is drawn beyond its limit, and the replicates are censored at the same limits.
 
         Parameters
         ----------
@@ -606,7 +662,7 @@ class Result(Displayed):
         self._need_gaussian("predictive_check")
         return predictive.predictive_check(
             self._state,
-            refit=self._is_maximum and self._state.preprocessing.design.is_removed,
+            refit=self._is_maximum and self._state.preprocessing.is_removed,
             n_replicates=check_integer("replicates", replicates, 40),
             statistics={} if statistics is None else statistics,
             keep=check_flag("keep_replicates", keep_replicates),
@@ -667,15 +723,18 @@ class Result(Displayed):
         exposure: Any,
         visits: Mapping[str, Any],
         predictors: Any,
+        limits: GivenLimits,
     ) -> Cohort | None:
         """None for the fitted subjects, whose design is known."""
         if blocks is not None:
-            return self._new(blocks, covariates, what, None, exposure, visits, predictors)
+            return self._new(blocks, covariates, what, None, exposure, visits, predictors, limits)
         design = {
             "covariates": covariates,
             "predictors": predictors,
             "exposure": exposure,
             **visits,
+            "lower_limits": limits.lower,
+            "upper_limits": limits.upper,
         }
         for name in (name for name, given in design.items() if given is not None):
             raise ValueError(
@@ -711,9 +770,10 @@ class Result(Displayed):
         exposure: Any = None,
         visits: Mapping[str, Any] | None = None,
         predictors: Any = None,
+        limits: GivenLimits | None = None,
     ) -> Cohort:
         steps = self._state.preprocessing
-        cohort = new_cohort(blocks, covariates, steps, target, exposure, visits, predictors)
+        cohort = new_cohort(blocks, covariates, steps, target, exposure, visits, predictors, limits)
         used = [k for k, matrix in enumerate(cohort.matrices) if matrix is not None or k == target]
         self._need_gaussian(what, used)
         state = self._state

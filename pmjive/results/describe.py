@@ -7,6 +7,7 @@ from pmjive.components.structure import Structure
 from pmjive.data.prepare import Prepared
 from pmjive.data.preprocessing import unseen
 from pmjive.data.preprocessing.steps import Preprocessing
+from pmjive.data.preprocessing.tobit import count_censored
 from pmjive.data.subjects.cohort import Cohort
 from pmjive.estimates.state import State
 from pmjive.model import constants
@@ -53,6 +54,8 @@ def data(state: State) -> str:
     exposed = [steps.names[k] for k, coding in steps.codings.items() if coding.exposure]
     if exposed:
         facts.append(f"exposure for {listing(exposed)}")
+    if steps.censored:
+        facts.append(f"censored values in {listing(steps.names[k] for k in steps.censored)}")
     return "; ".join(facts)
 
 
@@ -239,10 +242,11 @@ def block_table(state: State) -> list[list[str]]:
 
 
 def gaps(state: State) -> list[str]:
-    """Who lacks what, and which features were set aside."""
+    """Who lacks what, what is censored, and which features were set aside."""
     notes = []
     steps = state.preprocessing
     noun = steps.design.row_noun
+    n_censored = None if state.cohort is None or state.cohort.lazy else count_censored(state.cohort)
     for k, name in enumerate(steps.names):
         remarks = []
         if state.subjects is not None:
@@ -253,6 +257,12 @@ def gaps(state: State) -> list[str]:
             partial = int(((share > 0) & (share < 1)).sum())
             if partial:
                 remarks.append(f"incomplete for {count(partial, noun)}")
+        if k in steps.censored and n_censored is not None:
+            by_feature = n_censored[steps.all_slices[k]]
+            remarks.append(
+                f"{count(int(by_feature.sum()), 'value')} censored, in "
+                f"{count(int(np.count_nonzero(by_feature)), 'feature')}"
+            )
         aside = steps.all_features[k][~steps.kept[steps.all_slices[k]]]
         if aside.size:
             remarks.append(f"{count(len(aside), 'feature')} set aside ({listing(aside, 3)})")

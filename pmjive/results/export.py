@@ -21,7 +21,8 @@ from pmjive.support.parallel import blas_threads
 def arviz_groups(state: State) -> dict[str, xr.Dataset]:
     """The groups that need no sampler. A fit appears as one chain of one draw."""
     groups = {"posterior": _variables(state)}
-    if state.subjects is not None and state.has_densities:
+    is_kept = not (state.n_chains and state.preprocessing.censored)
+    if state.subjects is not None and state.has_densities and is_kept:
         density = _by_draw(state, np.asarray(state.subjects.log_likelihood))
         groups["log_likelihood"] = labelled(
             density, OBSERVATIONS, subject=portable(state.subjects.labels)
@@ -34,9 +35,8 @@ def arviz_groups(state: State) -> dict[str, xr.Dataset]:
 def log_likelihood_by_person(state: State) -> xr.Dataset | None:
     """Of a posterior whose rows are visits, where all of a person's cells have a known density."""
     steps = state.preprocessing
-    is_known = not (
-        steps.codings or state.custom or state.reweighted or not state.posterior.n_draws
-    )
+    is_gaussian = not (steps.codings or steps.censored or state.custom)
+    is_known = is_gaussian and not state.reweighted and state.posterior.n_draws
     if not (steps.design.repeated and is_known) or state.cohort is None:
         return None
     visits = state.cohort.need_visits()
@@ -125,7 +125,7 @@ def _variables(state: State) -> xr.Dataset:
         if not np.isnan(shares[..., k, :]).any():
             label = name.replace("loadings", "variance_explained", 1)
             variables[label] = shares[..., k, group.columns], names.component(group)
-    if (state.site_sizes or steps.predictors) and not state.n_chains:
+    if (state.site_sizes or steps.predictors or steps.censored) and not state.n_chains:
         # A posterior has these among its other variables.
         coords |= {"term": steps.terms, PREDICTOR_TERM: steps.design.names(Role.PREDICTOR)}
         coords[STUDY_TERM] = steps.design.names(Role.TREND, Role.SITE)

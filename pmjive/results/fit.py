@@ -149,7 +149,7 @@ class Fit(Result):
         Dataset
             (subject, feature): ``data = joint + partial + individual + residual``, where `data`
             has its fitted mean removed, with any trend, site effects and direct effects.
-            `data` and `residual` are NaN where a cell is missing.
+            `data` and `residual` are NaN where a cell is missing or censored.
         """
         state = self._state
         k = block_position(block, self.blocks, "block")
@@ -161,11 +161,12 @@ class Fit(Result):
         part = state.preprocessing.slices[k]
         subjects = state.need_subjects("decompose")
         data = state.values("decompose")[:, part] - state.parameters.mean[part]
-        if not state.preprocessing.design.is_removed:
+        if not state.preprocessing.is_removed:
             cohort = state.need_cohort("decompose")
             rows = RowReader.of(state.preprocessing, state.unit, cohort).read(cohort.whole())
             fixed = state.posterior.blocks[k].fixed_part(rows.design, rows.site)
             data += state.parameters.mean[part] - fixed * state.unit[part]
+            data[np.nonzero(rows.sides.get(k, [0]))] = np.nan
         scores = np.asarray(subjects.scores)
         loadings = state.parameters.loadings[part]
         parts = {kind: np.zeros(data.shape) for kind in ("joint", "partial", "individual")}
@@ -380,7 +381,7 @@ def _steps(fit: Fit) -> str:
 def scored(state: State, availability: Array, what: str, data: Data | None = None) -> State:
     """With its subjects' scores. `data` is as for `prediction.scores`."""
     cohort = state.need_cohort(what)
-    exact = state.preprocessing.closed_form  # otherwise a row has no density of its own
+    exact = state.preprocessing.integrable  # otherwise a row has no density of its own
     mean, sd, density = prediction.scores(state, cohort, density=exact, data=data)
     subjects = Subjects(cohort.subjects, availability, mean, sd, density, cohort.labelled)
     return replace(state, subjects=subjects)

@@ -12,6 +12,7 @@ from pmjive.checks.replicate import Replicator
 from pmjive.estimates import convergence, doubts
 from pmjive.estimates.records import SamplingRecord
 from pmjive.estimates.state import State
+from pmjive.model import refusals
 from pmjive.model.names import DRAW
 from pmjive.results import describe, effects, export, outcomes
 from pmjive.results.base import Result
@@ -124,12 +125,14 @@ class Posterior(Result):
         check_choice("pointwise", pointwise, ("subject", "cell"))
         if pointwise == "cell":
             self._need_densities("pointwise='cell'")
+            refusals.CELL_DENSITY.check(state.preprocessing, "pointwise='cell'")
             if predictive_draws is not None:
                 raise ValueError("pointwise='cell' replicates every draw; omit predictive_draws.")
             return inference_data(groups | export.by_cell(state, generator(random_seed)))
         if predictive_draws is not None:
             check_integer("predictive_draws", predictive_draws, 0)
         rng = generator(random_seed)
+        has_replicates = "log_likelihood" in groups or state.has_densities
         if state.reweighted:
             warn(
                 "A Potential of yours, or your own prior, changes the distribution of the scores, "
@@ -137,7 +140,7 @@ class Posterior(Result):
                 "To compare models, work that log-likelihood out from the draws.",
                 DataWarning,
             )
-        elif predictive_draws or (predictive_draws is None and "log_likelihood" in groups):
+        elif predictive_draws or (predictive_draws is None and has_replicates):
             groups |= self._replicates(predictive_draws, rng)
         own = {"observed_data": record.observed, "log_likelihood": record.log_likelihood}
         for name, dataset in own.items():

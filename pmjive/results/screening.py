@@ -112,7 +112,7 @@ def harmonised(
             frame = frame.iloc[np.argsort(position)[np.count_nonzero(position < 0) :]]
         labels = steps.codings[k].labels if k in steps.codings else ()
         plain = frame if cohort.labelled or steps.named[k] else frame.to_numpy()
-        original = (cohort.originals or {}).get(k)
+        original = None if cohort.originals is None else cohort.originals.get(k)
         if getattr(original, "shape", None) not in (frame.shape, frame.shape[::-1]):
             original = plain
         by_block[cohort.names[k]] = like(containers.get(k, original), frame, labels, steps.named[k])

@@ -9,6 +9,7 @@ import xarray as xr
 
 from pmjive.components.structure import block_position
 from pmjive.data.new_subjects import values_for
+from pmjive.data.preprocessing import limits
 from pmjive.data.preprocessing.design import Role
 from pmjive.data.reading.tables import plain_index
 from pmjive.data.subjects.cohort import Cohort
@@ -28,7 +29,7 @@ def preprocessing(state: State, k: int) -> xr.Dataset:
     labels = steps.all_features[k]
     coefficients = steps.coefficients[:, part].copy()
     kept = steps.kept[part]
-    if not steps.design.is_removed and k not in steps.codings:
+    if not steps.is_removed and k not in steps.codings:
         # Least squares knew nothing of the rest of the design; the model has corrected it.
         coefficients[1:, kept] += _on_covariates(state, k)[1:] * steps.scale[part][kept]
     return _regression(state, coefficients, labels).assign(
@@ -70,15 +71,16 @@ def cells(state: State, cohort: Cohort, k: int, longer: Cohort | None = None) ->
 
 
 def log_densities(
-    state: State, cohort: Cohort, given: Mapping[int, Any]
+    state: State, cohort: Cohort, given: Mapping[int, Any], given_limits: limits.GivenLimits
 ) -> dict[BlockName, pd.DataFrame]:
     roster = state.roster("log_density")
+    of_values = limits.of_values(cohort, given_limits, state.preprocessing.codings, given)
     by_block = ByBlock[pd.DataFrame]()
     for k, block in given.items():
         values = values_for(roster, block, k, state.preprocessing)
-        by_block[cohort.names[k]] = frame(
-            prediction.log_density(state, cohort, k, values), cohort, k
-        )
+        of_block = of_values.of_features(cohort.slices[k])
+        densities = prediction.log_density(state, cohort, k, values, of_block)
+        by_block[cohort.names[k]] = frame(densities, cohort, k)
     return by_block
 
 

@@ -2,6 +2,7 @@
 
 A Gaussian cell's is its error over the prediction's standard deviation. Any other's is its
 randomised quantile residual (Dunn and Smyth, 1996), with the linear predictor integrated out.
+So is a censored cell's, which is drawn beyond its limit.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -10,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from pmjive.checks.residuals import predictive_residuals
+from pmjive.components import truncation
 from pmjive.data.subjects import history
 from pmjive.data.subjects.cohort import Chunk, Cohort
 from pmjive.engine.units import Units
@@ -57,6 +59,7 @@ def _of_chunk(
 ) -> Array:
     steps = state.preprocessing
     values = steps.forward(chunk.values.copy(), chunk.design)
+    sides = chunk.sides()[:, steps.kept]
     for k, part in enumerate(steps.all_slices):
         if k not in given:
             chunk.values[:, part] = np.nan
@@ -68,6 +71,8 @@ def _of_chunk(
             observed = values[units.rows, steps.slices[k]]
             observation = predictor.observations[k]
             if observation.gaussian:
+                of_block = sides[units.rows, steps.slices[k]]
+                observed = truncation.completed(observed, of_block, mean, sd, rng)
                 scores[:, steps.slices[k]] = (observed - mean) / sd
             else:
                 own = state.posterior.blocks[k].averaged().own

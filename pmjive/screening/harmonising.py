@@ -8,7 +8,8 @@ mean m of its linear predictor, a Gaussian cell x becomes
 The model has one k for a block. Scanners differ by region too, so s is what a feature's residuals
 have left of a scale at that site, shrunk towards 1 as in ComBat (Johnson, Li and Rabinovic, 2007).
 A count or a level keeps its randomised quantile while its linear predictor loses ``a - mean a``,
-as in ComBat-seq (Zhang, Parmigiani and Johnson, 2020).
+as in ComBat-seq (Zhang, Parmigiani and Johnson, 2020). A censored cell is first drawn beyond its
+limit, since the sites' limits would otherwise stay in the data.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,6 +19,7 @@ import numpy as np
 
 from pmjive.backend.ops import sums_by_class
 from pmjive.checks.residuals import step
+from pmjive.components import truncation
 from pmjive.data.subjects.cohort import Chunk, Cohort
 from pmjive.engine.units import Units
 from pmjive.estimates import prediction
@@ -83,6 +85,13 @@ def _of_chunk(
 ) -> Array:
     steps = state.preprocessing
     given = chunk.values.copy()
+    sides = chunk.sides() * steps.kept
+    for k in blocks:
+        part = steps.all_slices[k]
+        if sides[:, part].any():
+            mean, sd = predictor.from_other_cells(k, chunk._replace(values=chunk.values.copy()))
+            given[:, part] = truncation.completed(given[:, part], sides[:, part], mean, sd, rng)
+    chunk = chunk._replace(values=given.copy(), limits=None)
     values = steps.forward(given.copy(), chunk.design)
 
     def of_units(units: Units) -> Array:

@@ -22,7 +22,16 @@ from pmjive.data.subjects.cohort import Cohort
 from pmjive.estimates.records import FitRecord, SamplingRecord
 from pmjive.estimates.state import State, Subjects, n_chains_of, posterior_at
 from pmjive.model.names import BLOCK, CHAIN, COMPONENT, DRAW, FEATURE, GROUP, SUBJECT
-from pmjive.storage import effects, format_2, format_3, measurements, outcomes, posteriors, studies
+from pmjive.storage import (
+    effects,
+    format_2,
+    format_3,
+    limits,
+    measurements,
+    outcomes,
+    posteriors,
+    studies,
+)
 from pmjive.storage import label_codec as codec
 
 _INPUT = "input_feature"
@@ -42,12 +51,14 @@ def pack(state: State, record: Record, include_subjects: bool) -> tuple[xr.Datas
     studies.pack(variables, metadata, state)
     outcomes.pack(variables, metadata, state)
     effects.pack(variables, state)
+    limits.pack(variables, metadata, state, _INPUT)
     return xr.Dataset(variables).set_coords([GROUP, "feature_block", "input_block"]), metadata
 
 
 def unpack(dataset: xr.Dataset, metadata: Parts, version: int) -> tuple[State, Record]:
     reported = Parameters(*(dataset[x].values for x in ("loadings", "noise_variance", "mean")))
     state = studies.unpack(_state(dataset, metadata, reported), dataset, metadata)
+    state = limits.unpack(state, dataset, metadata)
     arrays = {str(name): x.values[()] for name, x in dataset.data_vars.items()}
     if "belief" in metadata:
         arrays = format_2.upgraded(arrays, state, metadata["belief"]["n_terms"])

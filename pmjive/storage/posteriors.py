@@ -132,7 +132,7 @@ def pack(variables: Parts, metadata: Parts, state: State) -> None:
     layout = _SCORES | _SCORE_PRIORS.get(type(posterior.prior), {})
     _add(variables, "", layout, posterior.prior)
     steps = state.preprocessing
-    if posterior.basis is None and steps.summarisable and steps.design.is_removed:
+    if posterior.basis is None and steps.summarisable and steps.is_removed:
         return  # the reported parameters are all that there is
     variables["unit"] = "feature", state.unit
     variables["factor_basis"] = _with_draws(["factor", "component"], posterior.change)

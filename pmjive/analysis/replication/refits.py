@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmjive.components import truncation
 from pmjive.components.structure import Structure
 from pmjive.data import cautions
 from pmjive.data.prepare import prepare_like
@@ -126,6 +127,7 @@ def _losses(state: State, cohort: Cohort, k: int, counted: Array) -> Array:
 
     A Gaussian cell's loss is its squared error, and any other's its deviance. Both predictions have
     the covariates, the predictors, the trend, and the effects of the sites that the fit knew.
+    With limits they are of the value as it is recorded, which is the limit if it is censored.
     """
     steps = state.preprocessing
     others = [j for j in range(len(cohort.names)) if j != k]
@@ -150,7 +152,10 @@ def _chunk_losses(
     values = chunk.values[:, part].copy()
     observation = predictor.observations[k]
     if observation.gaussian:
-        mean = predictor.cells(k, chunk._replace(values=seen))[:, : len(kept)]
+        mean, sd = np.hsplit(predictor.cells(k, chunk._replace(values=seen)), 2)
+        if chunk.limits is not None:
+            limits = chunk.limits.of_features(part)
+            mean = truncation.clipped_mean(mean, sd, limits.lower, limits.upper)
         by_cell = np.square((values - mean)[:, kept] / scale)
     else:
         coded = steps.forward(chunk.values, chunk.design)[:, steps.slices[k]]

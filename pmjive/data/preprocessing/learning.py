@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pmjive.data.outcomes import Outcome
-from pmjive.data.preprocessing import unseen
+from pmjive.data.preprocessing import tobit, unseen
 from pmjive.data.preprocessing.covariates import Covariate
+from pmjive.data.preprocessing.limits import UsualLimits
 from pmjive.data.preprocessing.steps import Preprocessing, Regression
 from pmjive.data.preprocessing.study import StudyDesign
 from pmjive.data.reading.levels import Coding
@@ -39,6 +40,7 @@ def learn(
     for k, coding in recipe.codings.items():
         regression = _left_to_the_model(regression, cohort, k, coding)
     kept = regression.sd > 0
+    is_censored = kept & (regression.n_censored > 0)
     steps = Preprocessing(
         names=cohort.names,
         all_features=cohort.features,
@@ -46,6 +48,8 @@ def learn(
         scale=np.where(kept & recipe.scaled, regression.sd, 1.0),
         kept=kept,
         unseen=unseen.find(recipe.encoding, cohort.design, regression.moments, kept, cohort.slices),
+        limits=None if cohort.limits is None else UsualLimits.of(cohort.limits),
+        censored=tuple(k for k, part in enumerate(cohort.slices) if is_censored[part].any()),
         **recipe._asdict(),
     )
     for k, (labels, part) in enumerate(zip(cohort.features, cohort.slices, strict=True)):
@@ -93,10 +97,14 @@ def streamed(
 def _reasons(steps: Preprocessing, regression: Regression, k: int) -> str:
     part = steps.all_slices[k]
     empty = regression.counts == 0
+    censored = tobit.too_censored(regression.counts, regression.n_censored)
+    rest = ~steps.kept & ~empty & ~censored
     reasons = {
         "empty": empty,
-        "constant": ~steps.kept & ~empty & ~regression.varies,
-        "fully explained by the covariates": ~steps.kept & regression.varies,
+        f"censored, with fewer than {tobit.FEWEST_MEASURED} values measured; predicted as the "
+        "limit": censored,
+        "constant": rest & ~regression.varies,
+        "fully explained by the covariates": rest & regression.varies,
     }
     return "; ".join(
         f"{listing(steps.all_features[k][flags[part]])} ({reason})"

@@ -1,6 +1,7 @@
 """Rows as the engine takes them: the values in its units, with all that the design says of them."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,9 @@ class RowData:
     #: Where rows are visits: whose and when they are, and the study with its kernels over time.
     visits: Visits | None = None
     study: StudyDesign | None = None
+    #: For each block that has censored cells, (row, feature), as in `Limits.sides`. The value of
+    #: such a cell is its limit.
+    sides: Mapping[int, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.design)
@@ -40,9 +44,9 @@ class RowData:
         if visits is not None:
             visits = visits.as_people(rows, visits.person[rows], visits.people)
         values = [block[rows] for block in self.values]
-        return RowData(
-            values, self.design[rows], self.offsets[rows], self.site[rows], visits, self.study
-        )
+        by_row = self.design[rows], self.offsets[rows], self.site[rows]
+        sides = {k: block[rows] for k, block in self.sides.items()}
+        return RowData(values, *by_row, visits, self.study, sides)
 
     def ignoring_people(self) -> "RowData":
         return replace(self, visits=None, study=None)
@@ -78,6 +82,7 @@ class RowReader:
         """The chunk's values may be overwritten."""
         steps = self.steps
         rows = slice(chunk.start, chunk.start + len(chunk.values))
+        all_sides = chunk.sides()
         values = steps.forward(chunk.values, chunk.design)
         values /= self.unit
         predictors = None if self.predictors is None else self.predictors[rows]
@@ -87,7 +92,13 @@ class RowReader:
             study = steps.need_study()
             values = study.once(values, self.visits, self.labels, steps.kept)
         blocks = [values[:, part] for part in steps.slices]
-        return RowData(blocks, design, self.offsets[rows], self.site[rows], self.visits, study)
+        sides = {}
+        for k, part in enumerate(steps.all_slices if chunk.limits else ()):
+            of_block = all_sides[:, part][:, steps.kept[part]] * ~np.isnan(blocks[k])
+            if of_block.any():
+                sides[k] = of_block
+        by_row = design, self.offsets[rows], self.site[rows]
+        return RowData(blocks, *by_row, self.visits, study, sides)
 
     def constants(self, chunk: Chunk) -> tuple[Array, Array]:
         """The features that never change within people, and each row's person's value of them.

@@ -12,11 +12,14 @@ import pandas as pd
 from pmjive.data.outcomes import Outcome
 from pmjive.data.preprocessing.covariates import Covariate
 from pmjive.data.preprocessing.design import Design
+from pmjive.data.preprocessing.limits import UsualLimits
 from pmjive.data.preprocessing.study import StudyDesign
 from pmjive.data.preprocessing.unseen import Unseen
 from pmjive.data.reading.levels import Coding, ranks_of
 from pmjive.data.reading.rows import Rows
 from pmjive.data.statistics.held import consecutive
+from pmjive.data.subjects.cohort import Cohort
+from pmjive.data.subjects.limits import Limits
 from pmjive.support.types import Array, BlockName
 
 T = TypeVar("T")
@@ -33,6 +36,7 @@ class Regression(NamedTuple):
     counts: Array  # (feature)
     varies: Array  # (feature): before the regression
     moments: Array  # (2, feature, term): each term's mean and mean square where it is observed
+    n_censored: Array  # (feature): those of the `counts` that are at a limit
 
 
 def regress(total: Total) -> Regression:
@@ -50,7 +54,7 @@ def regress(total: Total) -> Regression:
     residual[~np.isfinite(squares)] = np.inf
     moments = np.stack([gram[:, 0], np.einsum("jtt->jt", gram)]) / np.maximum(counts, 1)[:, None]
     sd = np.sqrt(residual / np.maximum(counts - 1, 1))
-    return Regression(coefficients, sd, counts, varies, moments)
+    return Regression(coefficients, sd, counts, varies, moments, np.zeros(len(sd), dtype=int))
 
 
 def _sums(rows: Rows) -> tuple[Array, ...]:
@@ -110,6 +114,8 @@ class Preprocessing:
     study: StudyDesign | None = None  # with person=, time= or site=
     outcome: Outcome | None = None
     predictors: tuple[Covariate, ...] = ()  # they are left to the model, in every block
+    limits: UsualLimits | None = None
+    censored: tuple[int, ...] = ()  # the blocks in which the model has censored cells
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({"codings": {}} | state)  # pickles of 0.1.0 lack it
@@ -120,14 +126,24 @@ class Preprocessing:
         return Design.of(self.encoding, self.predictors, self.study)
 
     @property
-    def closed_form(self) -> bool:
-        """Whether each row's cells have a Gaussian density, with the scores integrated out."""
+    def is_removed(self) -> bool:
+        """Whether least squares has left the model nothing to learn of the design."""
+        return self.design.is_removed and not self.censored
+
+    @property
+    def integrable(self) -> bool:
+        """Whether each row's cells have a known density, with the scores integrated out."""
         return not self.codings and not self.design.repeated
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether that density is Gaussian."""
+        return self.integrable and not self.censored
 
     @property
     def summarisable(self) -> bool:
         """Whether the cross-products of rows with the same missing cells are sufficient."""
-        return not self.codings and not self.design.arguments
+        return not self.codings and not self.design.arguments and not self.censored
 
     @property
     def marginal(self) -> bool:
@@ -193,6 +209,14 @@ class Preprocessing:
                 part = self.slices[k]
                 values[:, part] = ranks_of(values[:, part], self.kept_in(k, coding.levels))
         return values
+
+    def forward_limits(self, cohort: Cohort) -> tuple[Array, Array]:
+        """`forward` for each cell's lower and upper limit, in the Gaussian blocks."""
+        limits = cohort.limits or Limits.none(cohort.shape[1])
+        gaussian = replace(self, codings={})
+        lower, upper = limits.by_cell(cohort.shape[0])
+        design = cohort.design
+        return gaussian.forward(lower.copy(), design), gaussian.forward(upper.copy(), design)
 
     def forward_rows(self, rows: Rows) -> Rows:
         """`forward` for rows that may stand in for subjects. Those left with no data go."""

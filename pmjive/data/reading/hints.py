@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmjive.data.reading import codes
+from pmjive.data.reading import codes, laboratory
 from pmjive.support.messages import count, listing, quote
 from pmjive.support.types import Array
 
@@ -21,7 +21,6 @@ _IDENTIFIER = re.compile(
 )
 _SEPARATORS = ";\t|"
 _SUMMARY_ROWS = {"total", "totals", "sum", "mean", "average", "grand total"}
-_BELOW_LIMIT = re.compile(r"[<>≤≥].*|bl[oq]\w?|lo[dq]", re.IGNORECASE)
 
 
 def unsplit(frame: pd.DataFrame) -> str | None:
@@ -83,6 +82,9 @@ def why_not_numbers(frame: pd.DataFrame, columns: list[Any]) -> str:
         return "They are complex: give the real and imaginary parts as separate features."
     if column.dtype.kind in "mM" or text.str.fullmatch(_DATE).all():
         return "They look like dates: drop them, or turn them into numbers such as an age."
+    fix = _censored_text(frame[columns])
+    if fix:
+        return fix
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "They are categories: drop them, or move them to covariates=."
     fix = misread_numbers(column)
@@ -175,7 +177,19 @@ def suspicious(values: Array, subjects: pd.Index | None, features: pd.Index) -> 
 
 def _says_something(text: str) -> bool:
     digits = any(character.isnumeric() for character in text) and not text.startswith("#")
-    return digits or bool(_BELOW_LIMIT.fullmatch(text) and text != "<NA>")
+    return digits or laboratory.is_censored(text)
+
+
+def _censored_text(frame: pd.DataFrame) -> str | None:
+    for _, column in frame.items():
+        for subject, text in column.dropna().astype(str).drop_duplicates().items():
+            if laboratory.is_censored(text):
+                return (
+                    f"{quote(text)} at subject {quote(subject)} looks like a value beyond a limit "
+                    "of the measurement: pmjive.parse_limits turns such a table into values, and "
+                    "limits for lower_limits= and upper_limits=."
+                )
+    return None
 
 
 def _parses(values: pd.Series) -> pd.Series:

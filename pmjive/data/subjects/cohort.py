@@ -15,6 +15,7 @@ from pmjive.data.reading import lazy
 from pmjive.data.reading.lazy import PASS, Task
 from pmjive.data.reading.tables import COPIED_CELLS, Table, dense, is_lazy
 from pmjive.data.statistics.held import consecutive
+from pmjive.data.subjects.limits import Limits
 from pmjive.data.subjects.matching import Roster, locate
 from pmjive.data.subjects.visits import Visits
 from pmjive.support import memory
@@ -32,6 +33,13 @@ class Chunk(NamedTuple):
     values: Array  # (subject, feature), NaN where missing; a private copy
     design: Array  # (subject, term)
     start: int  # the position of its first subject
+    limits: Limits | None = None  # at which its censored values stand
+
+    def sides(self) -> Array:
+        """(subject, feature), as in `Limits.sides`. Ask before the values are overwritten."""
+        if self.limits is None:
+            return np.broadcast_to(np.int8(0), self.values.shape)
+        return self.limits.sides(self.values)
 
 
 class Originals(dict[int, Any]):
@@ -64,6 +72,7 @@ class Cohort:
     predictors: Array | None = None  # (subject, term), centred
     #: With sites: the blocks whose containers `harmonize` could not make anew.
     originals: Originals | None = None
+    limits: Limits | None = None
 
     def __post_init__(self) -> None:
         _ = self._original_sample
@@ -187,6 +196,7 @@ class Cohort:
             visits=self.visits and self.visits.taken(rows),
             outcome=None if self.outcome is None else self.outcome[rows],
             predictors=None if self.predictors is None else self.predictors[rows],
+            limits=self.limits and self.limits.taken(rows),
         )
 
     def only(self, blocks: Collection[int]) -> "Cohort":
@@ -237,7 +247,7 @@ class Cohort:
         `threads` suits work that is done cell by cell, and not by products of large matrices.
         """
         rows = rows or self.chunk_rows
-        task = partial(_on_chunk, function)
+        task = partial(_on_chunk, function, self.limits)
         try:
             if self.lazy:
                 with blas_threads(0) if threads else nullcontext():
@@ -250,7 +260,8 @@ class Cohort:
         """Stack `function`'s rows, `width` wide, for all subjects; lazily if a block is lazy."""
         if self.lazy:
             joined = self._joined(self.chunk_rows)
-            return lazy.map_rows(joined, self.design, partial(_on_chunk, function), width)
+            task = partial(_on_chunk, function, self.limits)
+            return lazy.map_rows(joined, self.design, task, width)
         return np.concatenate(self.total(lambda x: [function(x)], operator.iadd, threads=threads))
 
     def _joined(self, rows: int) -> Any:
@@ -304,12 +315,17 @@ class Cohort:
             f"Block {quote(self.names[k])} has an infinite value at subject "
             f"{quote(self.subjects[row])}, feature "
             f"{quote(self.features[k][column - self.slices[k].start])}. Replace it with NaN to "
-            "treat it as missing; if it is the logarithm of 0, use log1p."
+            "treat it as missing; if it is the logarithm of 0, use log1p, or give lower_limits=."
         )
 
 
-def _on_chunk(function: Callable[[Chunk], T], values: Array, design: Array, start: int) -> T:
+def _on_chunk(
+    function: Callable[[Chunk], T], limits: Limits | None, values: Array, design: Array, start: int
+) -> T:
+    if limits is not None:
+        limits = limits.taken(slice(start, start + len(values)))
+        values = limits.clip(values)
     if np.isinf(values).any():
         row, column = np.argwhere(np.isinf(values))[0]
         raise InfiniteCell(start + int(row), int(column))
-    return function(Chunk(values, design, start))
+    return function(Chunk(values, design, start, limits))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pmjive.data.subjects.cohort import Cohort
+from pmjive.data.subjects.limits import Limits
 from pmjive.data.subjects.matching import near_misses, with_levels_of
 from pmjive.data.subjects.visits import Visits
 from pmjive.support.messages import DataWarning, warn
@@ -180,8 +181,13 @@ def stacked(first: Cohort, second: Cohort) -> Cohort:
         site=np.concatenate([head.site, tail.site]),
     )
     predictors = [cohort.predictors for cohort in both if cohort.predictors is not None]
+    limits = None
+    if first.limits or second.limits:
+        none = Limits.none(first.shape[1])
+        limits = Limits.stacked([(cohort.limits or none, cohort.shape[0]) for cohort in both])
     return replace(
         first,
+        limits=limits,
         predictors=np.vstack(predictors) if predictors else None,
         subjects=first.subjects.append(second.subjects),
         matrices=tuple(values[:, part] for part in first.slices),

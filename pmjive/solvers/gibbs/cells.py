@@ -3,6 +3,9 @@
 A cell of another family is a Gaussian pseudo-observation times a *weight*, which is its true
 likelihood over that pseudo-observation's. The engine's conditionals are then proposals, and the
 weights accept or refuse them. Pseudo-observations are tuned, and afterwards stay as they are.
+
+A censored cell is drawn beyond its limit at the start of each sweep, and then counts as measured
+(Chib, 1992). So it is no part of a chain's position.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from pmjive.backend.ops import multiply_by_class
+from pmjive.components import truncation
 from pmjive.engine import batches, pseudo
 from pmjive.engine.sums import added
 from pmjive.engine.units import Conditional, Units
@@ -47,9 +51,25 @@ class BlockCells:
     def __init__(self, layout: SamplerLayout) -> None:
         self.layout = layout
         size = layout.n_columns + layout.rank
-        self.batches: Sequence[Units] = batches.of_subjects(layout.rows, layout.observations, size)
+        measured = replace(layout.rows, sides={})
+        self.batches: Sequence[Units] = batches.of_subjects(measured, layout.observations, size)
+        self._values = list(layout.rows.values)  # with the censored ones as they were last drawn
         self._moments: dict[int, RecentMoments] = {}
         self._terms: dict[int, Moments] = {}
+
+    def draw_censored(
+        self, k: int, block: BlockDraw, scores: Array, rng: np.random.Generator
+    ) -> None:
+        layout = self.layout
+        rows = layout.rows
+        eta = layout.signal(k, block, scores) + block.personal
+        sd = np.sqrt(layout.blocks[k].residuals.site_noise[rows.site, None] / block.precision)
+        self._values[k] = truncation.completed(rows.values[k], rows.sides[k], eta, sd, rng)
+        self._terms.pop(k, None)
+        for units in self.batches:
+            weights, linear = units.terms(k)
+            np.copyto(linear, self._values[k][units.rows], where=weights > 0)
+            units.terms_changed(k)
 
     def scores(
         self,
@@ -87,7 +107,7 @@ class BlockCells:
         Where all features have the same weights, w has one column.
         """
         if k not in self._terms:
-            values = self.layout.rows.values[k]
+            values = self._values[k]
             site_noise = self.layout.blocks[k].residuals.site_noise[self.layout.rows.site, None]
             weights = ~np.isnan(values) / site_noise
             same = (weights == weights[:, :1]).all()

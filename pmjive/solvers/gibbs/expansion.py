@@ -142,7 +142,7 @@ class Expansion:
         """The pairs with some of their blocks in common, where rows have Gaussian likelihoods."""
         layout = self.layout
         loads = np.zeros((layout.rank, len(layout.blocks)), dtype=bool)
-        if layout.people is None and all(map(layout.is_conjugate, range(len(layout.blocks)))):
+        if layout.people is None and layout.all_conjugate:
             for shear in self.shears:
                 loads[shear.regressor - layout.n_terms, [place.table for place in shear.places]] = (
                     True

@@ -92,8 +92,16 @@ class SamplerLayout:
         return self.outcome is not None and self.outcome.of_person and self.rank > 0
 
     def is_conjugate(self, k: int) -> bool:
-        """Whether the engine's conditionals of a block are exact, and need no correction."""
-        return k not in self.approximated and self.outcome is None
+        """Whether the engine's conditionals of a block are exact, and need no correction.
+
+        Censored values are drawn given the personal residuals, which then cannot be integrated out.
+        """
+        needs_personal = k in self.rows.sides and self.has_personal(k)
+        return k not in self.approximated and self.outcome is None and not needs_personal
+
+    @cached_property
+    def all_conjugate(self) -> bool:
+        return all(map(self.is_conjugate, range(len(self.blocks))))
 
     def has_personal(self, k: int) -> bool:
         return bool(self.blocks[k].residuals.personal.size) and not self.blocks[k].custom

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from pmjive.model import constants
+from pmjive.model import censoring, constants
 from pmjive.model.observation import NARROWEST, nodes
 from pmjive.model.outcomes import Hazard, Likelihood
 from pmjive.solvers.gibbs.cells import RecentMoments
@@ -153,7 +153,13 @@ class OutcomeUpdates:
                 gradient = rise / (2 * _DIFFERENCE * observation.unit)
                 residuals += gradient * self.outcome.terms.noise[self.slices[k]]
             else:
-                residuals += np.where(np.isnan(values), 0, values - eta * observation.unit)
+                eta *= observation.unit
+                left = np.where(np.isnan(values), 0, values - eta)
+                if k in layout.rows.sides:
+                    sides = layout.rows.sides[k]
+                    noise = self.outcome.terms.noise[self.slices[k]]
+                    left = np.where(sides, censoring.residual(eta, noise, values, sides), left)
+                residuals += left
         return np.asarray(residuals[self.known] / self.outcome.terms.spread[self.slices[k]])
 
     def _at_column(self, likelihood: Likelihood, eta: Array, c: int, column: Array) -> Array:

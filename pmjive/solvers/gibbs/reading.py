@@ -164,6 +164,7 @@ class Reading:
         cohort = prepared.cohort
         rows = RowReader.of(steps, prepared.statistics.columns.unit, cohort).read(cohort.whole())
         values = [x * np.nan if declared.is_custom(k) else x for k, x in enumerate(rows.values)]
+        sides = {k: x for k, x in rows.sides.items() if not declared.is_custom(k)}
         n_sites = len(steps.design.sites)
         blocks = []
         for k, block in enumerate(self.blocks):
@@ -188,7 +189,7 @@ class Reading:
                 free=self._take(self.outcome_variables),
             )
         return SamplerLayout(
-            rows=replace(rows, values=values),
+            rows=replace(rows, values=values, sides=sides),
             observations=self._observations,
             n_sites=n_sites,
             blocks=tuple(blocks),

@@ -47,6 +47,8 @@ class Sweep:
             for k in self.layout.approximated:
                 self.cells.tune(k, draw.blocks[k], draw.scores)
         self._started = True
+        for k in self.layout.rows.sides:
+            self.cells.draw_censored(k, draw.blocks[k], draw.scores, rng)
         draw = self._scores(draw, priors, rng)
         if priors.effects is not None:
             draw = self._effects(draw, priors, rng)
@@ -94,7 +96,7 @@ class Sweep:
             return draw
         posterior = layout.posterior(draw, priors.scores)
         mean, deviation = self.cells.scores(posterior, draw, priors.score_mean, rng)
-        if not layout.approximated and self.outcome is None:
+        if layout.all_conjugate:
             return replace(draw, scores=mean + deviation)
 
         steps = self._step_sizes(("scores",), self.n_units, np.pi)

@@ -33,7 +33,7 @@ def _of_batch(block_sizes: Array, conditional: Conditional) -> list[list[Array]]
         typical = (block.information / block_sizes[k]).clip(1e-12)
         left = (linear - weights * eta) * (block.precision / np.sqrt(typical))
         left /= np.sqrt(block.residuals.site_noise)[units.data.site, None]
-        if k in units.approximated:
+        if k in units.approximated and k not in units.censored:
             # Rows differ in their noise too, as by sequencing depth, which would pass for factors
             # (Landa, Zhang and Kluger, 2022).
             left /= np.sqrt(weights @ (1 / typical) / len(typical)).clip(1e-12)[:, None]

@@ -70,9 +70,8 @@ class Inputs:
         classes = []
         for k, part in enumerate(self.steps.slices):
             scattered = min(statistics.counts[part]) < statistics.block_sizes[k]
-            classes.append(
-                np.arange(part.stop - part.start) * (scattered or k in self.steps.codings)
-            )
+            apart = scattered or k in self.steps.codings or k in self.steps.censored
+            classes.append(np.arange(part.stop - part.start) * apart)
         data = InPasses(self.prepared.cohort, ChunkReader(self._reader, self.observations, classes))
         return Passes(data, self.observations, statistics.n_subjects, statistics.block_sizes, True)
 
@@ -144,7 +143,7 @@ class Inputs:
         sample = self.sample
         residuals = []
         for values, block in zip(sample.values, without_factors.blocks, strict=True):
-            if not self.steps.design.is_removed:
+            if not self.steps.is_removed:
                 values = values - block.fixed_part(sample.design, sample.site)
             residuals.append(np.nan_to_num(values) * np.sqrt(block.precision))
         return residuals

@@ -95,7 +95,8 @@ def _warn_if_slow(solver: Solver) -> None:
     """Each feature inverts a matrix over a person's visits, once for each distinct schedule."""
     sample = solver.inputs.sample
     assert sample.visits is not None
-    shared = not solver.prepared.preprocessing.codings and solver.prepared.statistics.complete
+    steps = solver.prepared.preprocessing
+    shared = not steps.codings and not steps.censored and solver.prepared.statistics.complete
     work = 0.0
     for rows in sample.visits.by_person():
         n_schedules = len(np.unique(sample.visits.elapsed[rows], axis=0)) if shared else len(rows)
@@ -123,6 +124,7 @@ def _pilot(solver: Solver, values: list[Array]) -> Solver:
         positions=(None,) * len(values),
         design=design,
         offsets=None,
+        limits=None,
         predictors=None,
         visits=cohort.need_visits().sites_alone() if has_sites else None,
     )

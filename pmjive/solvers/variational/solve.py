@@ -93,7 +93,7 @@ class Solver:
 
     def without_factors(self, passes: Passes) -> ParameterPosterior:
         steps = self.prepared.preprocessing
-        limit = 1 if steps.summarisable and steps.design.is_removed else constants.SEARCH_ITERATIONS
+        limit = 1 if steps.summarisable and steps.is_removed else constants.SEARCH_ITERATIONS
         return self.ascent.run(passes, self.inputs.start(), self.rough_tol(passes), limit).following
 
     def at(self, structure: Structure) -> Step:

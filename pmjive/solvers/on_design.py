@@ -1,11 +1,12 @@
-"""Maximum likelihood with predictors: the MIMIC model (Joreskog and Goldberger, 1975).
+"""Maximum likelihood where the design cannot be regressed out first: with predictors, or limits.
 
     x_i ~ Normal(C d_i + W Gamma' u_i, W W' + Psi)
 
-for the predictors u, and the other terms d with any sites' indicators. It has no direct effects,
-since flat priors could not tell them from Gamma. The mean depends on the loadings, so this EM runs
-on the engine's sums. Its iteration is that of `em`, on one *table*: a row for each feature with its
-coefficients, loadings and noise variance; and under those a row for each component, with Gamma.
+for any predictors u, and the other terms d with any sites' indicators. That is the MIMIC model
+(Joreskog and Goldberger, 1975). It has no direct effects, since flat priors could not tell them
+from Gamma. The mean depends on the loadings, and a censored cell's term on everything, so this EM
+runs on the engine's sums. Its iteration is that of `em`, on one *table*: a row for each feature
+with its coefficients, loadings and noise variance; then a row for each component, with Gamma.
 """
 
 from dataclasses import replace
@@ -30,7 +31,7 @@ from pmjive.engine import batches
 from pmjive.engine.data import InMemory
 from pmjive.engine.sums import BlockSums
 from pmjive.engine.units import Request
-from pmjive.model.marginal import observe_rows
+from pmjive.model.marginal import observe_censored, observe_rows
 from pmjive.model.observation import observations_of
 from pmjive.model.score_priors import ScorePrior
 from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior, SiteEffects
@@ -42,6 +43,9 @@ from pmjive.solvers.map.flat import climb
 from pmjive.solvers.run import Report, resolution
 from pmjive.support.parallel import blas_threads
 from pmjive.support.types import Array
+
+# Censored cells' terms settle this far in every step. The likelihood is off by about its square.
+_SETTLED = 1e-7
 
 
 def maximise(
@@ -119,7 +123,7 @@ class _Mimic:
             start = init.rescaled(1 / self.columns.unit)
             return {"fit": self._table(start, regression.coefficients.T)}
         residuals = {"": adjusted}
-        if init is None:
+        if init is None and len(self.predictors):
             unadjusted = standardised(self.values, self.rows.design[:, self.others], False)[0]
             residuals[", unadjusted"] = unadjusted
         tables = {}
@@ -155,7 +159,9 @@ class _Mimic:
         """For a batch of one table: its log-likelihood, and the table one step on."""
         (table,) = tables
         posterior = self._posterior(table)
-        sums = self.data.total(posterior, methodcaller("sums", Request()))
+        for units in self.data.batches:
+            units.settle(posterior, _SETTLED)
+        sums = self.data.total(posterior, methodcaller("sums", Request(damping=0.0)))
         log_likelihood = self.offset - sums.scores.divergence
         following = table.copy()
         for k, (block, of_block) in enumerate(zip(posterior.blocks, sums.blocks, strict=True)):
@@ -199,7 +205,7 @@ class _Mimic:
         def noise_at(variable: Any) -> Any:
             return self.columns.floor + ((variable * noise_errors) ** 2)[shared]
 
-        rows = with_scales(self.values, self.rows.site, self.site_noise[self.columns.block].T)
+        site_noise = self.site_noise[self.columns.block].T
         with pm.Model(model=None) as model:
             flat = {name: pm.Flat(name, shape=value.shape) for name, value in start.items()}
             graph = pt.as_tensor(0 * table)[np.nonzero(free)].set(flat["entries"] * errors)
@@ -207,7 +213,13 @@ class _Mimic:
             total = graph[self.features, : self.n_terms]
             total += loadings @ graph[self.components, : self.n_terms]
             mean = self.rows.design @ total.T
-            observe_rows(mean, loadings, noise_at(flat["noise"]), rows, np.nan_to_num(self.values))
+            variance = noise_at(flat["noise"])
+            if self.steps.censored:
+                by_cell = variance * site_noise[self.rows.site]
+                observe_censored(mean, loadings, by_cell, self.values, self.prepared.sides())
+            else:
+                rows = with_scales(self.values, self.rows.site, site_noise)
+                observe_rows(mean, loadings, variance, rows, np.nan_to_num(self.values))
         result = climb(
             model,
             start,
@@ -236,7 +248,9 @@ class _Mimic:
         effects = of_features[:, :1]
         if len(design.sites):
             effects = effects + of_features[:, design.positions(Role.SITE)]
-        through_scores = of_features[:, self.loadings] @ table[self.components, self.predictors]
+        through_scores = None
+        if len(self.predictors):
+            through_scores = of_features[:, self.loadings] @ table[self.components, self.predictors]
         return Terms(of_features[:, design.positions(Role.COVARIATE)], effects, through_scores)
 
     def _table(self, start: Parameters, coefficients: Array) -> Array:
