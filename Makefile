@@ -56,7 +56,7 @@ bench:
 
 validate:
 	$(MAKE) VENV=.venv-bench .venv-bench/.with-bench
-	for part in learning sharing corrections cohorts effects screening outcomes families replication ranks posterior gibbs; do \
+	for part in learning sharing corrections cohorts effects screening limits outcomes families replication ranks posterior gibbs; do \
 		.venv-bench/bin/python -m tests.benchmarks.$$part || exit; \
 	done
 

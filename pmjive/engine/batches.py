@@ -1,15 +1,19 @@
 """Split rows into batches of units. This is the one place that chooses between the kernels."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from pmjive.data.preprocessing.row_data import RowData
 from pmjive.data.reading.rows import Rows, distinct_rows
+from pmjive.engine.averaged import AveragedRows
+from pmjive.engine.censored import CensoredCells
 from pmjive.engine.filled import FilledRows
 from pmjive.engine.people import STACK_CELLS, PeopleUnits
 from pmjive.engine.rows import Cells, Patterns, RowUnits
 from pmjive.engine.units import Units, approximated
+from pmjive.model import constants
 from pmjive.model.observation import Observation
 from pmjive.model.score_priors import Schedules
 from pmjive.support import memory
@@ -19,6 +23,8 @@ from pmjive.support.types import Array
 _PATTERNS = 1024
 # A batch with pseudo-observations has about this many cells, so that wide blocks keep threads busy.
 _BATCH_CELLS = 2**20
+# Features have one average weight if the shares of their cells that are censored agree in tenths.
+_SHARES = 10
 
 
 def of_subjects(
@@ -73,6 +79,30 @@ def filled(rows: Rows, slices: Sequence[slice], observations: Sequence[Observati
     patterns = _without_sites(merged[rows.pattern], np.bincount(merged, rows.sizes))
     data = _of_summary(rows.design, cells)
     return FilledRows(data, observations, patterns, cells, missing, n_missing)
+
+
+def averaged(data: RowData, observations: Sequence[Observation]) -> list[Units]:
+    """Of independent Gaussian rows, with their censored cells, and few missing ones, filled in."""
+    values = list(data.values)
+    limits = list(data.values)
+    sides = dict(data.sides)
+    for k, has in enumerate(data.has.T):
+        lacking = has[:, None] & np.isnan(values[k])
+        if 0 < lacking.sum() < constants.FEW_MISSING * lacking[has].size:
+            limits[k] = np.where(lacking, np.inf, values[k])
+            values[k] = np.where(lacking, 0.0, values[k])
+            sides[k] = np.where(lacking, -1, sides.get(k, 0))
+    unknown = replace(data, values=limits, sides=sides)
+    classes = [_feature_classes(~np.isnan(block)) for block in values]
+    for k, of_block in sides.items():
+        share = np.count_nonzero(of_block, axis=0) / np.isfinite(values[k]).sum(axis=0).clip(1)
+        keys = classes[k] * (_SHARES + 1) + np.round(share * _SHARES)
+        classes[k] = np.unique(keys, return_inverse=True)[1]
+    batches: list[Units] = []
+    for units in _rows(replace(data, values=values, sides={}), observations, classes):
+        some = unknown.taken(units.rows)
+        batches.append(AveragedRows(units, {k: CensoredCells.of(some, k) for k in sides}))
+    return batches
 
 
 def _of_summary(design: Array, cells: Sequence[Cells]) -> RowData:

@@ -95,11 +95,14 @@ OUTCOME_TOLERANCE = 0.1
 #: their coefficients keep growing while their probabilities no longer change.
 OUTCOME_ROUNDS = 8
 
-# Missing cells.
+# Missing and censored cells.
 
 #: While fewer cells than this are missing, the search takes them for variables, which costs as
 #: little as complete data. With more, that bound is too loose to compare structures by.
 FEW_MISSING = 0.25
+#: In the search, cells share an average weight, and a measured cell's step is too long by one over
+#: that. Steps that are more than twice too long would diverge.
+LEAST_WEIGHT = 0.5
 
 # Families that are not Gaussian.
 

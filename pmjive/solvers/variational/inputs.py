@@ -77,7 +77,10 @@ class Inputs:
 
     @cached_property
     def quick(self) -> Passes:
-        """For the search: in memory, and with a few missing cells filled."""
+        """For the search: in memory, and with a few missing cells, and any censored ones, filled."""
+        if self.steps.censored and self.steps.integrable:
+            data = InMemory(batches.averaged(self.sample, self.observations))
+            return Passes(data, self.observations, len(self.sample), self.sample.has.sum(axis=0))
         if not self.steps.summarisable:
             return self.over(self.sample) if self.everyone.dear else self.everyone
         rows = self._summary or _sorted(self.sample).compressed()

@@ -179,6 +179,8 @@ class Solver:
         everyone = self.inputs.everyone
         everyone.n_nodes = constants.NODES
         cohort = self.prepared.cohort
+        if self.prepared.preprocessing.censored and everyone is not self.inputs.quick:
+            everyone.data.settle(posterior)
         if self.prepared.preprocessing.predictors and not self.options.hold_priors:
             posterior = self._with_effects(posterior)
         if cohort.n_sites and not self.options.hold_priors:
