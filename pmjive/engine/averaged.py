@@ -24,7 +24,7 @@ from pmjive.support.types import Array
 
 class AveragedRows(RowUnits):
     def __init__(self, rows: RowUnits, unknown: Mapping[int, CensoredCells]) -> None:
-        """`rows` take the `unknown` cells for measured. A missing one is below an infinite limit."""
+        """`rows` take the `unknown` cells for measured. A missing one has an infinite limit."""
         super().__init__(rows.data, rows.rows, rows.observations, rows.patterns, rows.cells)
         self.unknown = unknown
         self._filled = {k: self.cells[k].values.copy() for k in unknown}

@@ -54,8 +54,8 @@ class CensoredCells(NamedTuple):
         scale = block.residuals.site_noise[self.site]
         noise = scale / block.precision[self.feature]
         matched = censoring.matched(mean, variance, w, h, noise, self.limit, self.side)
-        w += damping * (matched.w - w)
-        h += damping * (matched.h - h)
+        w = (1 - damping) * w + damping * matched.w  # a difference would round a tiny weight to 0
+        h = (1 - damping) * h + damping * matched.h
         terms[0].put(self.positions, w)
         terms[1].put(self.positions, h)
 

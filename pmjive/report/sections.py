@@ -7,6 +7,7 @@ import pandas as pd
 
 from pmjive.analysis.access import bounds, point
 from pmjive.analysis.replication.report import LEVEL, CrossValidation
+from pmjive.data.preprocessing.tobit import count_censored
 from pmjive.plots import style
 from pmjive.results import describe, outcomes
 from pmjive.results.base import Result
@@ -40,6 +41,12 @@ def data(fit: Result) -> dict[str, Any]:
         family = steps.codings[k].family.name if k in steps.codings else "Gaussian"
         sizes = f"{state.block_sizes[k]:,}", f"{steps.n_features[k]:,}"
         table.append([str(name), *sizes, missing, family])
+    if steps.censored and state.cohort is not None and state.subjects is not None:
+        n_censored = count_censored(state.cohort)
+        n_cells = state.subjects.availability.sum(axis=0) * [len(x) for x in steps.all_features]
+        table[0].append("censored values")
+        for row, part, total in zip(table[1:], steps.all_slices, n_cells, strict=True):
+            row.append(f"{n_censored[part].sum() / total:.1%}")
     if state.subjects is not None:
         whole = int((state.subjects.availability > 0).all(axis=1).sum())
         text += f". {whole:,} of the {rows} {'has' if whole == 1 else 'have'} every block"

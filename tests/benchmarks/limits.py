@@ -120,7 +120,7 @@ def of_simulation(share, seed):
     ]
 
     def size(result):
-        """The root of the slope of its loadings' products on the true ones, which no rotation moves."""
+        """That of its loadings along the true ones, over theirs. No rotation changes it."""
         pairs = [(result.loadings[k].values, data.loadings[k].values) for k in WIDTHS]
         products = sum(np.square(ours.T @ true).sum() for ours, true in pairs)
         return np.sqrt(products / sum(np.square(true.T @ true).sum() for _, true in pairs))

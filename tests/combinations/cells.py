@@ -25,6 +25,7 @@ FACTORS = {
     "container": ("pandas", "sparse", "dask"),
     "ranks": ("given", "learnt"),
     "solver": ("variational", "sparse", "stated", "em", "map", "penalised", "nuts", "gibbs"),
+    "limits": (False, True),
 }
 ROWS, WIDTHS = 90, {"a": 6, "b": 5}
 SHORT_RUN = {"draws": 8, "tune": 8, "chains": 1, "cores": 1, "random_seed": 0}
@@ -49,6 +50,7 @@ class Cell(NamedTuple):
     container: str = "pandas"
     ranks: str = "given"
     solver: str = "variational"
+    limits: bool = False
 
     def __str__(self):
         chosen = self._asdict().items()
@@ -67,7 +69,7 @@ class Cell(NamedTuple):
         """What the message must say to call, if the cell is refused."""
         if self.solver in ("em", "map", "penalised") and not self.closed_form:
             return r"Call fit\('variational'\), or sample\(\)"
-        if self.solver == "penalised" and self.predictors:
+        if self.solver == "penalised" and (self.predictors or self.limits):
             return r"Call fit\('variational'\), or sample\(\)"
         return None
 
@@ -78,14 +80,22 @@ def table():
     Each pair that cannot is met in a cell that has nothing else to be refused for.
     """
     every = [Cell(*choices) for choices in product(*FACTORS.values())]
-    working = [every[i] for i in np.random.default_rng(0).permutation(len(every))]
-    working = {cell: cell.pairs for cell in working if not cell.refusal}
-    unmet = set().union(*working.values())
-    refused = set().union(*(cell.pairs for cell in every)) - unmet
+    order = np.random.default_rng(0).permutation(len(every))
+    order = order[[not every[i].refusal for i in order]]
+    # By working cell, a number for each of its pairs of choices.
+    choices = np.unravel_index(order, [len(x) for x in FACTORS.values()])
+    width = max(map(len, FACTORS.values()))
+    both = enumerate(combinations(choices, 2))
+    pairs = np.column_stack([(i * width + a) * width + b for i, (a, b) in both])
+    unmet = np.bincount(pairs.ravel()) > 0
     chosen = []
-    while unmet:
-        chosen.append(max(working, key=lambda cell: len(working[cell] & unmet)))
-        unmet -= working[chosen[-1]]
+    while unmet.any():
+        best = unmet[pairs].sum(axis=1).argmax()
+        chosen.append(every[order[best]])
+        unmet[pairs[best]] = False
+    options = [[(name, choice) for choice in each] for name, each in FACTORS.items()]
+    refused = {pair for two in combinations(options, 2) for pair in product(*two)}
+    refused -= set().union(*(cell.pairs for cell in chosen))
     return chosen + sorted((Cell(**dict(pair)) for pair in refused), key=str)
 
 
@@ -100,7 +110,10 @@ class Study(NamedTuple):
 
 
 def study(cell):
-    """One joint component and one of block a's own. Block b has the family, and a has holes."""
+    """One joint component and one of block a's own. Block b has the family, and a has holes.
+
+    Any limits are block a's: lower ones that differ between rows, and an upper one.
+    """
     rng = np.random.default_rng(0)
     visits = 1 if cell.visits == "rows" else 3
     person = np.arange(ROWS) // visits
@@ -148,6 +161,10 @@ def study(cell):
         design["predictors"] = pd.DataFrame({"arm": arms}, labels)
     if cell.family in ("poisson", "negativebinomial"):
         design["exposure"] = {"b": pd.Series(np.exp(np.linspace(-0.2, 0.2, ROWS)), labels)}
+    if cell.limits:
+        lower = np.where(np.arange(ROWS) % 2, -1.0, -0.6)[:, None] + np.nanmean(a, axis=0)
+        design["lower_limits"] = {"a": pd.DataFrame(lower, labels, frames["a"].columns)}
+        design["upper_limits"] = {"a": float(np.nanquantile(a, 0.97))}
     options = {"family": {"b": Skewed() if cell.family == "own" else cell.family}, "scale": True}
     if cell.covariates == "smooth":
         options["smooth"] = "age"

@@ -27,6 +27,7 @@ COUNTS, PEOPLE, OUTCOME = Cell(family="poisson"), Cell(visits="person"), Cell(ou
 FULL = Cell(
     "time", site=True, covariates=True, predictors=True, outcome="survival", family="poisson"
 )
+LIMITS = ("lower_limits", "upper_limits")
 ROW = np.arange(cells.ROWS)
 #: These say how the work is run or shown, and other tests hold that they change no result.
 OF_THE_RUN = {"progressbar", "n_jobs", "cores", "backend"}
@@ -112,6 +113,8 @@ NEW_ROWS = {
     "person": ROW // 6,
     "time": 0.5 * (ROW % 3),
     "site": ["site1"] * cells.ROWS,
+    "lower_limits": {"a": -0.5},
+    "upper_limits": {"a": 0.5},
 }
 THIRD_BLOCK = {"c": pd.DataFrame(np.sin(np.outer(ROW, [1, 2, 3])), study(PLAIN).frames["a"].index)}
 #: By function: how to call it, in which cells, and another value for each argument. A function in
@@ -132,6 +135,8 @@ CHANGES = [
             "predictors": pd.DataFrame({"u": np.cos(ROW // 3)}, study(PLAIN).frames["a"].index),
             "site": ROW // 3 % 2,
             "outcome": np.cos(ROW),
+            "lower_limits": {"a": -0.5},
+            "upper_limits": {"a": 1.5},
         },
     ),
     (pj.ProJIVE, made, [Cell(covariates=True)], {"smooth": "age"}),
@@ -271,8 +276,15 @@ CHANGES = [
             **{"blocks": study(cell).blocks} | study(cell).design | x
         ),
         [Cell(covariates=True, predictors=True)],
-        {name: NEW_ROWS[name] for name in ("blocks", "covariates", "predictors")},
+        {name: NEW_ROWS[name] for name in ("blocks", "covariates", "predictors", *LIMITS)},
     ),
+    (
+        pj.Fit.log_density,
+        lambda cell, **x: fit(cell).log_density(**{"values": study(cell).frames} | x),
+        [PLAIN],
+        {"values": other_blocks} | {name: NEW_ROWS[name] for name in LIMITS},
+    ),
+    (pj.Fit.impute, lambda cell, **x: fit(cell).impute(**x), [PLAIN], {"statistic": "sd"}),
     (
         pj.Fit.bootstrap,
         lambda cell, **x: fit(cell).bootstrap(**{"replicates": 20, "n_jobs": 1} | x).loadings,

@@ -93,6 +93,9 @@ CASES = {
         "outcome": "of person",
         "simulate": {"visits": 3, "effect": 1, "effect_on_change": 0.3},
     },
+    "limits": {"limits": True, "simulate": {"joint_rank": 2, "missing_cells": 0.1}},
+    "limits, times, sites": {"limits": True, "simulate": {"visits": 3, "sites": 2}},
+    "limits, number": {"limits": True, "outcome": "number"},
     "person's outcome": {"outcome": "of person", "simulate": {"visits": 3}},
 }
 
@@ -124,6 +127,9 @@ def model_of(case):
         given["covariates"] = pd.DataFrame({"age": rng.normal(50, 9, n)}, data.blocks["a"].index)
     if "outcome" in case:
         given["outcome"] = outcome_of(case["outcome"], data, rng)
+    if case.get("limits"):
+        given["lower_limits"] = {"a": data.blocks["a"].quantile(0.35)}
+        given["upper_limits"] = {name: x.quantile(0.85) for name, x in data.blocks.items()}
     model = pj.ProJIVE(data.blocks, **data.ranks, family=family, noise=case.get("noise"), **given)
     priors = pj.Priors(loadings=case["loadings"]) if "loadings" in case else None
     if case.get("learnt"):
@@ -170,6 +176,7 @@ def joint_draws(sweeps, number, rng):
         values = dict(zip(expressions, function(), strict=True))
         draw = sweeps.variables.draw(values)
         layout = with_data(reading.layout, [values[x] for x in observed])
+        layout = with_sides(layout, reading.declared)
         if layout.outcome is not None:
             layout = with_outcome(layout, draw, rng)
         yield draw, reading.priors(values), layout
@@ -184,6 +191,17 @@ def with_data(layout, cells):
     values = [x / observation.unit if observation.gaussian else x for x, observation in pairs]
     outcome = layout.outcome and layout.outcome._replace(features=features)
     return replace(layout, rows=replace(layout.rows, values=values), outcome=outcome)
+
+
+def with_sides(layout, declared):
+    """PyMC has censored the data at the limits."""
+    sides = {}
+    for k in layout.rows.sides:
+        unit = layout.observations[k].unit
+        limits = {"lower": -np.inf, "upper": np.inf} | declared.limits(k)
+        values = layout.rows.values[k]
+        sides[k] = 1 * (values >= limits["upper"] / unit) - (values <= limits["lower"] / unit)
+    return replace(layout, rows=replace(layout.rows, sides=sides))
 
 
 def with_outcome(layout, draw, rng):

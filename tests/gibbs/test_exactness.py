@@ -66,6 +66,7 @@ def without_jacobian(power, *others, original=moves._of_log_scale):
             patch("pmjive.solvers.gibbs.sweep.signal_density", lambda *_: lambda m: (0, 0 * m)),
         ),
         ("poisson", patch.object(BlockCells, "log_weights", lambda *_: np.zeros((30, 6)))),
+        ("limits", patch.object(BlockCells, "draw_censored", lambda *_: None)),
         ("number", patch.object(OutcomeUpdates, "screened", lambda *_: np.ones(6, bool))),
     ],
 )
@@ -76,7 +77,15 @@ def test_a_wrong_update_would_be_noticed(name, fault):
 
 @pytest.mark.parametrize(
     "name",
-    ["t", "times, sites", "classes, poisson", "ordered, times", "survival", "person's outcome"],
+    [
+        "t",
+        "times, sites",
+        "classes, poisson",
+        "ordered, times",
+        "survival",
+        "person's outcome",
+        "limits, number",
+    ],
 )
 @interpreted()
 def test_a_draw_has_the_likelihood_of_its_pymc_point_and_gives_that_point_back(name):
@@ -106,6 +115,10 @@ def test_a_draw_has_the_likelihood_of_its_pymc_point_and_gives_that_point_back(n
             values = layout.rows.values[k]
             noise = layout.blocks[k].residuals.site_noise[layout.rows.site, None] / block.precision
             density = stats.norm.logpdf(values, eta, np.sqrt(noise))
+            if k in layout.rows.sides:
+                sides = layout.rows.sides[k]
+                tail = stats.norm.logcdf(sides * (eta - values) / np.sqrt(noise))
+                density = np.where(sides, tail, density)
             if not layout.observations[k].gaussian:
                 density = layout.observations[k].log_density(values, eta[None], block.own)[0]
             row.append(density[~np.isnan(values)].sum())

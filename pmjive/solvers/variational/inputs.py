@@ -77,8 +77,8 @@ class Inputs:
 
     @cached_property
     def quick(self) -> Passes:
-        """For the search: in memory, and with a few missing cells, and any censored ones, filled."""
-        if self.steps.censored and self.steps.integrable:
+        """For the search: in memory, and with a few missing cells, and censored ones, filled."""
+        if self.steps.censored and self.steps.integrable and not self._mostly_censored:
             data = InMemory(batches.averaged(self.sample, self.observations))
             return Passes(data, self.observations, len(self.sample), self.sample.has.sum(axis=0))
         if not self.steps.summarisable:
@@ -163,6 +163,16 @@ class Inputs:
         parameters = likelihood.rough_fit(statistics, structure, np.random.default_rng(0))
         scores: Array = score(parameters.flat(), Rows.of_subjects(values)).mean[0]
         return scores / np.maximum(np.linalg.norm(scores, axis=0), 1e-12)
+
+    @property
+    def _mostly_censored(self) -> bool:
+        """In some block. Rows then differ too much in their weights for an average to serve."""
+        sample = self.sample
+        return any(
+            np.count_nonzero(sides)
+            >= constants.MOSTLY_CENSORED * np.isfinite(sample.values[k]).sum()
+            for k, sides in sample.sides.items()
+        )
 
     @cached_property
     def _reader(self) -> RowReader:
