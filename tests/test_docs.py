@@ -53,6 +53,18 @@ def test_the_ten_lines_reach_the_brain_figure(tmp_path, monkeypatch):
     assert (tmp_path / "brain.png").stat().st_size > 50_000
 
 
+@pytest.mark.slow
+@pytest.mark.real_data
+@pytest.mark.filterwarnings("ignore:.*censored in nearly all")
+def test_the_example_with_real_non_detects_gives_the_correlation_that_it_reports(monkeypatch):
+    monkeypatch.chdir(DATA / "nhanes_phthalates")
+    page = (ROOT / "docs" / "limits.md").read_text()
+    scope = {}
+    exec(re.findall(r"```py\n(.*?)```", page, re.DOTALL)[0], scope)
+    pair = scope["covariance"].loc[["URXMHP", "URXMHH"], ["URXMHP", "URXMHH"]].to_numpy()
+    assert f"correlates at {pair[0, 1] / (pair[0, 0] * pair[1, 1]) ** 0.5:.2f}" in page
+
+
 def test_the_api_page_lists_exactly_the_public_names():
     listed = re.findall(r":: pmjive\.(\w+)", (ROOT / "docs" / "api.md").read_text())
     assert set(listed) == set(pj.__all__) - {"__version__"}

@@ -30,6 +30,7 @@ from pmjive.support.messages import (
     check_flag,
     check_integer,
     generator,
+    quote,
     recording,
 )
 from pmjive.support.types import BlockName, Seed
@@ -331,6 +332,11 @@ class ProJIVE(Displayed):
         custom = {
             block_position(name, self.blocks, "custom_blocks") for name in as_labels(custom_blocks)
         }
+        for k in custom & set(self._problem.prepared.preprocessing.censored):
+            raise ValueError(
+                f"Block {quote(self.blocks[k])} has censored values, of which your own likelihood "
+                "would know nothing. Leave its limits out, and use pm.Censored there."
+            )
         if custom and not latent:
             raise ValueError("custom_blocks needs the scores as variables; use latent=True.")
         if scores is not None:

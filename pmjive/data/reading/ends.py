@@ -25,8 +25,9 @@ def piled(values: Array) -> Array:
     height = (values == top).sum(axis=0)
     n_values = (~np.isnan(values)).sum(axis=0)
     flags: Array = height >= np.maximum(_FEWEST, _SHARE * n_values)
+    flags[flags] = (np.nan_to_num(values[:, flags]) % 1).any(axis=0)
     for j in np.flatnonzero(flags):
         levels, ties = np.unique(values[~np.isnan(values[:, j]), j], return_counts=True)
-        is_continuous = len(levels) > _NEIGHBOURS and (levels != np.round(levels)).any()
+        is_continuous = len(levels) > _NEIGHBOURS
         flags[j] = is_continuous and height[j] >= _HEIGHT * ties[-1 - _NEIGHBOURS : -1].max()
     return flags
