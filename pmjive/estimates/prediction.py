@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special, stats
 
 from pmjive.components import truncation
@@ -186,7 +187,9 @@ class Predictor:
             if blocks:
                 moments = self._cells(blocks, chunk._replace(values=chunk.values.copy()), of_block)
                 mean[cells], sd[cells] = (x[cells] for x in moments)
-        return np.hstack([mean if chunk.limits is None else _kept_beyond(mean, chunk), sd])
+        if censored[:, steps.constant].any():
+            self._copy_to_other_visits(chunk, mean, sd)
+        return np.hstack([mean, sd])
 
     def log_density(self, k: int, given: Array, chunk: Chunk) -> Array:
         """Of `given` values of a block that is not Gaussian, for the chunk's rows."""
@@ -239,6 +242,18 @@ class Predictor:
         mean, sd = mixed(moments(), ndim=2)
         n_draws = sum(part.posterior.n_draws or 1 for part in self.parts)
         return np.column_stack([mean, sd, total - np.log(n_draws)])
+
+    def _copy_to_other_visits(self, chunk: Chunk, *tables: Array) -> None:
+        """A feature that never changes counts at one visit, whose censored cell stands for all."""
+        steps = self.reader.steps
+        data = self.reader.read(chunk._replace(values=chunk.values.copy()))
+        counted = np.zeros(chunk.values.shape, dtype=bool)
+        counted[:, steps.kept] = ~np.isnan(np.hstack(data.values))
+        is_source = counted & steps.constant & (chunk.sides() != 0)
+        for table in tables:
+            sources = pd.DataFrame(np.where(is_source, table, np.nan))
+            of_person = sources.groupby(data.person).transform("first").to_numpy()
+            np.copyto(table, of_person, where=~np.isnan(of_person))
 
     def _cells(self, blocks: Sequence[int], chunk: Chunk, of_block: CellMoments) -> Moments:
         """(row, all features) in the user's units; NaN outside these `blocks`."""
@@ -370,11 +385,6 @@ def _beyond_limits(k: int, part: Part, conditional: Conditional) -> Moments:
             mean[where], variance[where], limit, cells.side
         )
     return mean, variance
-
-
-def _kept_beyond(mean: Array, chunk: Chunk) -> Array:
-    """Of a feature that never changes in a person, one visit alone was cut off at its limit."""
-    return np.where(chunk.sides() * (mean - chunk.values) < 0, chunk.values, mean)
 
 
 def _measurement(k: int, part: Part, conditional: Conditional) -> Moments:

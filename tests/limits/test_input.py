@@ -157,7 +157,7 @@ def test_data_in_passes_give_the_fit_of_data_in_memory(monkeypatch):
         ({"lower_limits": {"a": [1, 2]}}, "give a limit for each"),
         ({"lower_limits": {"a": A.to_numpy()[1:]}}, "one for each of the block's"),
         ({"lower_limits": {"a": 1}, "upper_limits": {"a": 1}}, "not below the upper"),
-        ({"lower_limits": {"a": 1e6}}, "censored, with fewer than 3"),
+        ({"lower_limits": {"a": 1e6}}, "censored, with fewer than 3.*in its own units"),
         ({"upper_limits": {"a": 1}, "family": "t"}, "Only Gaussian blocks"),
     ],
 )
@@ -167,14 +167,14 @@ def test_limits_that_cannot_be_meant_are_refused(options, words):
 
 
 def test_forgotten_limits_are_noticed_at_either_end_and_given_ones_are_not():
-    blocks = {"a": A.clip(lower=-0.5), "b": BLOCKS["b"].clip(upper=0.5)}
+    blocks = {"a": A.clip(lower=0), "b": BLOCKS["b"].clip(upper=0.5)}
     with pytest.warns(pj.DataWarning) as caught:
         pj.ProJIVE(blocks)
     first, second = (str(x.message) for x in caught)
     assert "'a'" in first
     assert "give lower_limits=" in first
     assert "give upper_limits=" in second
-    pj.ProJIVE(blocks, lower_limits={"a": -0.5}, upper_limits={"b": 0.5})
+    pj.ProJIVE(blocks, lower_limits={"a": 0}, upper_limits={"b": 0.5})
 
 
 @pytest.mark.parametrize(
@@ -184,6 +184,7 @@ def test_forgotten_limits_are_noticed_at_either_end_and_given_ones_are_not():
         lambda x: x.rank(pct=True).mul(4).round().clip(lower=2) / 4,  # ratings
         lambda x: (x**2).round(1),  # rounding, where the density is highest
         lambda x: x.clip(lower=x.quantile(0.03), axis=1),  # too few to matter
+        lambda x: x.clip(lower=[0] * 3 + [-np.inf] * 5),  # amounts that can be 0
     ],
 )
 def test_other_ties_are_not_taken_for_limits(change, recwarn):
@@ -201,6 +202,9 @@ def test_other_ties_are_not_taken_for_limits(change, recwarn):
         ("ucla_cnp", False),
         ("breast_tcga_mixomics", False),
         ("fcon1000", False),
+        ("nutrimouse", False),
+        ("tcga_brca_rjive", False),
+        ("rosmap", False),
     ],
 )
 def test_real_non_detects_are_noticed_and_ordinary_data_are_not(name, piles, recwarn):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 from scipy import stats
@@ -151,3 +152,21 @@ def test_the_ranks_and_the_transformer_take_limits():
         for scale in (False, True)
     ]
     assert scores[0] == pytest.approx(scores[1], abs=1e-4)
+
+
+def test_a_likelihood_of_the_users_own_is_refused_for_a_censored_block():
+    model = pj.ProJIVE(RECORDED, **DATA.ranks, lower_limits=LOWER)
+    with pm.Model(), pytest.raises(ValueError, match=r"use pm\.Censored there"):
+        model.build(custom_blocks=["a"])
+
+
+def test_a_feature_that_never_changes_has_one_imputed_value_for_a_person():
+    data = censored(n=60, visits=3)[0]
+    person = data.design["person"]
+    height = np.random.default_rng(0).normal(size=60)[pd.factorize(person)[0]]
+    blocks = data.blocks | {"a": data.blocks["a"].assign(height=height)}
+    fit = pj.ProJIVE(blocks, **data.design, lower_limits={"a": {"height": -0.5}}).fit()
+    mean, sd = (fit.impute(statistic=x)["a"]["height"][height <= -0.5] for x in ("mean", "sd"))
+    assert (mean < -0.5).all()
+    assert (mean.groupby(person).nunique() == 1).all()
+    assert (sd.groupby(person).nunique() == 1).all()

@@ -60,9 +60,12 @@ def learn(
                 f"{listing(labels[~np.isfinite(regression.sd[part])])}; divide them by a constant."
             )
         if not kept[part].any():
+            fix = "Leave the block out."
+            if regression.n_censored[part].any():
+                fix = "Check that its limits are in its own units, with any logarithm taken."
             raise ValueError(
                 f"{title} has no feature that varies between subjects: "
-                f"{_reasons(steps, regression, k)}. Leave the block out."
+                f"{_reasons(steps, regression, k)}. {fix}"
             )
     return steps, regression
 

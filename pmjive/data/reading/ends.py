@@ -19,7 +19,8 @@ _NEIGHBOURS = 10
 def piled(values: Array) -> Array:
     """(feature): whether its greatest value is far more common than the ones next to it.
 
-    Whole numbers are counts or ratings, and so are a few levels of any size.
+    Whole numbers are counts or ratings, and so are a few levels of any size. Some amounts are
+    simply 0, so a pile there counts only if every feature has one.
     """
     top = np.fmax.reduce(values)
     height = (values == top).sum(axis=0)
@@ -30,4 +31,4 @@ def piled(values: Array) -> Array:
         levels, ties = np.unique(values[~np.isnan(values[:, j]), j], return_counts=True)
         is_continuous = len(levels) > _NEIGHBOURS
         flags[j] = is_continuous and height[j] >= _HEIGHT * ties[-1 - _NEIGHBOURS : -1].max()
-    return flags
+    return flags if flags.all() else flags & (top != 0)
