@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+from scipy import sparse
 
 from pmjive.data.preprocessing.steps import Preprocessing, Regression
 from pmjive.data.reading import copies, ends, repeats
@@ -98,7 +99,7 @@ def piles(cohort: Cohort, codings: Mapping[int, Coding]) -> Iterator[str]:
     chunk = cohort.taken(rows).whole()
     sides = chunk.sides()
     for k, part in enumerate(cohort.slices):
-        if k in codings:
+        if k in codings or sparse.issparse(cohort.matrices[k]):  # whose zeros are meant
             continue
         for side, end, argument in ((-1, "least", "lower_limits"), (1, "greatest", "upper_limits")):
             piled = ends.piled(side * chunk.values[:, part])

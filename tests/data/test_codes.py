@@ -156,6 +156,7 @@ def test_the_real_data_sets_hold_no_codes(folder):
         assert pj.associate(fit, numbers)["n"].min() > 0
 
 
+@pytest.mark.filterwarnings("ignore:.*pile up")
 def test_a_ceiling_is_no_code_unless_it_looks_like_one():
     values = np.random.default_rng(0).normal(0, [0.1, 0.1, 1.5], (200, 3))
     values[:3, 0], values[:2, 1] = 5, -5

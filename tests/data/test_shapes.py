@@ -97,7 +97,7 @@ def test_polars_columns_are_matched_by_name(pair):
 
 @pytest.mark.parametrize(
     ("cell", "advice"),
-    [("about 13", "number that it stands for"), ("<LOD", "stands for"), ("\uff11\uff13", "NFKC")],
+    [("about 13", "number that it stands for"), ("<LOD", "parse_limits"), ("\uff11\uff13", "NFKC")],
 )
 def test_what_tells_of_a_value_is_not_advised_away_as_missing(pair, cell, advice):
     block = pair["a"].astype(object)
