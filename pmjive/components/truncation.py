@@ -17,7 +17,7 @@ from pmjive.support.types import Array, Moments
 #: At this depth a tail is everything, to 197 digits. Further in, its hazard would underflow to 0.
 DEEPEST = 30.0
 # From here outwards, rounding spoils `lost` more than its series ``1 - 1 / a**2`` does.
-_FAR = -300.0
+_SERIES = -300.0
 
 
 class Tail(NamedTuple):
@@ -28,14 +28,19 @@ class Tail(NamedTuple):
 
     @classmethod
     def at(cls, depth: Array) -> "Tail":
-        """By the scaled complementary error function, which stays finite however far out."""
+        """Far out it takes the scaled complementary error function: slower, but always finite."""
         depth = np.minimum(depth, DEEPEST)
-        scaled = special.erfcx(depth * -np.sqrt(0.5))
-        hazard = np.sqrt(2 / np.pi) / scaled
-        lost = hazard * (depth + hazard)
-        if depth.size and np.fmin.reduce(depth, axis=None) < _FAR:
-            lost = np.where(depth < _FAR, 1 - 1 / np.minimum(depth, _FAR) ** 2, lost)
-        return cls(depth, np.log(scaled / 2) - depth**2 / 2, hazard, lost)
+        probability = special.ndtr(np.maximum(depth, -DEEPEST))
+        log_probability = np.log(probability)
+        hazard = np.exp(-np.square(depth) / 2) / (np.sqrt(2 * np.pi) * probability)
+        far = depth < -DEEPEST
+        if not far.any():
+            return cls(depth, log_probability, hazard, hazard * (depth + hazard))
+        log_probability[far] = special.log_ndtr(depth[far])
+        hazard[far] = np.sqrt(2 / np.pi) / special.erfcx(depth[far] * -np.sqrt(0.5))
+        series = 1 - 1 / np.minimum(depth, _SERIES) ** 2
+        lost = np.where(depth < _SERIES, series, hazard * (depth + hazard))
+        return cls(depth, log_probability, hazard, lost)
 
 
 def moments(mean: Array, variance: Array, limit: Array, side: Array) -> Moments:

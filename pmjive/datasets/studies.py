@@ -78,9 +78,10 @@ def aomic_piop2() -> Study:
 def cll() -> Study:
     """Drug responses and mutations of 200 patients with chronic lymphocytic leukaemia.
 
-    `drugs` is cell viability under 62 drugs at five concentrations. `mutations` is 0 or 1, with
-    IGHV status and trisomy 12 among its columns: give it ``family="bernoulli"``. The covariate
-    `years_to_treatment` is censored where `treated` is False.
+    `drugs` is cell viability under 62 drugs at five concentrations, capped at 1.1: give it that as
+    its upper limit. `mutations` is 0 or 1, with IGHV status and trisomy 12 among its columns: give
+    it ``family="bernoulli"``. The covariate `years_to_treatment` is censored where `treated` is
+    False.
     """
     files = fetch(sources.CLL)
     blocks = {

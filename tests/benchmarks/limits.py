@@ -216,6 +216,8 @@ def seconds(arguments):
     for name, blocks in whole.items():
         limits = lowest(blocks, SHARE)
         problems[name] = put_in(blocks, limits), limits
+    limits = lowest(data.blocks, 0.6)
+    problems[f"{n:,} by {2 * p}, 60% censored"] = put_in(data.blocks, limits), limits
     rows = []
     for name, (blocks, limits) in problems.items():
         times = []

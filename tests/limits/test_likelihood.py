@@ -10,9 +10,13 @@ from scipy import optimize, special, stats
 import pmjive as pj
 from pmjive.backend.compat import interpret, interpreted
 from pmjive.components import truncation
-from pmjive.data.preprocessing.row_data import RowReader
+from pmjive.data.preprocessing.row_data import RowData, RowReader
 from pmjive.engine import batches
-from pmjive.model import censoring
+from pmjive.model import censoring, constants
+from pmjive.model.families.gaussian import GAUSSIAN
+from pmjive.model.observation import Observation
+from pmjive.model.score_priors import ScorePrior
+from pmjive.posterior.parameters import BlockPosterior, ParameterPosterior
 from tests.limits.studies import censored, implied
 
 pytestmark = pytest.mark.usefixtures("without_compiling")
@@ -34,6 +38,9 @@ def test_a_tail_stays_finite_however_far_its_limit():
     tail = truncation.Tail.at(depth)
     np.testing.assert_allclose(tail.log_probability, special.log_ndtr(depth), atol=1e-12)
     np.testing.assert_allclose(1 - tail.lost[1:4], depth[1:4] ** -2, rtol=1e-3)
+    near = np.array([-35.0, -29, -3, 0, 29])
+    exact = np.exp(stats.norm.logpdf(near) - stats.norm.logcdf(near))
+    np.testing.assert_allclose(truncation.Tail.at(near).hazard, exact, rtol=1e-10)
     assert (tail.lost > 0).all()
     assert (tail.lost <= 1).all()
 
@@ -204,3 +211,28 @@ def test_limits_that_differ_by_batch_make_no_shared_component():
     blocks = {k: x.clip(lower=limits[k]) for k, x in data.blocks.items()}
     assert pj.ProJIVE(blocks).fit().joint_rank > 0
     assert pj.ProJIVE(blocks, lower_limits=limits).fit().joint_rank == 0
+
+
+@pytest.mark.parametrize("least_weight", [constants.LEAST_WEIGHT, 0.01])
+def test_averaged_weights_reach_each_rows_mode_unless_steps_are_too_long(least_weight, monkeypatch):
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(60, 1)) + 0.3 * rng.normal(size=(60, 6))
+    values[rng.random(values.shape) < 0.05] = np.nan
+    sides = -1 * (values < 0.6)
+    values = values.clip(0.6)
+    data = RowData(
+        [values], np.ones((60, 1)), np.zeros((60, 1)), np.zeros(60, int), sides={0: sides}
+    )
+    block = BlockPosterior.at(np.arange(2), np.tile([0.0, 1.0], (6, 1)), np.full(6, 0.3**-2))
+    point = ParameterPosterior((block,), 1, ScorePrior.standard(1))
+    monkeypatch.setattr(constants, "LEAST_WEIGHT", least_weight)
+    (units,) = batches.averaged(data, [Observation(GAUSSIAN, np.ones(6))])
+    for _ in range(2000):
+        found = units.condition(point).mean[:, 0]
+
+    def loss(score, row, side):
+        cells = stats.norm(score, 0.3)
+        return score**2 / 2 - np.nansum(np.where(side, cells.logcdf(row), cells.logpdf(row)))
+
+    modes = [optimize.minimize_scalar(loss, args=x).x for x in zip(values, sides, strict=True)]
+    assert np.allclose(found, modes, atol=1e-4) == (least_weight > 0.01)

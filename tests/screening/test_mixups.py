@@ -178,6 +178,7 @@ def test_the_report_names_suspects_only_if_asked(labelled, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.real_data
+@pytest.mark.filterwarnings("ignore:.*pile up")  # a few genes stop at ±2
 def test_the_real_mislabelled_mice_are_found():
     blocks = support.real_blocks("attie_mixups")
     table = pj.find_mixups(pj.ProJIVE(blocks, scale=True, max_rank=30))
