@@ -213,6 +213,7 @@ def test_limits_that_differ_by_batch_make_no_shared_component():
     assert pj.ProJIVE(blocks, lower_limits=limits).fit().joint_rank == 0
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # of the steps that diverge
 @pytest.mark.parametrize("least_weight", [constants.LEAST_WEIGHT, 0.01])
 def test_averaged_weights_reach_each_rows_mode_unless_steps_are_too_long(least_weight, monkeypatch):
     rng = np.random.default_rng(0)
