@@ -2,8 +2,7 @@
 
 Every cell enters through a Gaussian term ``tau_j (h eta - w eta**2 / 2)`` in its linear predictor
 eta. An observed Gaussian cell has the weight ``w = 1`` and ``h = x``, a missing one has 0 for both,
-and any other, a censored one too, has a pseudo-observation.
-A site's noise scale divides both.
+and any other, a censored one too, has a pseudo-observation. A site's noise scale divides both.
 """
 
 from abc import ABC, abstractmethod
@@ -137,7 +136,8 @@ class Units(ABC):
             converging &= move <= constants.DAMPING * last_move
             damping = 1.0 if converging else constants.DAMPING / (1 + iteration // _PATIENCE)
             for k in self.approximated:
-                (conditional.propagate if k in self.censored else conditional.refresh)(k, damping)
+                update = conditional.propagate if k in self.censored else conditional.refresh
+                update(k, damping)
             last = means
         return bool(move < constants.SETTLED)
 

@@ -102,15 +102,18 @@ def test_maximum_likelihood_is_the_optimum_of_pm_censored_with_the_score_integra
 
     low, high = (np.concatenate(list(x.values())) for x in (lower, upper))
     values = np.hstack(list(data.blocks.values())).clip(low, high)
-    points, weights = np.polynomial.hermite_e.hermegauss(80)
+    points = np.linspace(-6, 6, 61)
+    weights = stats.norm.pdf(points)
     theta = pt.dvector()
     eta = theta[:7] + points[:, None, None] * np.ones((120, 1)) * theta[7:14]
     cells = pm.Censored.dist(pm.Normal.dist(eta, pt.exp(theta[[14] * 4 + [15] * 3])), low, high)
     by_point = pm.logp(cells, values).sum(axis=-1) + np.log(weights / weights.sum())[:, None]
     loss = -pt.logsumexp(by_point, axis=0).sum()
-    function = interpret([theta], [loss, pt.grad(loss, theta)])
+    # Without rewrites, PyMC 5's gradient is NaN beyond 8 standard deviations.
+    function = interpret([theta], [loss, pt.grad(loss, theta)], simplify=True)
     start = np.r_[values.mean(axis=0), np.full(7, 0.1), 0, 0]
     exact = optimize.minimize(lambda x: tuple(function(x)), start, jac=True)
+    assert np.abs(exact.jac).max() < 1e-3
 
     means = [fit.preprocessing[k]["intercept"] + fit.mean[k] for k in "ab"]
     loadings = np.concatenate([fit.loadings[k].values[:, 0] for k in "ab"])
