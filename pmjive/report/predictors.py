@@ -38,7 +38,8 @@ def finding(fit: Result) -> list[str]:
     if state.effects is None or not state.structure.rank:
         return []
     predictors = [each.name for each in state.preprocessing.predictors for _ in each.terms]
-    passed = (_rates(fit) < LEVEL).any(axis=1).reshape(-1, len(predictors)).any(axis=0)
+    by_term = (_rates(fit) < LEVEL).any(axis=1)
+    passed = np.asarray(by_term.reshape(-1, len(predictors)).any(axis=0))
     names = dict.fromkeys(str(name) for name, flag in zip(predictors, passed, strict=True) if flag)
     if not names:
         return ["No predictor was shown to be associated with the components."]

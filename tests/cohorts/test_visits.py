@@ -256,6 +256,7 @@ def test_a_decomposition_leaves_out_the_trend_and_the_sites(study, study_fit):
 
 @pytest.mark.slow
 @pytest.mark.real_data
+@pytest.mark.filterwarnings("ignore:.*pile up")  # some metabolites were not detected
 def test_a_real_cohort_is_forecast_better_than_by_a_mixed_model():
     found = cohorts.one_hidden("infants", "forecast", 0)
     assert found["pmjive"] < found["mixed model"]

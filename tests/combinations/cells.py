@@ -137,7 +137,9 @@ def study(cell):
     a = joint * [1, 0.9, 0.8, -0.7, 0.9, 1] + own * [1, -1, 0, 0.8, -0.6, 0.7]
     a += baseline(6) + 0.5 * by_level(6)
     a[rng.random(a.shape) < 0.04] = np.nan
-    b = _observed(cell.family, joint * [1, -0.8, 0.9, 1, 0.7] + baseline(5), by_level(5), rng)
+    # Predictors use up some of the evidence of sharing, of which 30 people have little to spare.
+    shared = joint * [1, -0.8, 0.9, 1, 0.7] * (1.5 if cell.predictors else 1)
+    b = _observed(cell.family, shared + baseline(5), by_level(5), rng)
 
     labels = [f"r{i}" for i in range(ROWS)] if cell.container == "pandas" else range(ROWS)
     frames = {"a": pd.DataFrame(a, labels), "b": pd.DataFrame(b, labels)}

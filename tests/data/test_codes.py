@@ -137,7 +137,7 @@ TRUE_OF = {
     "nimh_two_visits": "The rows look like repeated measurements",
     "miniacc": r".*features set aside.*\(constant\)",
     "fcon1000": ".*2 rows that are identical.*'ICBM_sub10582', 'ICBM_sub41546'",
-}
+} | dict.fromkeys(["attie_mixups", "cll", "kola", "nhanes_phthalates"], ".*pile up")
 
 
 @pytest.mark.slow

@@ -133,4 +133,6 @@ def test_a_draw_has_the_likelihood_of_its_pymc_point_and_gives_that_point_back(n
             np.testing.assert_allclose(new.personal, old.personal, atol=1e-6)
         if layout.keeps_lasting:
             np.testing.assert_allclose(again.lasting, draw.lasting, atol=1e-6)
-    np.testing.assert_allclose(np.diff(ours, axis=0), np.diff(theirs, axis=0), rtol=1e-6)
+    # PyMC 5's normal distribution function has a constant in single precision.
+    atol = 1e-7 * np.abs(theirs).max() if layout.rows.sides else 0
+    np.testing.assert_allclose(np.diff(ours, axis=0), np.diff(theirs, axis=0), 1e-6, atol)

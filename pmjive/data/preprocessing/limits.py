@@ -211,7 +211,7 @@ def _in_order_of_block(title: str, values: Array, cohort: Cohort, k: int) -> Arr
 
 
 def _check_order(limits: Limits, cohort: Cohort) -> None:
-    crossed = (limits.lower >= limits.upper).any(axis=0)
+    crossed = np.asarray((limits.lower >= limits.upper).any(axis=0))
     for name, labels, part in zip(cohort.names, cohort.features, cohort.slices, strict=True):
         if crossed[part].any():
             raise ValueError(

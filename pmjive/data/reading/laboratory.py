@@ -126,7 +126,7 @@ def _parsed(
     arrays = [values, *limits]
     if log:
         fix = "which has no logarithm. If it stands for a value below a limit, give that as lower=."
-        _refuse(title, frame, (np.array(arrays) <= 0).any(axis=0), fix)
+        _refuse(title, frame, np.fmin.reduce(arrays) <= 0, fix)
         arrays = [np.log(array) for array in arrays]
     return ParsedLimits(*(pd.DataFrame(x, frame.index, frame.columns) for x in arrays))
 
