@@ -124,7 +124,7 @@ SETTLED = 0.01
 #: Gauss-Hermite nodes for an expected log density; and in the search, the fewest possible.
 NODES = 5
 SEARCH_NODES = 3
-#: Through a curved link function, a few factors show in the residuals as many more of their
-#: products, and each cell costs the square of the rank. In a model with such a block, every block
-#: therefore proposes at most this many more than it has.
+#: Through a curved link function or a limit, a few factors show in the residuals as many more of
+#: their products, and each cell costs the square of the rank. In a model with such a block, every
+#: block therefore proposes at most this many more than it has.
 AT_ONCE = 8

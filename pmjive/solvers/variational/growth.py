@@ -47,13 +47,13 @@ def proposals(
     posterior: ParameterPosterior,
     degrees: Array,
     spare: int,
-    has_families: bool,
+    curved: bool,
 ) -> Array:
     """Orthonormal scores for the directions that stand out of the `residuals`, best first.
 
     Each block proposes its own, so that a wide block's many directions do not hide a narrow one's.
     If none has any, the blocks together propose what is too weak to show in any one. `degrees` are
-    each block's subjects less its design's terms.
+    each block's subjects less its design's terms. `curved` is as in `Search`.
     """
     ranks = posterior.mask.sum(axis=1)
 
@@ -62,7 +62,7 @@ def proposals(
         return spectrum(values, lambda squares: above_noise(squares, p, n - rank, spare))[1]
 
     proposed = list(map(leading, residuals, degrees, ranks))
-    if has_families:
+    if curved:
         proposed = [
             x[:, : constants.AT_ONCE + rank] for x, rank in zip(proposed, ranks, strict=True)
         ]

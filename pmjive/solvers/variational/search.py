@@ -45,6 +45,7 @@ class Search:
     limits: Array  # the most components that each block can have
     max_rank: int
     tol: float
+    curved: bool  # whether some cells are not linear in the factors, by a link or a limit
     met_cap: bool = False
 
     def run(self, start: ParameterPosterior, goal: float | None = None, prune: Any = None) -> Step:
@@ -57,9 +58,7 @@ class Search:
         while len(self.ascent.trace) <= self.ascent.max_iter:
             rank_before = posterior.rank
             residuals = growth.residuals(self.passes.data, posterior, self.passes.block_sizes)
-            scores = growth.proposals(
-                residuals, posterior, self.degrees, spare, self.passes.has_families
-            )
+            scores = growth.proposals(residuals, posterior, self.degrees, spare, self.curved)
             room = 2 * self.max_rank + constants.SPARE_AXES - rank_before
             scores = scores[:, : max(room, 0)]
             if scores.shape[1]:

@@ -117,7 +117,9 @@ class Solver:
     def search(self, max_rank: int) -> Search:
         quick = self.inputs.quick
         degrees = quick.block_sizes - self.inputs.lost_degrees
-        return Search(self.ascent, quick, degrees, self.limits, max_rank, self.rough_tol(quick))
+        curved = quick.has_families or bool(self.prepared.preprocessing.censored)
+        tol = self.rough_tol(quick)
+        return Search(self.ascent, quick, degrees, self.limits, max_rank, tol, curved)
 
     def learn(
         self, without_factors: ParameterPosterior, tests: list[Sharing]
