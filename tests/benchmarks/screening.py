@@ -132,6 +132,16 @@ def held_out(arguments):
     yield pd.DataFrame(sites).T.reset_index()
 
 
+def smooth_age(arguments):
+    """`fcon1000` with a spline of age: the large sites' z-scores, by the fit's own folds."""
+    blocks, design = loaded("fcon1000")
+    fit = pj.ProJIVE(blocks, scale=True, smooth="age", **design).fit(progressbar=False)
+    by_site = side_by_side(fit.deviations()).groupby(design["site"])
+    yield pd.DataFrame(
+        {"site": label} | calibration_of(z, "covariates") for label, z in by_site if len(z) >= 50
+    )
+
+
 def attie(arguments):
     """Real mislabels: those with a probability of 0.1 or more, and their true mice."""
     blocks, _ = loaded("attie_mixups")
@@ -305,5 +315,5 @@ def seconds(arguments):
 
 
 if __name__ == "__main__":
-    parts = held_out, attie, swaps, unrelated, harmonised, seconds
+    parts = held_out, smooth_age, attie, swaps, unrelated, harmonised, seconds
     main(__doc__, {x.__name__: x for x in parts})
