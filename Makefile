@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 NOTEBOOKS ?= notebooks/*.ipynb
+SLOW ?= slow
 BIN := $(VENV)/bin
 
 .PHONY: demo test test-slow lowest lint notebooks docs bench validate study
@@ -16,7 +17,7 @@ test: $(VENV)/.with-dev
 	$(BIN)/python $(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.with-dev
-	$(BIN)/python $(PYTEST) -m slow
+	$(BIN)/python $(PYTEST) -m "$(SLOW)"
 
 # All tests, with the lowest version of each dependency that pyproject.toml allows. Needs Python 3.11.
 # Old Zarr and Matplotlib warn under newer numcodecs and pyparsing, and scikit-learn 1.6's checks import only

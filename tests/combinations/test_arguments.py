@@ -348,6 +348,7 @@ def same(first, second):
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 @pytest.mark.parametrize(
     ("call", "cell", "changes"),
     [

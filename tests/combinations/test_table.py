@@ -165,11 +165,17 @@ def check(value, cell, study, name):
         assert np.isfinite(value).all(), name
 
 
-@pytest.mark.parametrize(
-    "cell",
-    [x if x == WORKING[0] else pytest.param(x, marks=pytest.mark.slow) for x in WORKING],
-    ids=str,
-)
+def marked(cell):
+    """The first cell is quick. Solvers that need least of PyMC are left to one stack."""
+    if cell == WORKING[0]:
+        return cell
+    marks = [pytest.mark.slow]
+    if cell.solver in ("variational", "sparse", "em"):
+        marks.append(pytest.mark.one_stack)
+    return pytest.param(cell, marks=marks)
+
+
+@pytest.mark.parametrize("cell", [marked(cell) for cell in WORKING], ids=str)
 def test_every_method_gives_finite_labelled_numbers_or_says_what_to_call(
     cell, tmp_path, monkeypatch
 ):

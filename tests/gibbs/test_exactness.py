@@ -45,6 +45,7 @@ def drift(name, n_runs=120, n_sweeps=6):
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 @pytest.mark.parametrize("name", joint.CASES)
 def test_sweeps_leave_the_posterior_as_it_is(name):
     z, moved = drift(name)
@@ -57,6 +58,7 @@ def without_jacobian(power, *others, original=moves._of_log_scale):
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 @pytest.mark.parametrize(
     ("name", "fault"),
     [

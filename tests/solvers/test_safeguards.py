@@ -18,6 +18,7 @@ def measured(rng, scores, p, size=1.0):
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 def test_small_blocks_of_noise_have_no_component():
     """The margin above the edge of noise."""
     blocks = np.random.default_rng(0).standard_normal((40, 3, 100, 8))
@@ -25,6 +26,7 @@ def test_small_blocks_of_noise_have_no_component():
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 def test_a_narrow_blocks_weak_components_stay_and_its_surplus_ones_go(monkeypatch):
     """Backward elimination, and each of its two allowances, makes more structures exact."""
     ranks = {"joint_rank": 2, "individual_ranks": 2, "noise": "diagonal"}
@@ -58,6 +60,7 @@ def test_rounding_does_not_choose_the_start():
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 def test_independent_blocks_keep_independent_scores():
     """What the correlations must be worth."""
     correlated = 0
@@ -68,6 +71,7 @@ def test_independent_blocks_keep_independent_scores():
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 @pytest.mark.parametrize(("n", "p", "joint", "own"), [(100, 40, 3, 5), (40, 100, 3, 4)])
 def test_truly_joint_components_stay_joint_among_many_directions(n, p, joint, own):
     """Nine fits in ten are exact at 40 subjects, so that 15 of 20 are in all but 1% of runs."""
@@ -93,6 +97,7 @@ def graded_error():
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 @pytest.mark.parametrize(
     ("name", "off"), [("SUBJECTS_PER_DIRECTION", 0), ("CORRELATION_ITERATIONS", 200)]
 )
@@ -103,6 +108,7 @@ def test_graded_sharing_is_predicted_worse_without(name, off, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 def test_intervals_allow_for_many_components_in_few_subjects():
     """The leverage of the scores."""
     covered = []
@@ -114,6 +120,7 @@ def test_intervals_allow_for_many_components_in_few_subjects():
 
 
 @pytest.mark.slow
+@pytest.mark.one_stack
 @pytest.mark.filterwarnings("ignore::pmjive.DataWarning")
 def test_counts_that_are_far_from_poisson_still_converge():
     """The damping of pseudo-observations, and their reach."""
