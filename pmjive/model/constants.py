@@ -104,7 +104,7 @@ FEW_MISSING = 0.25
 #: that. Steps that are more than twice too long would diverge.
 LEAST_WEIGHT = 0.5
 #: From this share of a block's cells on, the search gives each censored cell its own weight, at
-#: many times the cost. At 60%, average weights lost a weak factor in one simulation of five.
+#: several times the cost. At 60%, average weights lost a weak factor in one simulation of five.
 MOSTLY_CENSORED = 0.5
 
 # Families that are not Gaussian.
